@@ -1,0 +1,133 @@
+"""Runs a jaxpr on constant and symbolic arrays, with one rule for each primitive."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import casadi as ca
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from . import _constants
+from ._arrays import Shape, SymbolicArray, Value
+from ._errors import COMPLEX, Unsupported, in_jax, locate, no_rule, refuse_impure
+from ._maths import Ties
+
+
+@dataclass(frozen=True)
+class Operation:
+    """What a rule is told about the equation that it translates."""
+
+    eqn: JaxprEqn
+    ties: Ties
+
+    def __getitem__(self, parameter: str) -> Any:
+        return self.eqn.params[parameter]
+
+    @property
+    def outputs(self) -> list[Any]:
+        return [var.aval for var in self.eqn.outvars]
+
+    @property
+    def shape(self) -> Shape:
+        return self.outputs[0].shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.outputs[0].dtype
+
+
+Rule = Callable[..., Value | Sequence[Value]]
+_R = TypeVar("_R", bound=Rule)
+
+RULES: dict[str, Rule] = {}
+_TAKE_CONSTANTS: set[str] = set()
+
+
+def rule(*primitives: str, constants: bool = False) -> Callable[[_R], _R]:
+    """Registers `fn(operation, *operands)`.
+
+    Unless `constants` is set, it is called only when some operand is symbolic.
+    """
+
+    def register(fn: _R) -> _R:
+        RULES.update(dict.fromkeys(primitives, fn))
+        if constants:
+            _TAKE_CONSTANTS.update(primitives)
+        return fn
+
+    return register
+
+
+def run(jaxpr: Any, args: Sequence[Value], ties: Ties = Ties.JAX) -> list[Value]:
+    """The outputs of an open or closed jaxpr."""
+    consts = getattr(jaxpr, "consts", ())
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    env: dict[Any, Value] = dict(zip(jaxpr.invars, args, strict=True))
+    for var, const in zip(jaxpr.constvars, consts, strict=True):
+        env[var] = _constants.to_numpy(const, var.aval)
+
+    def read(atom: Any) -> Value:
+        return _constants.to_numpy(atom.val, atom.aval) if isinstance(atom, Literal) else env[atom]
+
+    for eqn in _live_equations(jaxpr):
+        try:
+            results = _apply(Operation(eqn, ties), [read(atom) for atom in eqn.invars])
+        except Unsupported as problem:
+            # JAX caches its own jitted functions, so lines inside them may be an earlier caller's.
+            inside = jax_function(eqn.params["jaxpr"]) if eqn.primitive.name == "jit" else None
+            if inside or problem.location is None:
+                problem.location = locate(eqn)
+                problem.inside = inside or problem.inside
+            raise
+        env.update(zip(eqn.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def jax_function(jaxpr: Any) -> str | None:
+    """The name of the function that was traced, if it is one of JAX's own."""
+    info = getattr(jaxpr, "jaxpr", jaxpr).debug_info
+    return info.func_name if in_jax(info.func_filename) else None
+
+
+def _live_equations(jaxpr: Any) -> list[JaxprEqn]:
+    needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+    live = []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not needed.isdisjoint(eqn.outvars):
+            live.append(eqn)
+            needed.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
+    return live[::-1]
+
+
+def _apply(op: Operation, args: list[Value]) -> list[Value]:
+    name = op.eqn.primitive.name
+    refuse_impure(name)
+    if name not in _TAKE_CONSTANTS and op.eqn.effects:
+        raise Unsupported(f"a side effect (`{name}`)", "The function must be pure.")
+    if not op.eqn.effects and all(out.size == 0 for out in op.outputs):
+        return [np.zeros(out.shape, out.dtype) for out in op.outputs]
+
+    constants = [arg for arg in args if isinstance(arg, np.ndarray)]
+    if len(constants) == len(args):
+        if name not in _TAKE_CONSTANTS:
+            return _constants.evaluate(op.eqn, constants)
+    elif name not in RULES:
+        raise no_rule(name)
+    elif any(jax.dtypes.issubdtype(out.dtype, np.complexfloating) for out in op.outputs):
+        raise Unsupported("complex numbers", COMPLEX)
+
+    results = RULES[name](op, *args)
+    if not isinstance(results, Sequence):
+        results = [results]
+    return [_fold(result, out.dtype) for result, out in zip(results, op.outputs, strict=True)]
+
+
+def _fold(value: Value, dtype: np.dtype) -> Value:
+    """Turns SX constants back into numbers, so that they can be indices and loop conditions."""
+    if not (isinstance(value, SymbolicArray) and value.values.is_constant()):
+        return value
+    numbers = np.array(ca.DM(value.values).nonzeros()).reshape(value.shape)
+    # Symbolic floats are all float64, whatever the jaxpr says, and folding must not round them.
+    return numbers if jax.dtypes.issubdtype(dtype, np.floating) else numbers.astype(dtype)

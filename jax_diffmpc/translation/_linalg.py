@@ -1,0 +1,115 @@
+"""Rules for factorising small matrices and solving with the factors."""
+
+import itertools
+
+import casadi as ca
+import numpy as np
+
+from ._arrays import Value, from_matrices, lanes, matrix, positions
+from ._interpreter import Operation, rule
+from ._reductions import first_largest
+
+
+def _matrices(x: Value) -> list[ca.SX]:
+    return [matrix(x, where) for where in positions(x).reshape(-1, *x.shape[-2:])]
+
+
+def _swap_rows(a: ca.SX, k: int, other: ca.SX) -> None:
+    """Swaps row k with row `other`, a traced index of at least k."""
+    rows = a[k:, :]
+    chosen = ca.repmat(other == ca.DM(np.arange(k, a.size1())), 1, a.size2())
+    a[k:, :] = ca.if_else(chosen, ca.repmat(rows[0, :], rows.size1(), 1), rows)
+    a[k, :] = ca.sum1(ca.if_else(chosen, rows, 0))
+
+
+def _factor_lu(a: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """Partial pivoting as in LAPACK, with the pivots chosen when the expression is evaluated."""
+    rows, columns = a.shape
+    a = ca.horzcat(a, ca.DM(np.arange(rows)))  # The last column records the permutation.
+    pivots = []
+    for k in range(min(rows, columns)):
+        # A row that has a constant zero here cannot win. Leaving it out keeps sparsity.
+        rivals = [i for i in range(k + 1, rows) if not a[i, k].is_zero()]
+        if not rivals:
+            pivots.append(ca.SX(k))
+            continue
+        candidates = [k, *rivals]
+        winner = first_largest(ca.fabs(a[candidates, k]).T)
+        chosen = winner == ca.DM(np.arange(len(candidates)))
+        pivots.append(ca.dot(chosen, ca.SX(ca.DM(candidates))))
+        block = a[candidates, :]
+        _swap_rows(block, 0, winner)
+        # A zero pivot has only zeros below it, which stay as they are.
+        block[1:, k] /= block[0, k] + (block[0, k] == 0)
+        if k + 1 < columns:
+            block[1:, k + 1 : columns] -= ca.mtimes(block[1:, k], block[0, k + 1 : columns])
+        a[candidates, :] = block
+    return a[:, :columns], ca.vertcat(*pivots), a[:, columns]
+
+
+@rule("lu")
+def _lu(op: Operation, a: Value) -> list[Value]:
+    results = zip(*map(_factor_lu, _matrices(a)), strict=True)
+    return [from_matrices(parts, out.shape) for parts, out in zip(results, op.outputs, strict=True)]
+
+
+@rule("lu_pivots_to_permutation")
+def _pivots_to_permutation(op: Operation, pivots: Value) -> Value:
+    results = []
+    for swaps in ca.vertsplit(lanes(pivots, [pivots.ndim - 1])):
+        order = ca.SX(ca.DM(np.arange(op.shape[-1])))
+        for k in range(swaps.numel()):
+            _swap_rows(order, k, swaps[k])
+        results.append(order)
+    return from_matrices(results, op.shape)
+
+
+def _factor_cholesky(a: ca.SX) -> ca.SX:
+    size = a.size1()
+    factor = ca.SX.zeros(size, size)
+    for k in range(size):
+        rest = a[k:, k] - ca.mtimes(factor[k:, :], factor[k, :].T)
+        root = ca.sqrt(rest[0])
+        factor[k:, k] = rest / root
+        factor[k, k] = root
+    return factor
+
+
+@rule("cholesky")
+def _cholesky(op: Operation, a: Value) -> Value:
+    return from_matrices([_factor_cholesky(m) for m in _matrices(a)], op.shape)
+
+
+def _substitute(a: ca.SX, b: ca.SX, lower: bool, unit_diagonal: bool) -> ca.SX:
+    # Rows of x that are still zero hide the triangle that is not to be read.
+    x = ca.SX.zeros(*b.shape)
+    for k in range(a.size1())[:: 1 if lower else -1]:
+        rest = b[k, :] - ca.mtimes(a[k, :], x)
+        x[k, :] = rest if unit_diagonal else rest / a[k, k]
+    return x
+
+
+@rule("triangular_solve")
+def _triangular_solve(op: Operation, a: Value, b: Value) -> Value:
+    left = op["left_side"]
+    transpose = bool(op["transpose_a"]) == left  # x a = b is a' x' = b'.
+    lower = op["lower"] != transpose
+    results = []
+    for m, rhs in zip(_matrices(a), _matrices(b), strict=True):
+        x = _substitute(m.T if transpose else m, rhs if left else rhs.T, lower, op["unit_diagonal"])
+        results.append(x if left else x.T)
+    return from_matrices(results, op.shape)
+
+
+def determinant(a: ca.SX) -> ca.SX:
+    """Expansion by shared minors. With no division, it is differentiable at singular matrices."""
+    entries = [ca.horzsplit(row) for row in ca.vertsplit(a)]
+    minors: dict[tuple[int, ...], ca.SX] = {(): ca.SX(1)}
+    for k, row in enumerate(entries):
+        for columns in itertools.combinations(range(len(row)), k + 1):
+            total = ca.SX(0)
+            for i, j in enumerate(columns):
+                term = row[j] * minors[columns[:i] + columns[i + 1 :]]
+                total = total - term if (k + i) % 2 else total + term
+            minors[columns] = total
+    return minors[tuple(range(len(entries)))]

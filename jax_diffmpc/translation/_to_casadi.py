@@ -1,0 +1,65 @@
+"""Calls JAX functions from CasADi models."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import jax
+
+from ._arrays import Shape, SymbolicArray, from_matrices
+from ._errors import TranslationError
+from ._trace import translate
+
+
+def to_casadi(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Makes a JAX function callable on pytrees of SX, DM and NumPy arrays, returning SX.
+
+    The `x`, `u` and `p` that a problem hands to its functions keep their array shapes, and so do
+    the results of this function. Any other column, a 1x1 included, is a vector, and the rest are
+    matrices. Set `s.array_shape = ()` to pass a 1x1 as a scalar.
+
+    A vector is returned as a column, and an array of more than two dimensions as a matrix of shape
+    `(shape[0], prod(shape[1:]))`.
+    """
+    name = getattr(fn, "__name__", type(fn).__name__)
+
+    @functools.wraps(fn, updated=())
+    def on_casadi(*args: Any, **kwargs: Any) -> Any:
+        arguments = jax.tree.map(lambda leaf: _to_array(leaf, name), (args, kwargs))
+        results = translate(lambda args, kwargs: fn(*args, **kwargs), *arguments, name=name)
+        return jax.tree.map(_to_matrix, results)
+
+    return on_casadi
+
+
+def _to_array(leaf: Any, name: str) -> Any:
+    if isinstance(leaf, jax.core.Tracer):
+        raise TranslationError(
+            f"to_casadi({name}) was called on traced JAX arrays. If the calling function is "
+            f'written in CasADi, pass language="casadi". Otherwise call {name} itself.'
+        )
+    if isinstance(leaf, ca.MX):
+        raise TranslationError(
+            f"to_casadi({name}) takes SX, not MX. Call it on SX symbols, wrap the result in a "
+            "`casadi.Function`, and call that on MX."
+        )
+    if not isinstance(leaf, ca.SX | ca.DM):
+        return leaf
+    shape: Shape = (leaf.size1(),) if leaf.size2() == 1 else leaf.shape
+    shape = tuple(getattr(leaf, "array_shape", shape))
+    if math.prod(shape) != leaf.numel():
+        raise TranslationError(
+            f"An argument of to_casadi({name}) has shape {leaf.shape} but array_shape {shape}."
+        )
+    if isinstance(leaf, ca.DM):
+        return leaf.full().reshape(shape)
+    return from_matrices([leaf], shape)
+
+
+def _to_matrix(array: SymbolicArray) -> ca.SX:
+    rows, columns = math.prod(array.shape[:1]), math.prod(array.shape[1:])
+    result = ca.reshape(array.values, columns, rows).T if array.size else ca.SX(rows, columns)
+    result.array_shape = array.shape
+    return result
