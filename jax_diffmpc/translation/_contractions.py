@@ -45,8 +45,9 @@ def _patches(
     where = padded(where, fill, [(0, 0, 0)] * leading + config)
     spans = [(size - 1) * step + 1 for size, step in zip(window, window_dilation, strict=True)]
     axes = tuple(range(leading, where.ndim))
-    view = sliding_window_view(where, spans, axes)  # type: ignore[call-overload]
-    return view[(..., *(slice(None, None, step) for step in (*strides, *window_dilation)))]
+    view = sliding_window_view(where, spans, axes)
+    steps = (*[1] * leading, *strides, *window_dilation)
+    return view[tuple(slice(None, None, step) for step in steps)]
 
 
 @rule("conv_general_dilated")

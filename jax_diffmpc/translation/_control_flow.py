@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from ._replacements import replace
 _MOST_ITERATIONS = 10_000
 
 
-@rule("jit", "remat2", "closed_call", constants=True)
+@rule("jit", "remat2", "closed_call", "eval_jaxpr", constants=True)
 def _call(op: Operation, *args: Value) -> Value | list[Value]:
     jaxpr = op.eqn.params.get("jaxpr") or op["call_jaxpr"]
     return replace(op, jaxpr, args) or run(jaxpr, args, op.ties)
@@ -50,7 +51,8 @@ def _high_level(op: Operation, *args: Value) -> list[Value]:
 def _stop_gradient(op: Operation, x: Value) -> Value:
     """JAX's own uses (in softmax, solve, ...) change no derivative. Anyone else's may."""
     traceback = op.eqn.source_info.traceback
-    for frame, caller in itertools.pairwise(traceback.frames if traceback else []):
+    frames: list[Any] = traceback.frames if traceback else []
+    for frame, caller in itertools.pairwise(frames):
         if frame.function_name == "stop_gradient" and not in_jax(caller.file_name):
             raise Unsupported(
                 "`stop_gradient`",

@@ -3,7 +3,6 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
 
 import casadi as ca
 import jax
@@ -13,9 +12,9 @@ from . import _maths
 from ._arrays import SymbolicArray, Value, broadcast, column
 from ._errors import Unsupported
 from ._interpreter import Operation, rule
-from ._maths import Ties
+from ._maths import Elementwise, Ties
 
-_PLAIN: dict[str, Callable[..., ca.SX]] = {
+_PLAIN: dict[str, Elementwise] = {
     "acos": ca.acos,
     "acosh": ca.acosh,
     "add": operator.add,
@@ -75,7 +74,7 @@ _PLAIN: dict[str, Callable[..., ca.SX]] = {
     "sinpi": lambda x: ca.sin(math.pi * x),
     "tanpi": lambda x: ca.tan(math.pi * x),
 }
-_LOGICAL: dict[str, Callable[..., ca.SX]] = {
+_LOGICAL: dict[str, Elementwise] = {
     "and": ca.logic_and,
     "not": ca.logic_not,
     "or": ca.logic_or,
@@ -83,7 +82,7 @@ _LOGICAL: dict[str, Callable[..., ca.SX]] = {
 }
 
 
-def apply(op: Operation, fn: Callable[..., ca.SX], *args: Value) -> SymbolicArray:
+def apply(op: Operation, fn: Elementwise, *args: Value) -> SymbolicArray:
     """`fn` of the operands' columns, broadcast to the shape of the result."""
     return SymbolicArray(fn(*(column(broadcast(arg, op.shape)) for arg in args)), op.shape)
 
@@ -157,7 +156,7 @@ def select(which: ca.SX, *cases: ca.SX) -> ca.SX:
     """`cases[which]`. The other cases reach neither the value nor its forward derivatives."""
     if len(cases) == 2:
         return ca.if_else(which, cases[1], cases[0])
-    return sum(ca.if_else(which == k, case, 0) for k, case in enumerate(cases))
+    return sum((ca.if_else(which == k, case, 0) for k, case in enumerate(cases)), ca.SX(0))
 
 
 @rule("select_n")

@@ -1,6 +1,6 @@
 """Runs a jaxpr on constant and symbolic arrays, with one rule for each primitive."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -71,9 +71,14 @@ def run(jaxpr: Any, args: Sequence[Value], ties: Ties = Ties.JAX) -> list[Value]
     def read(atom: Any) -> Value:
         return _constants.to_numpy(atom.val, atom.aval) if isinstance(atom, Literal) else env[atom]
 
+    # Repeated equations share their results. `casadi.cse` would cost more than all the rest.
+    done: dict[Hashable, list[Value]] = {}
     for eqn in _live_equations(jaxpr):
+        operands = [read(atom) for atom in eqn.invars]
+        key = _identify(eqn, operands)
         try:
-            results = _apply(Operation(eqn, ties), [read(atom) for atom in eqn.invars])
+            if key not in done:
+                done[key] = _apply(Operation(eqn, ties), operands)
         except Unsupported as problem:
             # JAX caches its own jitted functions, so lines inside them may be an earlier caller's.
             inside = jax_function(eqn.params["jaxpr"]) if eqn.primitive.name == "jit" else None
@@ -81,8 +86,22 @@ def run(jaxpr: Any, args: Sequence[Value], ties: Ties = Ties.JAX) -> list[Value]
                 problem.location = locate(eqn)
                 problem.inside = inside or problem.inside
             raise
-        env.update(zip(eqn.outvars, results, strict=True))
+        env.update(zip(eqn.outvars, done[key], strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _identify(eqn: JaxprEqn, operands: Sequence[Value]) -> Hashable:
+    """Equal for equations of one jaxpr that are certain to have the same results."""
+    inputs = tuple(
+        (atom.aval, np.asarray(value).tobytes()) if isinstance(atom, Literal) else id(value)
+        for atom, value in zip(eqn.invars, operands, strict=True)
+    )
+    key = (eqn.primitive, tuple(eqn.params.items()), inputs, tuple(v.aval for v in eqn.outvars))
+    try:
+        hash(key)
+    except TypeError:
+        return id(eqn)
+    return key
 
 
 def jax_function(jaxpr: Any) -> str | None:
@@ -112,7 +131,7 @@ def _apply(op: Operation, args: list[Value]) -> list[Value]:
     constants = [arg for arg in args if isinstance(arg, np.ndarray)]
     if len(constants) == len(args):
         if name not in _TAKE_CONSTANTS:
-            return _constants.evaluate(op.eqn, constants)
+            return list(_constants.evaluate(op.eqn, constants))
     elif name not in RULES:
         raise no_rule(name)
     elif any(jax.dtypes.issubdtype(out.dtype, np.complexfloating) for out in op.outputs):

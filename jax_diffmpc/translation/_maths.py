@@ -2,8 +2,13 @@
 
 import enum
 import math
+from collections.abc import Callable
+from typing import Any
 
 import casadi as ca
+
+# From SX columns to one. CasADi's stubs would type the result of a lambda as float.
+Elementwise = Callable[..., Any]
 
 
 class Ties(enum.Enum):

@@ -5,7 +5,7 @@ or would be several times larger.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -15,6 +15,7 @@ from ._arrays import SymbolicArray, Value, column, matrix, positions
 from ._elementwise import apply
 from ._interpreter import Operation, jax_function, run
 from ._linalg import determinant
+from ._maths import Elementwise, erfc
 
 # The expansion by minors has n * 2**n terms.
 _LARGEST_DETERMINANT = 7
@@ -43,8 +44,12 @@ def _xlog1py(x: ca.SX, y: ca.SX) -> ca.SX:
     return x * ca.log1p(ca.if_else(ca.logic_and(x == 0, y <= -1), 0, y))
 
 
-_UNARY = {"signbit": lambda x: ca.copysign(1, x) < 0, "sinc": _sinc}
-_BINARY: dict[str, Callable[..., ca.SX]] = {"hypot": _hypot, "xlog1py": _xlog1py, "xlogy": _xlogy}
+_UNARY: dict[str, Elementwise] = {
+    "ndtr": lambda x: erfc(-x / math.sqrt(2)) / 2,
+    "signbit": lambda x: ca.copysign(1, x) < 0,
+    "sinc": _sinc,
+}
+_BINARY: dict[str, Elementwise] = {"hypot": _hypot, "xlog1py": _xlog1py, "xlogy": _xlogy}
 
 
 def replace(op: Operation, jaxpr: Any, args: Sequence[Value]) -> SymbolicArray | None:
@@ -61,9 +66,9 @@ def replace(op: Operation, jaxpr: Any, args: Sequence[Value]) -> SymbolicArray |
     # With more axes, `vmap` may have put them in a different order in each operand.
     if name in _BINARY and len(args) == 2 and len(op.shape) <= 1:
         return apply(op, _BINARY[name], *args)
-    if name in ("_det", "_det_2x2", "_det_3x3") and [len(shape) for shape in shapes] == [2]:
-        if op.shape == () and shapes[0][0] <= _LARGEST_DETERMINANT:
-            return SymbolicArray(determinant(matrix(args[0], positions(args[0]))), ())
+    small_matrix = len(args) == 1 and args[0].ndim == 2 and shapes[0][0] <= _LARGEST_DETERMINANT
+    if name in ("_det", "_det_2x2", "_det_3x3") and small_matrix and op.shape == ():
+        return SymbolicArray(determinant(matrix(args[0], positions(args[0]))), ())
     if name == "searchsorted" and len(args) == 2 and args[0].ndim == 1 and shapes[1] == op.shape:
         return _searchsorted(op, jaxpr, *args)
     return None

@@ -1,17 +1,16 @@
 """Traces a function and runs its jaxpr on SX."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from ._arrays import SymbolicArray, Value, column
-from ._errors import USE_CASADI, Unsupported, diagnose, locate
+from ._errors import USE_CASADI, Unsupported, diagnose
 from ._interpreter import run
+from ._nan_check import refuse_nan_results
 
 
 def translate(fn: Callable[..., Any], *args: Any, name: str) -> Any:
@@ -27,7 +26,7 @@ def translate(fn: Callable[..., Any], *args: Any, name: str) -> Any:
 
     def flat_fn(*tracers: jax.Array) -> list[Any]:
         traced = dict(zip(slots, tracers, strict=True))
-        arguments = structure.unflatten([traced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        arguments = jax.tree.unflatten(structure, [traced.get(i, x) for i, x in enumerate(leaves)])
         results, result_structure = jax.tree.flatten(fn(*arguments))
         result_structures.append(result_structure)
         if any(isinstance(result, ca.SX | ca.MX | ca.DM) for result in results):
@@ -38,11 +37,11 @@ def translate(fn: Callable[..., Any], *args: Any, name: str) -> Any:
         # JAX's functions are recognised by their `jit` calls, so these have to be recorded.
         with jax.enable_x64(True), jax.disable_jit(False):
             jaxpr = _trace(flat_fn, inputs)
-            _refuse_nan_operands(jaxpr)
+            refuse_nan_results(jaxpr)
             outputs = [_symbolic(value) for value in run(jaxpr, inputs)]
     except Unsupported as problem:
         raise problem.explain(name) from problem.__cause__
-    return result_structures[0].unflatten(outputs)
+    return jax.tree.unflatten(result_structures[0], outputs)
 
 
 def _trace(fn: Callable[..., Any], inputs: list[SymbolicArray]) -> Any:
@@ -56,29 +55,7 @@ def _trace(fn: Callable[..., Any], inputs: list[SymbolicArray]) -> Any:
         raise
 
 
-def _nan_constant() -> Unsupported:
-    return Unsupported(
-        "a constant NaN",
-        f"`float` and `math` functions turn a CasADi symbol into NaN. {USE_CASADI}",
-    )
-
-
-def _refuse_nan_operands(jaxpr: Any) -> None:
-    """NaN is a fair fill value for `where`, but arithmetic on it can only be an accident."""
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name in ("add", "sub", "mul", "div", "pow"):
-            scalars = [a.val for a in eqn.invars if isinstance(a, Literal) and a.aval.shape == ()]
-            if any(np.isnan(scalar) for scalar in scalars):
-                problem = _nan_constant()
-                problem.location = locate(eqn)
-                raise problem
-
-
 def _symbolic(value: Value) -> SymbolicArray:
     if isinstance(value, np.ndarray) and value.dtype.kind == "c":
         raise Unsupported("complex numbers", "Return real arrays.")
-    values = column(value)
-    entries = values.nonzeros() if value.size else []
-    if any(entry.is_constant() and math.isnan(float(entry)) for entry in entries):
-        raise _nan_constant()
-    return SymbolicArray(values, tuple(value.shape))
+    return SymbolicArray(column(value), tuple(value.shape))
