@@ -1,0 +1,1 @@
+"""From a user's functions to CasADi expressions, their derivatives, and instruction tapes."""

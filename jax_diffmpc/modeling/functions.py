@@ -1,0 +1,148 @@
+"""Calls a user's functions on symbols, in either language, and checks what they return."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import casadi as ca
+import jax
+import numpy as np
+
+from jax_diffmpc.checks import describe
+from jax_diffmpc.modeling.tape import check_runnable
+from jax_diffmpc.problems.parameters import Leaf, Parameters
+from jax_diffmpc.translation import SymbolicArray, translate
+
+
+class Scope:
+    """The parameter symbols of one problem or phase, and the language its functions speak."""
+
+    def __init__(self, language: str, params: Parameters, stage_data: Parameters | None) -> None:
+        self.language = language
+        self.leaves = params.leaves + (stage_data.leaves if stage_data else [])
+        self.symbols = {leaf: ca.SX.sym("p", leaf.size) for leaf in self.leaves}
+        self._params, self._stage_data = params, stage_data
+
+    def array(self, fn: Callable[..., Any], name: str, *vectors: ca.SX) -> SymbolicArray:
+        """`fn(*vectors, p)`."""
+        if self.language == "jax":
+            result = self._call_jax(fn, name, vectors)
+        else:
+            result = self._call_casadi(fn, name, vectors)
+        check_runnable(result.values, [*vectors, *self.symbols.values()], name)
+        return result
+
+    def vector(
+        self, fn: Callable[..., Any], name: str, *vectors: ca.SX, size: int | None = None
+    ) -> ca.SX:
+        """`fn(*vectors, p)`, which must be a scalar or a vector, with `size` entries if given."""
+        result = self.array(fn, name, *vectors)
+        if not is_vector(result.shape) or size not in (None, result.values.numel()):
+            expected = {None: "a scalar or a vector", 1: "a scalar"}.get(size, f"shape ({size},)")
+            raise ValueError(f"{name} must return {expected}, but returned shape {result.shape}.")
+        return result.values
+
+    def constant_or_call(self, value: Any, name: str) -> SymbolicArray:
+        """A constant, or the result of a function of `p`."""
+        if callable(value):
+            return self.array(value, name)
+        try:
+            array = np.asarray(value, dtype=np.float64)
+        except (TypeError, ValueError):
+            array = np.array(np.nan)
+        if np.isnan(array).any():
+            raise ValueError(
+                f"{name} must be a number, an array or a function of p, but got {describe(value)}."
+            )
+        return SymbolicArray(ca.SX(ca.DM(array.reshape(-1, 1))), array.shape)
+
+    def coefficient(self, value: Any, name: str, size: int) -> ca.SX:
+        """A constant or a function of `p`, as a column of `size`. A scalar is repeated."""
+        result = self.constant_or_call(value, name)
+        if not is_vector(result.shape) or result.values.numel() not in (1, size):
+            raise ValueError(
+                f"{name} must be a scalar or have shape ({size},), but has shape {result.shape}."
+            )
+        return result.values if result.values.numel() == size else ca.repmat(result.values, size, 1)
+
+    def _p(self, wrap: Callable[[ca.SX, tuple[int, ...]], Any]) -> Any:
+        def symbol(leaf: Leaf) -> Any:
+            return wrap(self.symbols[leaf], leaf.shape)
+
+        p = self._params.map(symbol)
+        if self._stage_data is None:
+            return p
+        assert p is None or isinstance(p, Mapping)
+        return {**(p or {}), **self._stage_data.map(symbol)}
+
+    def _call_jax(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
+        arguments = [SymbolicArray(vector, (vector.numel(),)) for vector in vectors]
+        result = translate(fn, *arguments, self._p(SymbolicArray), name=name)
+        if isinstance(result, list | tuple) and all(isinstance(r, SymbolicArray) for r in result):
+            return _column(ca.vertcat(ca.SX(0, 1), *(entry.values for entry in result)))
+        if not isinstance(result, SymbolicArray):
+            raise TypeError(f"{name} must return an array, but returned {describe(result)}.")
+        return result
+
+    def _call_casadi(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
+        arguments = [_shaped(vector, (vector.numel(),)) for vector in vectors]
+        try:
+            result = fn(*arguments, self._p(_shaped))
+        except Exception as error:
+            if _raised_inside_jax(error):
+                raise _written_in_jax(name) from error
+            error.add_note(f"This came from calling {name} on CasADi symbols.")
+            raise
+        if isinstance(result, jax.Array) and np.isnan(result).any():
+            raise _written_in_jax(name)
+        return _from_casadi(result, name)
+
+
+def is_vector(shape: tuple[int, ...]) -> bool:
+    return sum(extent != 1 for extent in shape) <= 1 or 0 in shape
+
+
+def _column(values: ca.SX) -> SymbolicArray:
+    return SymbolicArray(values, (values.numel(),))
+
+
+def _shaped(values: ca.SX, shape: tuple[int, ...]) -> ca.SX:
+    """A row-major column as the SX that a CasADi model sees."""
+    if len(shape) < 2:
+        shaped = ca.SX(values)
+    else:
+        shaped = ca.reshape(values, int(np.prod(shape[1:])), shape[0]).T
+    shaped.array_shape = shape  # lets to_casadi tell a scalar from a vector of one entry
+    return shaped
+
+
+def _from_casadi(result: Any, name: str) -> SymbolicArray:
+    try:
+        if isinstance(result, list | tuple):
+            result = ca.vertcat(*result)
+        matrix = ca.densify(ca.SX(np.asarray(result) if isinstance(result, jax.Array) else result))
+    except (NotImplementedError, TypeError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must return a casadi.SX, but returned a {type(result).__name__}."
+        ) from error
+    if matrix.size2() == 1 or matrix.numel() == 0:
+        return _column(ca.vec(matrix))
+    return SymbolicArray(ca.vec(matrix.T), matrix.shape)
+
+
+def _raised_inside_jax(error: BaseException) -> bool:
+    """Whether JAX refused a CasADi symbol, as opposed to a fault inside `to_casadi`."""
+    packages = []
+    trace = error.__traceback__
+    while trace is not None:
+        packages.append(trace.tb_frame.f_globals.get("__name__", ""))
+        trace = trace.tb_next
+    if any(package.startswith("jax_diffmpc.translation") for package in packages):
+        return False
+    return any(package.startswith("jax.") for package in packages) or "abstract array" in str(error)
+
+
+def _written_in_jax(name: str) -> TypeError:
+    return TypeError(
+        f'{name} applies JAX to CasADi symbols, as language is "casadi". Use language="jax", '
+        "or wrap the JAX part in dm.to_casadi."
+    )

@@ -1,0 +1,104 @@
+"""A whole problem as a chain of segments.
+
+The native code keeps each quantity in a table with a column for every stage. The variables' table
+has the controls in its first `nu` rows and the states below. Smaller stages leave rows unused.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import casadi as ca
+import numpy as np
+
+from jax_diffmpc.modeling.segment import Cost, Segment, dependence, uses
+from jax_diffmpc.problems.parameters import Leaf
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A leaf with its symbols. The values of a per-stage leaf start at `first_stage`."""
+
+    leaf: Leaf
+    symbols: ca.SX
+    first_stage: int = 0
+
+
+class Model:
+    """Segments in sequence. The state of stage 0 is given."""
+
+    def __init__(self, segments: Sequence[Segment], parameters: Sequence[Parameter]) -> None:
+        self.segments = (_without_given_rows(segments[0]), *segments[1:])
+        self.parameters = tuple(parameters)
+        *self.first_stages, self.stages = accumulate((s.count for s in segments), initial=0)
+        # Rows of more than one column start on a cache line.
+        self.stride = 1 if self.stages == 1 else -(-self.stages // 8) * 8
+        self.nx = max(segment.x.numel() for segment in segments)
+        self.nu = max(segment.u.numel() for segment in segments)
+        self.rows = max(segment.soft.size for segment in segments)
+        self.shared_symbols = self._symbols(per_stage=False)
+        self.stage_symbols = self._symbols(per_stage=True)
+
+    def _symbols(self, per_stage: bool) -> ca.SX:
+        chosen = (p.symbols for p in self.parameters if p.leaf.per_stage == per_stage)
+        return ca.vertcat(ca.SX(0, 1), *chosen)
+
+    def movable_rows(self) -> list[np.ndarray]:
+        """For each segment, which rows some control can move at each stage."""
+        reached = np.zeros(self.segments[0].x.numel(), dtype=bool)
+        result = []
+        for segment in self.segments:
+            z = ca.vertcat(segment.u, segment.x)
+            of_rows = dependence(segment.stacked(lambda rows: rows.value), z)
+            of_next = dependence(segment.next_state, z) | bool(segment.roots)
+            movable = np.zeros_like(segment.applies)
+            for stage in range(segment.count):
+                free = np.concatenate([np.ones(segment.u.numel(), dtype=bool), reached])
+                movable[stage], before, reached = of_rows @ free, reached, of_next @ free
+                if np.array_equal(before, reached):
+                    movable[stage:] = movable[stage]
+                    break
+            result.append(movable)
+        return result
+
+    def with_first_control_given(self) -> "Model":
+        """The model whose last parameter is the control of stage 0."""
+        first = self.segments[0]
+        given = ca.SX.sym("u0", first.u.numel())
+
+        def pin(expression: ca.SX) -> ca.SX:
+            return ca.substitute(expression, first.u, given)
+
+        pinned = Segment(
+            count=1,
+            x=first.x,
+            u=ca.SX(0, 1),
+            cost=Cost(pin(first.cost.value)),
+            next_state=pin(first.next_state),
+            roots=tuple(root._replace(residual=pin(root.residual)) for root in first.roots),
+            rows=tuple(replace(r, value=pin(r.value), applies=r.applies[:1]) for r in first.rows),
+        )
+        later = replace(
+            first,
+            count=first.count - 1,
+            rows=tuple(replace(rows, applies=rows.applies[1:]) for rows in first.rows),
+        )
+        leaf = Leaf("u0", (given.numel(),), False, np.zeros(given.numel()))
+        return Model(
+            [pinned, *([later] if later.count else []), *self.segments[1:]],
+            [*self.parameters, Parameter(leaf, given)],
+        )
+
+
+def _without_given_rows(segment: Segment) -> Segment:
+    """Switches off, at stage 0, the hard rows that no control can move: the state is given."""
+    if segment.next_state.numel() == 0:
+        return segment  # an NLP, where nothing is given
+
+    def trimmed(value: ca.SX, applies: np.ndarray) -> np.ndarray:
+        applies = applies.copy()
+        applies[0] &= np.array([uses(row, segment.u) for row in value.nonzeros()], dtype=bool)
+        return applies
+
+    rows = (r if r.soft else replace(r, applies=trimmed(r.value, r.applies)) for r in segment.rows)
+    return replace(segment, rows=tuple(rows))

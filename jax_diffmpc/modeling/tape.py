@@ -1,0 +1,87 @@
+"""Flattens CasADi expressions into the instruction lists that the native evaluator compiles."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+# The position of each name is its code in csrc/model/operations.hpp.
+OPERATIONS = (
+    *("CONST", "INPUT", "OUTPUT"),
+    *("ASSIGN", "NEG", "SQ", "TWICE", "INV", "SQRT", "FABS", "SIGN", "FLOOR", "CEIL", "NOT"),
+    *("EXP", "EXPM1", "LOG", "LOG1P", "SIN", "COS", "TAN", "ASIN", "ACOS", "ATAN"),
+    *("SINH", "COSH", "TANH", "ASINH", "ACOSH", "ATANH", "ERF", "ERFINV"),
+    *("ADD", "SUB", "MUL", "DIV", "LT", "LE", "EQ", "NE", "AND", "OR", "IF_ELSE_ZERO"),
+    *("FMIN", "FMAX", "COPYSIGN", "FMOD", "REMAINDER", "POW", "ATAN2", "HYPOT"),
+)
+# Native code never prints, so printme passes its argument through, as lift does.
+_ALIASES = {"CONSTPOW": "POW", "PRINTME": "ASSIGN", "LIFT": "ASSIGN"}
+_CODES = np.full(256, -1, dtype=np.int32)
+for _name in (*OPERATIONS, *_ALIASES):
+    _CODES[getattr(ca, f"OP_{_name}")] = OPERATIONS.index(_ALIASES.get(_name, _name))
+
+
+class Tape(NamedTuple):
+    """Instructions `(operation, a, b, c)`, each of which defines the value with its own index.
+
+    CONST reads `constants[a]`. INPUT reads row `b` of the table `tables[a]`. OUTPUT writes value
+    `c` to row `b` of `tables[a]`. The other operations act on values `a` and `b`.
+    """
+
+    instructions: np.ndarray
+    constants: np.ndarray
+    tables: list[str]
+
+
+def record(inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX]) -> Tape:
+    """The tape from some named columns of symbols to some named columns of expressions."""
+    columns = [ca.densify(ca.vec(ca.SX(column))) for column in outputs.values()]
+    function = ca.Function("tape", list(inputs.values()), columns, {"live_variables": False})
+    count = function.n_instructions()
+    codes = _CODES[np.fromiter(map(function.instruction_id, range(count)), np.int32, count)]
+    reads = list(map(function.instruction_input, range(count)))
+
+    instructions = np.zeros((count, 4), dtype=np.int32)
+    instructions[:, 0] = codes
+    instructions[:, 1] = [read[0] if read else 0 for read in reads]
+    instructions[:, 2] = [read[-1] if read else 0 for read in reads]
+
+    # Without live variables, CasADi numbers its work vector in order of definition.
+    is_output = codes == OPERATIONS.index("OUTPUT")
+    defined_by = np.flatnonzero(~is_output).astype(np.int32)
+    reads_values = codes >= OPERATIONS.index("OUTPUT")
+    instructions[reads_values, 1:3] = defined_by[instructions[reads_values, 1:3]]
+    for index in np.flatnonzero(is_output).tolist():
+        table, row = function.instruction_output(index)
+        instructions[index, 1:] = len(inputs) + table, row, instructions[index, 1]
+
+    constant_at = np.flatnonzero(codes == OPERATIONS.index("CONST"))
+    instructions[constant_at, 1] = np.arange(constant_at.size)
+    constants = np.array([function.instruction_constant(i) for i in constant_at.tolist()], float)
+    return Tape(instructions, constants, [*inputs, *outputs])
+
+
+def check_runnable(expression: ca.SX, symbols: Sequence[ca.SX], name: str) -> None:
+    """Raises if the result of the user's function `name` could not become a tape."""
+    function = ca.Function("check", list(symbols), [expression], {"allow_free": True})
+    if function.has_free():
+        raise ValueError(
+            f"{name} uses the symbols {function.get_free()}, which are not among its arguments. "
+            "Declare them in `params` and read them from p."
+        )
+    for index in range(function.n_instructions()):
+        operation = function.instruction_id(index)
+        if _CODES[operation] < 0:
+            called = ", ".join(repr(f.name()) for f in function.find_functions(0))
+            raise TypeError(
+                f"{name} has a CasADi node that the solver cannot run: "
+                f"{f'a call to {called}' if called else f'operation {operation}'}. Only scalar SX "
+                "operations work. Write an interpolant, integrator, root finder or callback out "
+                "in SX (casadi.pw_lin, dm.collocation), or call its expand()."
+            )
+        if operation == ca.OP_CONST and np.isnan(function.instruction_constant(index)):
+            raise ValueError(
+                f"{name} contains the constant NaN. A function of `math`, NumPy or JAX that is "
+                "applied to a CasADi symbol gives NaN: use the function from casadi."
+            )

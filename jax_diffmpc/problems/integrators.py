@@ -1,0 +1,178 @@
+"""Integrators, which turn an ODE into a `dynamics`. Each also serves as a simulator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import casadi as ca
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_diffmpc.checks import check_callable, check_choice, check_count, check_positive
+
+Ode = Callable[[Any, Any, Any], Any]
+
+
+class SymbolicStage(Protocol):
+    """One stage's symbols, as an integrator sees them whatever the model's language."""
+
+    x: ca.SX
+
+    def ode(self, fn: Ode) -> Callable[[ca.SX], ca.SX]:
+        """`fn` as a function of the state alone."""
+
+    def coefficient(self, value: Any, name: str, size: int) -> ca.SX:
+        """A constant or a function of `p`, as a column of `size`."""
+
+    def root(self, size: int, residual: Callable[[ca.SX], ca.SX]) -> ca.SX:
+        """The vector at which `residual` vanishes, found by Newton's method from zero."""
+
+
+class Integrator(ABC):
+    """A `dynamics` that builds its own symbolic step."""
+
+    @abstractmethod
+    def next_state(self, stage: SymbolicStage) -> ca.SX: ...
+
+
+@dataclass(frozen=True, eq=False)
+class _FixedStep(Integrator):
+    ode: Ode
+    dt: Any
+    steps: int
+
+    def __post_init__(self) -> None:
+        check_callable("ode", self.ode, "(x, u, p)")
+        check_count("steps", self.steps, 1)
+        if isinstance(self.dt, int | float):
+            check_positive("dt", self.dt)
+
+    def _step_size(self, p: Any) -> Any:
+        return (self.dt(p) if callable(self.dt) else self.dt) / self.steps
+
+
+@dataclass(frozen=True, eq=False)
+class _Explicit(_FixedStep):
+    rule: Callable[[Callable[[Any], Any], Any, Any], Any]
+
+    def __call__(self, x: Any, u: Any, p: Any = None) -> Any:
+        return self._advance(lambda state: self.ode(state, u, p), x, self._step_size(p))
+
+    def next_state(self, stage: SymbolicStage) -> ca.SX:
+        h = stage.coefficient(self.dt, "dt", 1) / self.steps
+        return self._advance(stage.ode(self.ode), stage.x, h)
+
+    def _advance(self, f: Callable[[Any], Any], x: Any, h: Any) -> Any:
+        for _ in range(self.steps):
+            x = self.rule(f, x, h)
+        return x
+
+
+def _euler_rule(f: Callable[[Any], Any], x: Any, h: Any) -> Any:
+    return x + h * f(x)
+
+
+def _rk4_rule(f: Callable[[Any], Any], x: Any, h: Any) -> Any:
+    k1 = f(x)
+    k2 = f(x + h / 2 * k1)
+    k3 = f(x + h / 2 * k2)
+    k4 = f(x + h * k3)
+    return x + h / 6 * (k1 + k4 + 2 * (k2 + k3))
+
+
+def collocation_tableau(degree: int, scheme: str) -> tuple[np.ndarray, np.ndarray]:
+    """Butcher's A and b: the integrals of the Lagrange polynomials up to each node, and to 1."""
+    nodes = np.array(ca.collocation_points(degree, scheme))
+    powers = np.arange(1, degree + 1)
+    lagrange = np.linalg.inv(np.vander(nodes, increasing=True))
+    return (nodes[:, None] ** powers / powers) @ lagrange, (1 / powers) @ lagrange
+
+
+@dataclass(frozen=True, eq=False)
+class _Collocation(_FixedStep):
+    """The unknowns are the state's increments at the nodes, which stay small in stiff models."""
+
+    degree: int
+    scheme: str
+
+    def next_state(self, stage: SymbolicStage) -> ca.SX:
+        a, b = collocation_tableau(self.degree, self.scheme)
+        f, h = stage.ode(self.ode), stage.coefficient(self.dt, "dt", 1) / self.steps
+        x, shape = stage.x, (stage.x.numel(), self.degree)
+        for _ in range(self.steps):
+
+            def residual(unknowns: ca.SX, x: ca.SX = x) -> ca.SX:
+                increments = ca.reshape(unknowns, *shape)
+                slopes = ca.horzcat(*(f(x + column) for column in ca.horzsplit(increments)))
+                return ca.vec(increments - h * slopes @ a.T)
+
+            increments = ca.reshape(stage.root(shape[0] * shape[1], residual), *shape)
+            x = x + increments @ np.linalg.solve(a.T, b)
+        return x
+
+    def __call__(self, x: Any, u: Any, p: Any = None) -> jax.Array:
+        if isinstance(x, ca.SX | ca.MX):
+            raise TypeError(
+                "collocation is implicit, so it cannot be called inside a model's function. "
+                "Pass it as `dynamics` itself."
+            )
+        a, b = collocation_tableau(self.degree, self.scheme)
+        h, x = self._step_size(p), jnp.asarray(x, dtype=jnp.result_type(float))
+        for _ in range(self.steps):
+
+            def residual(unknowns: jax.Array, x: jax.Array = x) -> jax.Array:
+                increments = unknowns.reshape(self.degree, -1)
+                slopes = jax.vmap(lambda increment: self.ode(x + increment, u, p))(increments)
+                return (increments - h * a @ slopes).ravel()
+
+            unknowns = jax.lax.custom_root(
+                residual,
+                jnp.zeros(self.degree * x.size, x.dtype),
+                _newton,
+                lambda linear, rhs: jnp.linalg.solve(jax.jacfwd(linear)(rhs), rhs),
+            )
+            x = x + np.linalg.solve(a.T, b) @ unknowns.reshape(self.degree, -1)
+        return x
+
+
+def _newton(residual: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
+    """Newton's method, with NaN for an answer if it does not converge."""
+    # Convergence is quadratic, so a step this small leaves an error near rounding.
+    tolerance = jnp.finfo(start.dtype).eps ** 0.6
+
+    def iterate(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        point, _, count = state
+        step = jnp.linalg.solve(jax.jacfwd(residual)(point), residual(point))
+        converged = jnp.max(jnp.abs(step)) <= tolerance * (1 + jnp.max(jnp.abs(point)))
+        return point - step, converged, count + 1
+
+    point, converged, _ = jax.lax.while_loop(
+        lambda state: ~state[1] & (state[2] < 50), iterate, (start, jnp.array(False), 0)
+    )
+    return jnp.where(converged, point, jnp.nan)
+
+
+def euler(ode: Ode, dt: Any, steps: int = 1) -> Ode:
+    """`steps` explicit Euler steps of `ode(x, u, p)` over `dt`, a number or a function of `p`."""
+    return _Explicit(ode, dt, steps, _euler_rule)
+
+
+def rk4(ode: Ode, dt: Any, steps: int = 1) -> Ode:
+    """`steps` classic Runge-Kutta steps of `ode(x, u, p)` over `dt`."""
+    return _Explicit(ode, dt, steps, _rk4_rule)
+
+
+def collocation(
+    ode: Ode, dt: Any, steps: int = 1, *, degree: int = 3, scheme: str = "radau"
+) -> Ode:
+    """`steps` implicit collocation steps of `ode(x, u, p)` over `dt`, for stiff models.
+
+    `scheme` is "radau" (Radau IIA, of order `2 * degree - 1`) or "legendre" (Gauss-Legendre, of
+    order `2 * degree`).
+    """
+    check_choice("scheme", scheme, ("radau", "legendre"))
+    if check_count("degree", degree, 1) > 9:
+        raise ValueError(f"degree must be at most 9, but got {degree}.")
+    return _Collocation(ode, dt, steps, degree, scheme)

@@ -1,0 +1,143 @@
+"""What a solve returns. Every class here is a pytree."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_diffmpc.status import Status
+
+
+def _advance(values: jax.Array, axis: int) -> jax.Array:
+    """Drops the first stage and repeats the last."""
+    count = values.shape[axis]
+    return jnp.take(values, np.minimum(np.arange(1, count + 1), count - 1), axis=axis)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """Positive where the upper side is active, negative for the lower, zero for an absent row."""
+
+    dynamics: jax.Array  # (N, nx), of dynamics(x_n, u_n) - x_{n+1} = 0
+    u_bounds: jax.Array  # (N, nu)
+    x_bounds: jax.Array  # (N + 1, nx), aligned with x
+    constraints: tuple[jax.Array, ...]  # each (N, rows)
+    terminal_constraints: tuple[jax.Array, ...]  # each (rows,)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Slacks:
+    """The violation of each soft constraint, shaped as its multipliers. Zero for a hard one."""
+
+    constraints: tuple[jax.Array, ...]
+    terminal_constraints: tuple[jax.Array, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class NLPMultipliers:
+    """Positive where the upper side is active, negative for the lower."""
+
+    bounds: jax.Array
+    constraints: tuple[jax.Array, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class NLPSlacks:
+    """The violation of each soft constraint. Zero for a hard one."""
+
+    constraints: tuple[jax.Array, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Outcome:
+    cost: jax.Array
+    status: jax.Array
+    iterations: jax.Array
+    residual: jax.Array
+
+    @property
+    def success(self) -> jax.Array:
+        return self.status == Status.SUCCESS.value
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try: a line for each status in the batch. Not under jit."""
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        return "\n".join(
+            f"{Status(code).name}{f' ({count} of {counts.sum()})' if np.ndim(self.status) else ''}"
+            f": {Status(code).message}"
+            for code, count in zip(codes, counts, strict=True)
+        )
+
+    def _summary(self, **variables: Any) -> str:
+        name = type(self).__name__
+        concrete = not isinstance(self.cost, jax.core.Tracer) and not isinstance(
+            self.status, jax.core.Tracer
+        )
+        if not concrete or getattr(self.status, "dtype", None) != np.int32:
+            return f"{name}({', '.join(f'{key}={value}' for key, value in vars(self).items())})"
+        shapes = ", ".join(f"{k}: {jax.tree.map(np.shape, v)}" for k, v in variables.items())
+        if self.status.ndim == 0:
+            status = Status(int(self.status))
+            head = (
+                f"{name}({status.name}, cost={self.cost:.6g}, iterations={self.iterations}, "
+                f"residual={self.residual:.1e}, {shapes})"
+            )
+            return head if status == Status.SUCCESS else f"{head}\n{status.message}"
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        tally = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+        return f"{name}({tally or 'empty'}, {shapes})"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(_Outcome):
+    """The result of an `MPC`. After a failure it holds the last finite iterate.
+
+    `x` has shape (N + 1, nx) and `u` has shape (N, nu). `cost` includes soft penalties and no
+    barrier terms. `iterations` counts SQP iterations, and `residual` is the largest KKT residual.
+    """
+
+    x: Any
+    u: Any
+    multipliers: Any
+    slacks: Any
+
+    def shift(self) -> Self:
+        """The solution moved one stage on, as the next step's `guess`. The last stage repeats."""
+        axis = jnp.ndim(self.status)
+
+        def advance(node: Any) -> Any:
+            if not isinstance(node, Multipliers | Slacks):
+                return _advance(node, axis)
+            running = jax.tree.map(advance, replace(node, terminal_constraints=()))
+            return replace(running, terminal_constraints=node.terminal_constraints)
+
+        x, u, multipliers, slacks = jax.tree.map(
+            advance,
+            (self.x, self.u, self.multipliers, self.slacks),
+            is_leaf=lambda node: isinstance(node, Multipliers | Slacks),
+        )
+        return replace(self, x=x, u=u, multipliers=multipliers, slacks=slacks)
+
+    def __repr__(self) -> str:
+        return self._summary(x=self.x, u=self.u)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NLPSolution(_Outcome):
+    """The result of an `NLPSolver`: a `Solution` with `z` in place of `x` and `u`."""
+
+    z: jax.Array
+    multipliers: NLPMultipliers
+    slacks: NLPSlacks
+
+    def __repr__(self) -> str:
+        return self._summary(z=self.z)

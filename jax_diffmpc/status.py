@@ -1,0 +1,57 @@
+"""How a solve can end."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status`. `Status(int(solution.status)).message` has the remedy."""
+
+    SUCCESS = 0
+    MAX_ITER = 1
+    INFEASIBLE = 2
+    NOT_FINITE = 3
+    NOT_A_MINIMUM = 4
+    STALLED = 5
+    UNBOUNDED = 6
+    INVALID_INPUT = 7
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The solve succeeded.",
+    Status.MAX_ITER: (
+        "The iteration limit was reached. Pass a better guess, raise max_iter, or read the "
+        "solver's log() to see whether it was making progress."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints cannot all be met near the last iterate. Make those on the state Soft, "
+        "lengthen the horizon, or check that no lower bound lies above its upper bound."
+    ),
+    Status.NOT_FINITE: (
+        "An input, or the model or its derivatives at the start, is NaN or infinite. Check x0 and "
+        "the parameters, and pass a guess where every log, root and norm is differentiable."
+    ),
+    Status.NOT_A_MINIMUM: (
+        "The solver found a stationary point that is no strict minimum, so it has no derivative. "
+        "Add a small cost on every control, or pass another guess."
+    ),
+    Status.STALLED: (
+        "No step improved the iterate. Smooth any abs, max or where that the solution sits on, "
+        "pass a better guess, or loosen tol."
+    ),
+    Status.UNBOUNDED: (
+        "The iterates grew without limit, so the cost probably has no lower bound. Check the sign "
+        "of its weights, or add bounds."
+    ),
+    Status.INVALID_INPUT: (
+        "tau_min or the weight of a Soft is negative. Keep learned weights positive, for instance "
+        "by learning their logarithm."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """A solve failed, and `on_failure` is "raise"."""
