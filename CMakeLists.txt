@@ -1,0 +1,100 @@
+cmake_minimum_required(VERSION 3.22)
+project(jax_diffmpc LANGUAGES CXX)
+
+option(DIFFMPC_WERROR "Treat compiler warnings as errors" OFF)
+set(DIFFMPC_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
+set(DIFFMPC_ACADOS_DIR "" CACHE PATH "Take HPIPM and BLASFEO from this acados install")
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  set(DIFFMPC_INSTRUCTION_SETS "baseline;avx2;avx512" CACHE STRING "The builds of the core")
+else()
+  set(DIFFMPC_INSTRUCTION_SETS "baseline" CACHE STRING "The builds of the core")
+endif()
+set(flags_baseline "")
+set(flags_avx2 -mavx2 -mfma)
+set(flags_avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(destination jax_diffmpc/native)
+
+find_package(Threads REQUIRED)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+
+# Sets `variable` to the folder of a Python package, without importing it.
+function(find_python_package variable package)
+  execute_process(
+    COMMAND "${Python_EXECUTABLE}" -c
+      "import importlib.util as u; print(u.find_spec('${package}').submodule_search_locations[0])"
+    OUTPUT_VARIABLE folder OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+  set(${variable} "${folder}" PARENT_SCOPE)
+endfunction()
+
+find_python_package(nanobind_folder nanobind)
+find_python_package(jaxlib_folder jaxlib)
+find_package(nanobind CONFIG REQUIRED PATHS "${nanobind_folder}/cmake" NO_DEFAULT_PATH)
+include(cmake/PrivateHpipm.cmake)
+
+add_library(settings INTERFACE)
+target_include_directories(settings INTERFACE csrc)
+target_compile_options(settings INTERFACE
+  -O2 -Wall -Wextra -Wno-psabi -Wno-missing-field-initializers -fno-math-errno -ffp-contract=fast
+  $<$<BOOL:${DIFFMPC_WERROR}>:-Werror>)
+target_link_libraries(settings INTERFACE Threads::Threads ${CMAKE_DL_LIBS})
+if(DIFFMPC_SANITIZE)
+  target_compile_options(settings INTERFACE
+    -O1 -g1 -fsanitize=${DIFFMPC_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer)
+  target_link_options(settings INTERFACE -fsanitize=${DIFFMPC_SANITIZE})
+endif()
+
+# What has no vectors in it is compiled once.
+add_library(common OBJECT
+  csrc/batch/batch.cpp
+  csrc/batch/interrupt.cpp
+  csrc/batch/kernel.cpp
+  csrc/batch/thread_pool.cpp
+  csrc/bindings/ffi.cpp
+  csrc/bindings/python.cpp
+  csrc/model/graph.cpp
+  csrc/model/operations.cpp
+  csrc/model/problem.cpp
+  csrc/model/program.cpp)
+nanobind_add_module(_cpu NB_STATIC NB_SUPPRESS_WARNINGS csrc/bindings/cpu.cpp)
+target_link_libraries(common PRIVATE settings nanobind-static)
+target_include_directories(common SYSTEM PRIVATE "${jaxlib_folder}/include")
+install(TARGETS _cpu DESTINATION ${destination})
+
+# The rest becomes a module of its own for each instruction set, so that no inline function built
+# for one can be linked into another.
+foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
+  nanobind_add_module(_core_${set} NB_STATIC NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS
+    csrc/batch/lane.cpp
+    csrc/batch/worker.cpp
+    csrc/bindings/module.cpp
+    csrc/model/evaluator.cpp
+    csrc/model/interpreter.cpp
+    csrc/model/roots.cpp
+    csrc/model/vector_math.cpp
+    csrc/nlp/kkt_error.cpp
+    csrc/nlp/kkt_solver.cpp
+    csrc/nlp/merit.cpp
+    csrc/nlp/nlp.cpp
+    csrc/nlp/row_laws.cpp
+    csrc/nlp/sensitivity.cpp
+    csrc/nlp/sqp.cpp
+    csrc/qp/active_set.cpp
+    csrc/qp/hpipm_backend.cpp
+    csrc/qp/hpipm_qp.cpp
+    csrc/qp/interior_point.cpp
+    csrc/qp/matrices.cpp
+    csrc/qp/qp_solver.cpp
+    csrc/qp/scaling.cpp
+    csrc/qp/simd_backend.cpp)
+  target_compile_definitions(_core_${set} PRIVATE DIFFMPC_MODULE=_core_${set})
+  target_compile_options(_core_${set} PRIVATE ${flags_${set}})
+  target_link_libraries(_core_${set} PRIVATE common settings private_hpipm)
+  set_target_properties(_core_${set} PROPERTIES INSTALL_RPATH "${own_folder}")
+  install(TARGETS _core_${set} DESTINATION ${destination})
+endforeach()

@@ -1,0 +1,146 @@
+#include "batch/batch.hpp"
+
+#include <algorithm>
+
+namespace diffmpc {
+namespace {
+
+bool is_real(Type type) { return type == Type::kFloat64 || type == Type::kFloat32; }
+
+bool may_give(Mode mode, Field field, bool seed) {
+  if (seed) return mode == Mode::kForward ? is_input(field) : mode == Mode::kReverse && is_output(field);
+  return is_input(field) || (mode == Mode::kSolve ? is_output(field) : field == Field::kState);
+}
+
+bool may_ask(Mode mode, Field field, bool seed) {
+  if (mode == Mode::kSolve) return !seed && !is_input(field);
+  return seed && (mode == Mode::kForward ? is_output(field) : is_input(field));
+}
+
+void check_part(const Problem& problem, const Port& port, Type type, std::int64_t size) {
+  const Field field = port.field;
+  if (field == Field::kState || field == Field::kLog) {
+    require(type == Type::kUInt32, "The state and the log must be arrays of uint32.");
+    require(field == Field::kLog ? size % (2 * kLogColumns) == 0 : size == 2 * state_size(problem),
+            "The state or the log has the wrong size.");
+    return;
+  }
+  const bool integer = field == Field::kStatus || field == Field::kIterations;
+  require(integer ? type == Type::kInt32 : is_real(type), "An array has the wrong element type.");
+  require(size == std::int64_t(port.places.size()), "An array's last axis has the wrong length.");
+}
+
+template <class Visit>
+void with_type(Type type, char* part, Visit visit) {
+  if (type == Type::kFloat64) return visit(reinterpret_cast<double*>(part));
+  if (type == Type::kFloat32) return visit(reinterpret_cast<float*>(part));
+  visit(reinterpret_cast<std::int32_t*>(part));
+}
+
+}  // namespace
+
+std::int64_t field_size(const Problem& problem, Field field) {
+  const Dimensions& dims = problem.dims;
+  // clang-format off
+  switch (field) {
+    case Field::kShared: return dims.shared_parameters;
+    case Field::kStage: return dims.stage_parameters * dims.stride;
+    case Field::kX0: return problem.segments[0].nx;
+    case Field::kVariables: return dims.nz() * dims.stride;
+    case Field::kDynamicsMultipliers: return dims.nx * dims.stride;
+    case Field::kRowMultipliers: case Field::kSlacks: return dims.rows * dims.stride;
+    case Field::kState: case Field::kLog: return 0;
+    default: return 1;
+  }
+  // clang-format on
+}
+
+// The status, then the tables z, lambda, mu and, if any row is soft, slack, without their padding.
+std::int64_t state_size(const Problem& problem) {
+  const Dimensions& dims = problem.dims;
+  return 1 + std::int64_t(dims.stages) * (dims.nz() + dims.nx + (problem.any_soft ? 4 : 2) * dims.rows);
+}
+
+Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, const Call& call) {
+  require(call.ports.size() == call.operands.size() + call.results.size() && !call.results.empty(),
+          "A call needs a port for each array, and at least one result.");
+  const auto first = call.results[0].shape;
+  require(!first.empty(), "An array has no axes.");
+  shape_.assign(first.begin(), first.end() - 1);
+  lists_problems_.assign(shape_.size(), mode == Mode::kSolve);
+
+  for (std::size_t index = 0; index < call.ports.size(); ++index) {
+    const bool result = index >= call.operands.size(), seed = call.ports[index] < 0;
+    const Array& array = result ? call.results[index - call.operands.size()] : call.operands[index];
+    const std::size_t number = seed ? -1 - call.ports[index] : call.ports[index];
+    require(number < ports.size(), "A call names a port out of range.");
+    const Port& port = ports[number];
+    require((result ? may_ask : may_give)(mode, port.field, seed), "A port has no part in this call.");
+    require(array.shape.size() == first.size(), "The arrays of a call differ in rank.");
+    check_part(problem, port, array.type, array.shape.back());
+
+    Stream stream{&port, array.type, array.shape.back(), static_cast<char*>(array.data),
+                  std::vector<std::int64_t>(shape_.size())};
+    std::int64_t stride = stream.size * (array.type == Type::kFloat64 ? 8 : 4);
+    for (int axis = int(shape_.size()) - 1; axis >= 0; --axis) {
+      const std::int64_t length = array.shape[axis];
+      require(length == shape_[axis] || (length == 1 && !result), "The batch axes do not match.");
+      if (length == 1) continue;
+      stream.strides[axis] = stride;
+      stride *= length;
+      if (!result && !seed) lists_problems_[axis] = true;
+    }
+    (result ? results : seed ? seeds : operands).push_back(std::move(stream));
+  }
+  for (std::size_t axis = 0; axis < shape_.size(); ++axis) {
+    (lists_problems_[axis] ? problems : sides) *= shape_[axis];
+  }
+  auto is_state = [](const Stream& stream) { return stream.port->field == Field::kState; };
+  require(mode == Mode::kSolve || std::ranges::any_of(operands, is_state),
+          "A derivative needs the state of a solve.");
+}
+
+char* Batch::locate(const Stream& stream, std::int64_t problem, std::int64_t side) const {
+  if (shape_.size() == 1) return stream.data + (problem + side) * stream.strides[0];
+  char* part = stream.data;
+  for (int axis = int(shape_.size()) - 1; axis >= 0; --axis) {
+    std::int64_t& index = lists_problems_[axis] ? problem : side;
+    part += index % shape_[axis] * stream.strides[axis];
+    index /= shape_[axis];
+  }
+  return part;
+}
+
+bool Batch::seeds_parameters() const {
+  auto of_parameter = [](const Stream& stream) { return stream.port->field <= Field::kStage; };
+  return std::ranges::any_of(seeds, of_parameter) || std::ranges::any_of(results, of_parameter);
+}
+
+void Batch::record_failure(std::int64_t problem, Status status) {
+  ++failures;
+  const std::int64_t mine = problem * 16 + int(status);
+  for (std::int64_t first = first_failure; mine < first;) {
+    if (first_failure.compare_exchange_weak(first, mine)) break;
+  }
+}
+
+void Batch::read(const Stream& stream, const char* part, double* table) {
+  with_type(stream.type, const_cast<char*>(part), [&](const auto* values) {
+    for (const std::int32_t place : stream.port->places) {
+      if (place >= 0) table[place] = *values;
+      ++values;
+    }
+  });
+}
+
+void Batch::write(const Stream& stream, char* part, const double* table) {
+  with_type(stream.type, part, [&](auto* values) {
+    for (const std::int32_t place : stream.port->places) *values++ = place >= 0 ? table[place] : 0;
+  });
+}
+
+void Batch::fill(const Stream& stream, char* part, double value) {
+  with_type(stream.type, part, [&](auto* values) { std::fill_n(values, stream.size, value); });
+}
+
+}  // namespace diffmpc

@@ -1,0 +1,54 @@
+// A call, checked and arranged as problems, each with some right-hand sides.
+//
+// An axis along which only tangents or cotangents vary lists the right-hand sides of one problem,
+// which share a factorisation.
+#pragma once
+
+#include <atomic>
+
+#include "batch/call.hpp"
+#include "nlp/options.hpp"
+
+namespace diffmpc {
+
+enum class Mode { kSolve, kForward, kReverse };
+
+class Batch {
+ public:
+  struct Stream {
+    const Port* port;
+    Type type;
+    std::int64_t size;  // of one problem's part
+    char* data;
+    std::vector<std::int64_t> strides;  // in bytes, for each axis
+  };
+
+  // Throws std::invalid_argument unless every array fits its port.
+  Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, const Call& call);
+
+  char* locate(const Stream& stream, std::int64_t problem, std::int64_t side = 0) const;
+
+  // Whether a tangent or cotangent of some parameter is given or asked for.
+  bool seeds_parameters() const;
+
+  // Moves one problem's part between an array and a field's table.
+  static void read(const Stream& stream, const char* part, double* table);
+  static void write(const Stream& stream, char* part, const double* table);
+  static void fill(const Stream& stream, char* part, double value);
+
+  void record_failure(std::int64_t problem, Status status);
+
+  std::vector<Stream> operands, seeds, results;
+  std::int64_t problems = 1, sides = 1;
+
+  // Shared by the threads.
+  std::atomic<std::int64_t> next_problem = 0;
+  std::atomic<std::int64_t> failures = 0;
+  std::atomic<std::int64_t> first_failure = INT64_MAX;  // its index * 16 + its status
+
+ private:
+  std::vector<std::int64_t> shape_;
+  std::vector<bool> lists_problems_;
+};
+
+}  // namespace diffmpc

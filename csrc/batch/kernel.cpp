@@ -1,0 +1,135 @@
+#include "batch/kernel.hpp"
+
+#include <list>
+#include <mutex>
+
+#include "batch/interrupt.hpp"
+#include "batch/thread_pool.hpp"
+#include "batch/worker.hpp"
+
+namespace diffmpc {
+namespace {
+
+// Workers between calls. Setting one up costs more than a small solve, but JAX's caches keep
+// kernels alive long after their last use, so only the most recent few are kept.
+class IdleWorkers {
+ public:
+  static IdleWorkers& instance() {
+    static auto* const workers = new IdleWorkers;  // kernels may outlive static destructors
+    return *workers;
+  }
+
+  std::unique_ptr<Worker> take(const Kernel& kernel, bool packed) {
+    {
+      const std::lock_guard lock(mutex_);
+      for (auto entry = idle_.begin(); entry != idle_.end(); ++entry) {
+        if (&(*entry)->kernel != &kernel || (*entry)->packed != packed) continue;
+        std::unique_ptr<Worker> worker = std::move(*entry);
+        idle_.erase(entry);
+        return worker;
+      }
+    }
+    return make_worker(kernel, packed);
+  }
+
+  void give_back(std::unique_ptr<Worker> worker) {
+    const std::lock_guard lock(mutex_);
+    capacity_ = std::max(capacity_, std::size_t(6 * worker->kernel.settings.threads));
+    idle_.push_front(std::move(worker));
+    if (idle_.size() > capacity_) idle_.pop_back();
+  }
+
+  void drop(const Kernel& kernel) {
+    const std::lock_guard lock(mutex_);
+    idle_.remove_if([&](const auto& worker) { return &worker->kernel == &kernel; });
+  }
+
+ private:
+  std::mutex mutex_;
+  std::list<std::unique_ptr<Worker>> idle_;
+  std::size_t capacity_ = 12;
+};
+
+std::vector<Program> compile_derivative(const Problem& problem, Mode mode,
+                                        const std::vector<Tape>& tapes) {
+  require(tapes.empty() || (mode != Mode::kSolve && tapes.size() == problem.segments.size()),
+          "A derivative needs one tape for each segment.");
+  std::vector<Program> programs;
+  for (std::size_t index = 0; index < tapes.size(); ++index) {
+    const Segment& segment = problem.segments[index];
+    Signature signature = problem.base_signature(segment);
+    auto& parameters = mode == Mode::kForward ? signature.reads : signature.writes;
+    auto& residuals = mode == Mode::kForward ? signature.writes : signature.reads;
+    parameters[kSharedSeed] = problem.dims.shared_parameters;
+    parameters[kStageSeed] = problem.dims.stage_parameters;
+    residuals[kCost] = 1;
+    residuals[kStationarity] = problem.dims.nz();
+    residuals[kDefect] = segment.next_nx;
+    for (Slot slot : {kRows, kLower, kUpper, kL1, kL2}) residuals[slot] = segment.rows;
+    programs.push_back(compile(tapes[index], signature));
+  }
+  return programs;
+}
+
+void throw_if_failed(const Batch& batch, const std::vector<std::string>& messages) {
+  if (batch.failures == 0 || messages.empty()) return;
+  const std::int64_t first = batch.first_failure;
+  const std::string which = batch.problems == 1
+                                ? "The solve failed"
+                                : std::to_string(batch.failures) + " of " +
+                                      std::to_string(batch.problems) +
+                                      " solves failed, the first at index " + std::to_string(first / 16) + ",";
+  throw SolveFailed(which + " with " + messages[first % 16]);
+}
+
+}  // namespace
+
+Kernel::Kernel(std::shared_ptr<const Problem> problem_, Mode mode, const std::vector<Tape>& tapes,
+               std::vector<Port> ports_, std::vector<double> defaults_, KernelSettings settings_)
+    : problem(std::move(problem_)),
+      mode(mode),
+      programs(compile_derivative(*problem, mode, tapes)),
+      ports(std::move(ports_)),
+      defaults(std::move(defaults_)),
+      settings(std::move(settings_)) {
+  for (const Port& port : ports) {
+    require(port.field >= Field::kShared && port.field < Field::kCount, "A port has no such field.");
+    for (const std::int32_t place : port.places) {
+      require(place >= -1 && place < field_size(*problem, port.field),
+              "A port has a place outside its table.");
+    }
+  }
+  require(std::int64_t(defaults.size()) ==
+              field_size(*problem, Field::kShared) + field_size(*problem, Field::kStage),
+          "The default parameters have the wrong size.");
+  require(settings.threads > 0 && settings.options.tolerance > 0 &&
+              settings.options.max_iterations >= 0 && settings.options.max_iterations < 1 << 29,
+          "An option is out of range.");
+  require(settings.failure_messages.empty() ||
+              settings.failure_messages.size() == std::size_t(Status::kCount),
+          "Each status needs a message.");
+}
+
+Kernel::~Kernel() { IdleWorkers::instance().drop(*this); }
+
+std::size_t Kernel::scratch_bytes() const { return make_worker(*this, true)->bytes(); }
+
+void Kernel::run(const Call& call) const {
+  Batch batch(*problem, ports, mode, call);
+  require(mode == Mode::kSolve || !programs.empty() || !batch.seeds_parameters(),
+          "This kernel has no tapes for the parameters' derivatives.");
+  ++calls;
+  if (batch.problems == 0 || batch.sides == 0) return;
+
+  const int threads = int(std::min<std::int64_t>(settings.threads, batch.problems));
+  const std::int64_t share = (batch.problems + threads - 1) / threads;
+  const Interruption interruption;
+  run_on_threads(threads, [&] {
+    std::unique_ptr<Worker> worker = IdleWorkers::instance().take(*this, share > 2);
+    worker->run(batch, share, interruption);
+    IdleWorkers::instance().give_back(std::move(worker));
+  });
+  throw_if_failed(batch, settings.failure_messages);
+}
+
+}  // namespace diffmpc

@@ -1,0 +1,219 @@
+#include "batch/lane.hpp"
+
+#include "nlp/sensitivity.hpp"
+#include "nlp/sqp.hpp"
+
+namespace diffmpc {
+namespace {
+
+using Stream = Batch::Stream;
+
+Table table_of(const Inputs& inputs, Field field) {
+  const Table tables[] = {inputs.shared, inputs.stage, inputs.x0, inputs.tau};
+  return tables[int(field)];
+}
+
+Table table_of(const Outputs& outputs, Field field) {
+  const Table tables[] = {outputs.z, outputs.lambda, outputs.y, outputs.slack, outputs.cost};
+  return tables[int(field) - int(Field::kVariables)];
+}
+
+// Calls move(row, part of the state, bytes) in the order that state_size describes.
+template <class Move>
+void for_each_state_row(const Problem& problem, const Iterate& iterate, char* state, Move move) {
+  const Dimensions& dims = problem.dims;
+  const std::size_t bytes = dims.stages * sizeof(double);
+  state += sizeof(double);
+  auto all_rows = [&](Table table, int rows) {
+    for (int row = 0; row < rows; ++row, state += bytes) move(table.row(row), state, bytes);
+  };
+  all_rows(iterate.z, dims.nz());
+  all_rows(iterate.lambda, dims.nx);
+  for (int s : {0, 1}) {
+    all_rows(iterate.mu[s], dims.rows);
+    if (problem.any_soft) all_rows(iterate.slack[s], dims.rows);
+  }
+}
+
+class SolveLane final : public Lane {
+ public:
+  SolveLane(const Kernel& kernel, Backend& backend, Vec* registers, Arena& arena)
+      : Lane(kernel, registers, arena),
+        sqp_(nlp_, backend, kernel.settings.options, arena),
+        slack_(row_table(nlp_.problem, arena)),
+        cost_(arena, 1, 1) {}
+
+ private:
+  Outputs outputs() const { return {sqp_.iterate.z, sqp_.iterate.lambda, sqp_.iterate.y, slack_, cost_}; }
+
+  Task<bool> process(Batch& batch, std::int64_t problem) override {
+    const bool guessed = read_guess(batch, problem);
+    sqp_.log = {};
+    for (const Stream& stream : batch.results) {
+      if (stream.port->field != Field::kLog) continue;
+      sqp_.log = {batch.locate(stream, problem), std::size_t(stream.size) * 4};
+      std::ranges::fill(sqp_.log, char(0xFF));  // NaN marks the lines that are not used
+    }
+    const Status status = co_await sqp_.solve(guessed);
+    write_results(batch, problem, status);
+    if (status != Status::kSuccess) batch.record_failure(problem, status);
+    co_return true;
+  }
+
+  bool read_guess(const Batch& batch, std::int64_t problem) {
+    bool guessed = false;
+    for (const Stream& stream : batch.operands) {
+      if (!is_output(stream.port->field)) continue;
+      if (!std::exchange(guessed, true)) {
+        for (Table table : {sqp_.iterate.z, sqp_.iterate.lambda, sqp_.iterate.y}) table.fill(0);
+      }
+      Batch::read(stream, batch.locate(stream, problem), table_of(outputs(), stream.port->field).data);
+    }
+    return guessed;
+  }
+
+  void write_results(const Batch& batch, std::int64_t problem, Status status) {
+    const Iterate& iterate = sqp_.iterate;
+    slack_.assign([&](int i) { return iterate.slack[0][i] + iterate.slack[1][i]; });
+    cost_.data[0] = iterate.cost + iterate.penalty;
+    const double code = double(status);
+    for (const Stream& stream : batch.results) {
+      char* const part = batch.locate(stream, problem);
+      const Field field = stream.port->field;
+      if (is_output(field)) Batch::write(stream, part, table_of(outputs(), field).data);
+      if (field == Field::kStatus) Batch::fill(stream, part, code);
+      if (field == Field::kIterations) Batch::fill(stream, part, sqp_.iterations);
+      if (field == Field::kResidual) Batch::fill(stream, part, sqp_.residual);
+      if (field != Field::kState) continue;
+      std::memcpy(part, &code, sizeof code);
+      for_each_state_row(nlp_.problem, iterate, part, [](double* row, char* state, std::size_t bytes) {
+        std::memcpy(state, row, bytes);
+      });
+    }
+  }
+
+  Sqp sqp_;
+  Table slack_, cost_;
+};
+
+class DerivativeLane final : public Lane {
+ public:
+  DerivativeLane(const Kernel& kernel, Vec* registers, Arena& arena)
+      : Lane(kernel, registers, arena), sensitivity_(nlp_, kernel.settings.options, arena) {}
+
+ private:
+  Table seed(Field field) const {
+    return is_input(field) ? table_of(sensitivity_.input_seed, field)
+                           : table_of(sensitivity_.output_seed, field);
+  }
+
+  Task<bool> process(Batch& batch, std::int64_t problem) override {
+    const bool solved = read_state(batch, problem);
+    const bool usable = solved && sensitivity_.begin();
+    const bool parameters = batch.seeds_parameters();
+    for (std::int64_t side = 0; side < batch.sides; ++side) {
+      const bool seeded = read_seeds(batch, problem, side);
+      bool accurate = false;
+      if (seeded && usable) {
+        Task<bool> derivative = kernel_.mode == Mode::kForward ? sensitivity_.forward(parameters)
+                                                               : sensitivity_.reverse(parameters);
+        accurate = co_await derivative;
+      }
+      // A derivative that is refused after a successful solve is NaN whatever the option, since no
+      // status shows it.
+      const bool zero = !seeded || (!solved && kernel_.settings.options.zero_on_failure);
+      for (const Stream& stream : batch.results) {
+        char* const part = batch.locate(stream, problem, side);
+        if (accurate) {
+          Batch::write(stream, part, seed(stream.port->field).data);
+        } else {
+          Batch::fill(stream, part, zero ? 0 : kNaN);
+        }
+      }
+    }
+    co_return true;
+  }
+
+  // Returns whether the solve succeeded.
+  bool read_state(const Batch& batch, std::int64_t problem) {
+    double status = kNaN;
+    for (const Stream& stream : batch.operands) {
+      if (stream.port->field != Field::kState) continue;
+      char* const part = batch.locate(stream, problem);
+      std::memcpy(&status, part, sizeof status);
+      for_each_state_row(nlp_.problem, sensitivity_.iterate, part,
+                         [](double* row, char* state, std::size_t bytes) { std::memcpy(row, state, bytes); });
+    }
+    return status == double(Status::kSuccess);
+  }
+
+  // Returns whether any seed is not zero.
+  bool read_seeds(const Batch& batch, std::int64_t problem, std::int64_t side) {
+    const bool forward = kernel_.mode == Mode::kForward;
+    const int first = int(forward ? Field::kShared : Field::kVariables);
+    const int last = int(forward ? Field::kX0 : Field::kCost);
+    for (int field = first; field <= last; ++field) seed(Field(field)).fill(0);
+    for (const Stream& stream : batch.seeds) {
+      Batch::read(stream, batch.locate(stream, problem, side), seed(stream.port->field).data);
+    }
+    for (int field = first; field <= last; ++field) {
+      if (!is_zero(seed(Field(field)))) return true;
+    }
+    return false;
+  }
+
+  Sensitivity sensitivity_;
+};
+
+}  // namespace
+
+Lane::Lane(const Kernel& kernel, Vec* registers, Arena& arena)
+    : kernel_(kernel),
+      nlp_(*kernel.problem, kernel.programs, registers, arena),
+      sources_(kernel.ports.size()) {}
+
+void Lane::begin_batch() {
+  const Inputs& inputs = nlp_.evaluator.inputs;
+  const auto stage_values = kernel_.defaults.begin() + nlp_.problem.dims.shared_parameters;
+  std::copy(kernel_.defaults.begin(), stage_values, inputs.shared.data);
+  std::copy(stage_values, kernel_.defaults.end(), inputs.stage.data);
+  inputs.x0.fill(0);
+  inputs.tau.fill(0);
+  std::ranges::fill(sources_, nullptr);
+  nlp_.evaluator.shared_changed();
+}
+
+// An array that the problems share is read once a batch, and what depends on it alone is kept.
+void Lane::read_inputs(const Batch& batch, std::int64_t problem) {
+  for (const Stream& stream : batch.operands) {
+    const Field field = stream.port->field;
+    if (!is_input(field)) continue;
+    const char* const part = batch.locate(stream, problem);
+    if (std::exchange(sources_[stream.port - kernel_.ports.data()], part) == part) continue;
+    Batch::read(stream, part, table_of(nlp_.evaluator.inputs, field).data);
+    if (field == Field::kShared) nlp_.evaluator.shared_changed();
+  }
+}
+
+void Lane::start(Batch& batch, std::int64_t problem) {
+  read_inputs(batch, problem);
+  frames_.select();
+  run(task_.emplace(process(batch, problem)).handle());
+}
+
+void Lane::resume() {
+  frames_.select();
+  run(nlp_.system.waiting);
+}
+
+void Lane::run(std::coroutine_handle<> handle) {
+  handle.resume();
+  if (task_->handle().done()) task_.reset();
+}
+
+std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, Vec* registers, Arena& arena) {
+  if (kernel.mode == Mode::kSolve) return std::make_unique<SolveLane>(kernel, backend, registers, arena);
+  return std::make_unique<DerivativeLane>(kernel, registers, arena);
+}
+
+}  // namespace diffmpc

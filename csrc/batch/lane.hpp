@@ -1,0 +1,41 @@
+// Takes one problem at a time from its arrays, through the solver, and back to its arrays.
+#pragma once
+
+#include "batch/kernel.hpp"
+#include "nlp/nlp.hpp"
+#include "qp/backend.hpp"
+#include "qp/task.hpp"
+
+namespace diffmpc {
+
+class Lane {
+ public:
+  Lane(const Kernel& kernel, Vec* registers, Arena& arena);
+  virtual ~Lane() = default;
+
+  void begin_batch();
+  // Both run until the problem is done or waits for its Newton system to be solved.
+  void start(Batch& batch, std::int64_t problem);
+  void resume();
+
+  bool busy() const { return task_.has_value(); }
+  NewtonSystem& system() { return nlp_.system; }
+
+ protected:
+  virtual Task<bool> process(Batch& batch, std::int64_t problem) = 0;
+
+  const Kernel& kernel_;
+  Nlp nlp_;
+
+ private:
+  void read_inputs(const Batch& batch, std::int64_t problem);
+  void run(std::coroutine_handle<> handle);
+
+  std::vector<const char*> sources_;  // for each port, the part that the inputs hold
+  FrameStack frames_;
+  std::optional<Task<bool>> task_;
+};
+
+std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, Vec* registers, Arena& arena);
+
+}  // namespace diffmpc

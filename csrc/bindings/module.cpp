@@ -1,0 +1,9 @@
+// The entry point, compiled once for each instruction set under the name DIFFMPC_MODULE.
+#include <nanobind/nanobind.h>
+
+namespace diffmpc {
+void define_module(nanobind::module_& module);
+}
+
+#define DIFFMPC_DEFINE(name) NB_MODULE(name, module)
+DIFFMPC_DEFINE(DIFFMPC_MODULE) { diffmpc::define_module(module); }

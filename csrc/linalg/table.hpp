@@ -1,0 +1,108 @@
+// The solver's one data structure: a row for each entry of a quantity, a column for each stage.
+#pragma once
+
+#include <algorithm>
+
+#include "linalg/arena.hpp"
+#include "linalg/simd.hpp"
+
+namespace diffmpc {
+
+// A view of arena memory. Places that no stage uses hold neutral values, so element-wise work
+// runs over `blocks` whole vectors and ignores the shape.
+struct Table {
+  double* data = nullptr;
+  int stride = 0;
+  int blocks = 0;
+
+  Table() = default;
+  Table(Arena& arena, int rows, int stride)
+      : data(arena.take<double>(padded(std::size_t(rows) * stride))),
+        stride(stride),
+        blocks(int(padded(std::size_t(rows) * stride) / kLanes)) {}
+
+  static std::size_t padded(std::size_t count) { return (count + 7) / 8 * 8; }
+
+  int size() const { return blocks * kLanes; }
+  Vec& operator[](int block) const { return reinterpret_cast<Vec*>(data)[block]; }
+  double* row(int index) const { return data + index * stride; }
+  double& at(int index, int stage) const { return data[index * stride + stage]; }
+
+  // Sets every block to `value(block)`.
+  template <class Function>
+  DIFFMPC_INLINE void assign(Function value) const {
+    Vec* const target = reinterpret_cast<Vec*>(data);
+    for (int block = 0, end = blocks; block < end; ++block) target[block] = value(block);
+  }
+
+  void fill(double value) const {
+    assign([=](int) { return splat(value); });
+  }
+
+  void copy(Table other) const {
+    assign([=](int i) { return other[i]; });
+  }
+
+  void add(double factor, Table other) const {
+    assign([=, *this](int i) { return (*this)[i] + factor * other[i]; });
+  }
+};
+
+inline double largest(Table table) {
+  Vec result{};
+  for (int i = 0; i < table.blocks; ++i) result = max(abs(table[i]), result);
+  return max_of(result);
+}
+
+inline double dot(Table a, Table b) {
+  Vec result{};
+  for (int i = 0; i < a.blocks; ++i) result += a[i] * b[i];
+  return sum_of(result);
+}
+
+inline bool all_finite(Table table) {
+  Mask wrong{};
+  for (int i = 0; i < table.blocks; ++i) wrong |= (Mask)(table[i] * 0.0) & INT64_MAX;
+  return sum_of((Vec)wrong) == 0;
+}
+
+inline bool is_zero(Table table) {
+  Vec total{};
+  for (int i = 0; i < table.blocks; ++i) total += abs(table[i]);
+  return sum_of(total) == 0;
+}
+
+inline void zero_where_not_finite(Table table) {
+  table.assign([=](int i) { return only(abs(table[i]) < kInfinity, table[i]); });
+}
+
+// out[k] = value(k) for `count` stages, a vector of them at a time. `value` may read up to a
+// vector beyond the end, which the arena allows.
+template <class Function>
+DIFFMPC_INLINE void assign_stages(double* out, int count, Function value) {
+  int k = 0;
+  for (; k + kLanes <= count; k += kLanes) store(out + k, value(k));
+  if (k < count) store(out + k, first_lanes(count - k) ? value(k) : load(out + k));
+}
+
+// Combines `value(k)` over `count` stages, starting from zero.
+template <class Function, class Combine>
+DIFFMPC_INLINE double reduce_stages(int count, Function value, Combine combine) {
+  Vec result{};
+  int k = 0;
+  for (; k + kLanes <= count; k += kLanes) result = combine(value(k), result);
+  if (k < count) result = combine(only(first_lanes(count - k), value(k)), result);
+  return reduce(result, combine);
+}
+
+template <class Function>
+DIFFMPC_INLINE double sum_stages(int count, Function value) {
+  return reduce_stages(count, value, [](Vec a, Vec b) { return a + b; });
+}
+
+inline double largest_in_row(const double* row, int count) {
+  return reduce_stages(
+      count, [=](int k) { return abs(load(row + k)); }, [](Vec a, Vec b) { return max(a, b); });
+}
+
+}  // namespace diffmpc

@@ -1,0 +1,99 @@
+#include "model/evaluator.hpp"
+
+#include "model/interpreter.hpp"
+
+namespace diffmpc {
+namespace {
+
+template <class Visit>
+void for_each_program(const Problem& problem, const std::vector<Program>& extra, Visit visit) {
+  for (const Segment& segment : problem.segments) {
+    for (auto member :
+         {&Segment::values, &Segment::limits, &Segment::gauss_newton, &Segment::exact}) {
+      visit(segment.*member);
+    }
+    for (const Segment::Root& root : segment.roots) visit(root.program);
+  }
+  for (const Program& program : extra) visit(program);
+}
+
+}  // namespace
+
+Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, Vec* registers,
+                     Arena& arena)
+    : problem(problem),
+      inputs(problem.dims, arena),
+      extra_(extra),
+      registers_(registers),
+      applies_(arena, problem.dims.rows, problem.dims.stride),
+      root_finder_(problem, arena) {
+  for (std::size_t place = 0; place < problem.row_flags.size(); ++place) {
+    applies_.data[place] = (problem.row_flags[place] & kRowApplies) != 0;
+  }
+  for_each_program(problem, extra, [&](const Program& program) {
+    uniforms_[&program].values = arena.take<double>(program.prologue.size());
+  });
+  bind(kShared, inputs.shared);
+  bind(kStageParameters, inputs.stage);
+  bind(kApplies, applies_);
+  bind(kRootResidual, root_finder_.residual);
+  bind(kRootJacobian, root_finder_.jacobian);
+}
+
+Vec* Evaluator::take_registers(const Problem& problem, const std::vector<Program>& extra,
+                               Arena& arena) {
+  std::size_t registers = 0;
+  for_each_program(problem, extra, [&](const Program& program) {
+    registers = std::max(registers, std::size_t(program.registers));
+  });
+  return arena.take<Vec>(registers * kBlockVectors);
+}
+
+void Evaluator::bind_iterate(Table z, Table lambda, Table y, Table roots) {
+  bind(kVariables, z);
+  bind(kNextState, z.row(problem.dims.nu) + 1);
+  bind(kDynamicsMultipliers, lambda);
+  bind(kNextMultipliers, lambda.data + 1);
+  bind(kRowMultipliers, y);
+  bind(kRoots, roots);
+}
+
+bool Evaluator::run(Program Segment::* program, bool keep) {
+  bool ran = false;
+  for (const Segment& segment : problem.segments) ran |= run(segment, segment.*program, keep);
+  return ran;
+}
+
+void Evaluator::run_extra() {
+  for (std::size_t index = 0; index < extra_.size(); ++index) {
+    uniforms_.at(&extra_[index]).version = 0;  // the seeds change from run to run
+    run(problem.segments[index], extra_[index], false);
+  }
+}
+
+void Evaluator::find_roots(Table roots) {
+  for (const Segment& segment : problem.segments) {
+    for (const Segment::Root& root : segment.roots) {
+      root_finder_.solve(segment, root, roots, [&] { run(segment, root.program, false); });
+    }
+  }
+}
+
+bool Evaluator::run(const Segment& segment, const Program& program, bool keep) {
+  if (program.body.empty()) return false;
+  Uniforms& uniforms = uniforms_.at(&program);
+  if (uniforms.version != shared_version_) {
+    run_prologue(program, bindings_, uniforms.values);
+    uniforms.version = shared_version_;
+  } else if (keep && program.uniform) {
+    return false;
+  }
+  Bindings shifted = bindings_;
+  for (int slot = kStageParameters; slot < kSlotCount; ++slot) {
+    if (shifted[slot]) shifted[slot] += segment.first;
+  }
+  run_body(program, shifted, problem.dims.stride, segment.count, uniforms.values, registers_);
+  return true;
+}
+
+}  // namespace diffmpc

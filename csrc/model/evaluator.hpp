@@ -1,0 +1,68 @@
+// Runs a problem's programs for one problem of a batch, and skips what has not changed.
+#pragma once
+
+#include <unordered_map>
+
+#include "linalg/table.hpp"
+#include "model/problem.hpp"
+#include "model/roots.hpp"
+
+namespace diffmpc {
+
+// What a call gives, or the tangent or cotangent of it.
+struct Inputs {
+  Inputs(const Dimensions& dims, Arena& arena)
+      : shared(arena, dims.shared_parameters, 1),
+        stage(arena, dims.stage_parameters, dims.stride),
+        x0(arena, dims.nx, 1),
+        tau(arena, 1, 1) {}
+
+  Table shared, stage, x0, tau;
+};
+
+class Evaluator {
+ public:
+  // `extra` has one more program for each segment, or none. The registers, which hold nothing
+  // between calls, may be shared within a thread.
+  Evaluator(const Problem& problem, const std::vector<Program>& extra, Vec* registers,
+            Arena& arena);
+
+  static Vec* take_registers(const Problem& problem, const std::vector<Program>& extra,
+                             Arena& arena);
+
+  // To be called after any change to inputs.shared.
+  void shared_changed() { ++shared_version_; }
+
+  // Points a slot at a table for the runs that follow.
+  void bind(Slot slot, double* first_row) { bindings_[slot] = first_row; }
+  void bind(Slot slot, Table table) { bindings_[slot] = table.data; }
+  void bind_iterate(Table z, Table lambda, Table y, Table roots);
+
+  // With `keep`, the caller promises that the outputs still hold this program's last results, and
+  // a program that depends on nothing but unchanged shared parameters is skipped. Returns whether
+  // anything ran.
+  bool run(Program Segment::* program, bool keep = false);
+  void run_extra();
+  void find_roots(Table roots);
+
+  const Problem& problem;
+  Inputs inputs;
+
+ private:
+  struct Uniforms {
+    double* values;
+    std::uint64_t version = 0;
+  };
+
+  bool run(const Segment& segment, const Program& program, bool keep);
+
+  const std::vector<Program>& extra_;
+  Vec* registers_;
+  Table applies_;
+  RootFinder root_finder_;
+  Bindings bindings_{};
+  std::unordered_map<const Program*, Uniforms> uniforms_;
+  std::uint64_t shared_version_ = 1;
+};
+
+}  // namespace diffmpc

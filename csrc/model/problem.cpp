@@ -1,0 +1,149 @@
+#include "model/problem.hpp"
+
+#include <algorithm>
+#include <climits>
+#include <map>
+
+namespace diffmpc {
+namespace {
+
+// Places in tables are ints.
+void require_indexable(std::int64_t rows, const Dimensions& dims) {
+  require(rows >= 0 && rows * dims.stride < INT_MAX / 2,
+          "The problem is too large: a table would have more than 2^30 entries.");
+}
+
+void check_patterns(const Segment& segment, const Dimensions& dims) {
+  auto is_variable = [&](int index) {
+    return (index >= 0 && index < segment.nu) || (index >= dims.nu && index < dims.nu + segment.nx);
+  };
+  for (const auto [row, column] : segment.jacobian) {
+    require(row >= 0 && row < segment.next_nx && is_variable(column),
+            "The dynamics' Jacobian has an entry out of range.");
+  }
+  for (const auto [row, column] : segment.row_jacobian) {
+    require(row >= 0 && row < segment.rows && is_variable(column),
+            "The rows' Jacobian has an entry out of range.");
+  }
+  for (const auto [row, column] : segment.hessian) {
+    require(is_variable(row) && is_variable(column) && row <= column,
+            "The Hessian has an entry out of range.");
+  }
+  for (const Pattern* pattern : {&segment.jacobian, &segment.row_jacobian, &segment.hessian}) {
+    require_indexable(std::int64_t(pattern->size()), dims);
+  }
+}
+
+void list_weight_terms(Segment& segment) {
+  std::vector<std::vector<int>> entries_of(segment.rows);
+  for (int entry = 0; entry < int(segment.row_jacobian.size()); ++entry) {
+    entries_of[segment.row_jacobian[entry].row].push_back(entry);
+  }
+  std::map<std::pair<int, int>, int> targets;
+  for (int row = 0; row < segment.rows; ++row) {
+    for (int a : entries_of[row]) {
+      for (int b : entries_of[row]) {
+        const int i = segment.row_jacobian[a].column, j = segment.row_jacobian[b].column;
+        if (i > j) continue;
+        const auto [target, added] = targets.try_emplace({i, j}, int(targets.size()));
+        if (added) segment.weights.push_back({i, j});
+        segment.weight_terms.push_back({row, a, b, target->second});
+      }
+    }
+  }
+}
+
+void compile_tapes(const Problem& problem, const SegmentDescription& given, Segment& segment) {
+  for (const auto& [size, tape] : given.roots) {
+    require(size > 0 && size < 4096, "An implicit step must have from 1 to 4095 unknowns.");
+    const int offset = segment.root_rows;
+    segment.root_rows += size + size * size;
+    require_indexable(segment.root_rows, problem.dims);
+    Signature signature = problem.base_signature(segment);
+    signature.writes[kRootResidual] = size;
+    signature.writes[kRootJacobian] = size * size;
+    segment.roots.push_back({size, offset, compile(tape, signature)});
+  }
+
+  Signature values = problem.base_signature(segment), matrices = values, limits;
+  values.writes[kCost] = 1;
+  values.writes[kGradient] = values.writes[kStationarity] = problem.dims.nz();
+  values.writes[kDefect] = segment.next_nx;
+  values.writes[kRows] = segment.rows;
+  segment.values = compile(given.values, values);
+
+  for (Slot slot : {kShared, kStageParameters}) limits.reads[slot] = values.reads[slot];
+  for (Slot slot : {kLower, kUpper, kL1, kL2}) limits.writes[slot] = segment.rows;
+  segment.limits = compile(given.limits, limits);
+
+  matrices.writes[kJacobian] = int(segment.jacobian.size());
+  matrices.writes[kRowJacobian] = int(segment.row_jacobian.size());
+  matrices.writes[kHessian] = int(segment.hessian.size());
+  segment.gauss_newton = compile(given.gauss_newton, matrices);
+  segment.exact = compile(given.exact, matrices);
+}
+
+}  // namespace
+
+Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descriptions,
+                 std::vector<std::uint8_t> row_flags, bool linear_quadratic,
+                 bool gauss_newton_is_exact)
+    : dims(dims),
+      row_flags(std::move(row_flags)),
+      linear_quadratic(linear_quadratic),
+      gauss_newton_is_exact(gauss_newton_is_exact),
+      any_soft(std::ranges::any_of(this->row_flags, [](int flags) { return flags & kRowSoft; })) {
+  require(dims.stages > 0 && dims.stride >= dims.stages, "The stride must cover the stages.");
+  for (int rows : {1, dims.nu, dims.nx, dims.rows, dims.stage_parameters}) {
+    require_indexable(rows, dims);
+  }
+  const std::int64_t nz = dims.nz();
+  require(nz < 1 << 15 && dims.shared_parameters >= 0, "A dimension is out of range.");
+  require_indexable(4 * nz * (nz + 2), dims);
+  require(this->row_flags.size() == std::size_t(dims.rows) * dims.stride,
+          "The row flags do not have the size of a table of the rows.");
+
+  int first = 0;
+  for (std::size_t index = 0; index < descriptions.size(); ++index) {
+    const SegmentDescription& given = descriptions[index];
+    const bool last = index + 1 == descriptions.size();
+    Segment& segment = segments.emplace_back();
+    segment.first = first;
+    segment.count = given.count;
+    segment.nu = given.nu;
+    segment.nx = given.nx;
+    segment.next_nx = last ? 0 : descriptions[index + 1].nx;
+    segment.rows = given.rows;
+    segment.jacobian = given.jacobian;
+    segment.row_jacobian = given.row_jacobian;
+    segment.hessian = given.hessian;
+    segment.constant_jacobian = given.constant_jacobian;
+    segment.constant_hessian = given.constant_hessian;
+    auto within = [](int value, int limit) { return value >= 0 && value <= limit; };
+    require(given.count > 0 && given.count <= dims.stages - first && within(given.nu, dims.nu) &&
+                within(given.nx, dims.nx) && within(segment.next_nx, dims.nx) &&
+                within(given.rows, dims.rows),
+            "A segment does not fit the problem's dimensions.");
+    require(given.count == 1 || (!last && segment.next_nx == segment.nx),
+            "The number of states can change only after a segment of one stage.");
+    check_patterns(segment, dims);
+    list_weight_terms(segment);
+    compile_tapes(*this, given, segment);
+    first += given.count;
+  }
+  require(first == dims.stages, "The segments do not add up to the number of stages.");
+}
+
+Signature Problem::base_signature(const Segment& segment) const {
+  Signature signature;
+  signature.reads[kShared] = dims.shared_parameters;
+  signature.reads[kStageParameters] = dims.stage_parameters;
+  signature.reads[kApplies] = signature.reads[kRowMultipliers] = segment.rows;
+  signature.reads[kVariables] = dims.nz();
+  signature.reads[kDynamicsMultipliers] = segment.nx;
+  signature.reads[kNextState] = signature.reads[kNextMultipliers] = segment.next_nx;
+  signature.reads[kRoots] = segment.root_rows;
+  return signature;
+}
+
+}  // namespace diffmpc

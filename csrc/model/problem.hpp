@@ -1,0 +1,99 @@
+// The immutable structure of a problem:
+//
+//   minimise    the sum over stages k of  cost_k(z_k) + soft penalties,   z_k = (u_k, x_k)
+//   subject to  x_0 given,   x_{k+1} = next_k(z_k),   lower_k <= rows_k(z_k) <= upper_k.
+//
+// In a table of variables, the controls start at row 0 and the states at row Dimensions::nu.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <vector>
+
+#include "model/program.hpp"
+
+namespace diffmpc {
+
+// The largest over all stages.
+struct Dimensions {
+  int stages, stride;  // stride >= stages is the distance between a table's rows
+  int nu, nx, rows;
+  int shared_parameters, stage_parameters;
+
+  int nz() const { return nu + nx; }
+};
+
+// A structural nonzero. Indices of variables are rows of the variables' table.
+struct Entry {
+  int row, column;
+};
+using Pattern = std::vector<Entry>;
+
+// What Python says of a run of stages that share their functions.
+struct SegmentDescription {
+  int count, nu, nx, rows;
+  Pattern jacobian, row_jacobian, hessian;  // the Hessian has row <= column
+  bool constant_jacobian, constant_hessian;  // the same at every stage and iterate
+  Tape values, limits, gauss_newton, exact;
+  std::vector<std::pair<int, Tape>> roots;  // each one's size and tape
+};
+
+struct Segment {
+  // Unknowns that Newton's method finds within each stage, for an implicit integrator. The roots'
+  // table holds them from row `offset`, followed by the inverse of their Jacobian.
+  struct Root {
+    int size, offset;
+    Program program;
+  };
+
+  // The term row_jacobian[a] * weight[row] * row_jacobian[b] of entry `target` of C' W C.
+  struct WeightTerm {
+    int row, a, b, target;
+  };
+
+  int first, count, nu, nx, next_nx, rows;
+  Pattern jacobian, row_jacobian, hessian, weights;
+  std::vector<WeightTerm> weight_terms;
+  bool constant_jacobian, constant_hessian;
+  Program values, limits, gauss_newton, exact;
+  std::vector<Root> roots;
+  int root_rows = 0;
+};
+
+// Bits of Problem::row_flags.
+inline constexpr std::uint8_t kRowApplies = 1, kRowSoft = 2, kRowMovable = 4;
+
+struct Problem {
+  // Throws std::invalid_argument if the pieces do not fit together.
+  Problem(Dimensions dims, const std::vector<SegmentDescription>& descriptions,
+          std::vector<std::uint8_t> row_flags, bool linear_quadratic, bool gauss_newton_is_exact);
+
+  // What any of the segment's tapes may read: the parameters and the iterate.
+  Signature base_signature(const Segment& segment) const;
+
+  // The position of a variable within its stage's own vector (u, x).
+  int local(const Segment& segment, int variable) const {
+    return variable < dims.nu ? variable : variable - dims.nu + segment.nu;
+  }
+
+  // The inverse of local().
+  int variable(const Segment& segment, int position) const {
+    return position < segment.nu ? position : position - segment.nu + dims.nu;
+  }
+
+  template <class Size>
+  int most(Size size) const {
+    int result = 0;
+    for (const Segment& segment : segments) result = std::max(result, int(size(segment)));
+    return result;
+  }
+
+  Dimensions dims;
+  std::vector<Segment> segments;
+  std::vector<std::uint8_t> row_flags;  // laid out as a table of the rows
+  bool linear_quadratic;                // the derivative matrices do not depend on the iterate
+  bool gauss_newton_is_exact;
+  bool any_soft;
+};
+
+}  // namespace diffmpc

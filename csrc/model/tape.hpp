@@ -1,0 +1,61 @@
+// A stage's function as Python hands it over, and the tables that it can read and write.
+#pragma once
+
+#include <array>
+#include <initializer_list>
+#include <stdexcept>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "model/operations.hpp"
+
+namespace diffmpc {
+
+// clang-format off
+enum Slot {
+  // One number a row, for all stages. Outputs to kSharedSeed are summed over the stages.
+  kShared, kSharedSeed,
+  // One number a row and stage.
+  kStageParameters, kStageSeed, kApplies,
+  kVariables, kNextState, kDynamicsMultipliers, kNextMultipliers, kRowMultipliers, kRoots,
+  kCost, kGradient, kStationarity, kDefect, kRows, kLower, kUpper, kL1, kL2,
+  kJacobian, kRowJacobian, kHessian, kRootResidual, kRootJacobian,
+  kSlotCount
+};
+
+inline constexpr std::array<std::string_view, kSlotCount> kSlotNames = {
+  "shared", "shared_seed",
+  "stage", "stage_seed", "applies",
+  "z", "next_state", "lambda", "next_lambda", "y", "roots",
+  "cost", "gradient", "stationarity", "defect", "rows", "lower", "upper", "l1", "l2",
+  "jacobian", "row_jacobian", "hessian", "root_residual", "root_jacobian",
+};
+// clang-format on
+
+constexpr bool is_shared(int slot) { return slot == kShared || slot == kSharedSeed; }
+
+// For each slot, the start of its first row at the first stage to evaluate.
+using Bindings = std::array<double*, kSlotCount>;
+
+// How many rows of each slot a tape may read and write.
+struct Signature {
+  std::array<int, kSlotCount> reads{}, writes{};
+};
+
+// See Tape in modeling/tape.py.
+struct Tape {
+  struct Instruction {
+    Op op;
+    std::int32_t a, b, c;
+  };
+  std::vector<Instruction> instructions;
+  std::vector<double> constants;
+  std::vector<std::string> tables;
+};
+
+inline void require(bool condition, const char* message) {
+  if (!condition) throw std::invalid_argument(message);
+}
+
+}  // namespace diffmpc

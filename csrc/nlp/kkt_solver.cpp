@@ -1,0 +1,117 @@
+#include "nlp/kkt_solver.hpp"
+
+#include "tune.hpp"
+
+namespace diffmpc {
+namespace {
+
+// Residuals relative to the solution: the aim, and what will do once refinement stops gaining.
+constexpr double kAim = 1e-12, kAcceptable = 1e-10;
+constexpr int kMaxRefinements = 25;
+
+}  // namespace
+
+KktSolver::KktSolver(Nlp& nlp, RowLaws& laws, Arena& arena) : nlp_(nlp), laws_(laws) {
+  const Dimensions& dims = nlp.problem.dims;
+  for (Table* table : {&gradient, &z}) *table = Table(arena, dims.nz(), dims.stride);
+  for (Table* table : {&defect, &lambda}) *table = Table(arena, dims.nx, dims.stride);
+  for (Table* table : {&target, &base, &y, &rows, &force_, &row_step_}) {
+    *table = row_table(nlp.problem, arena);
+  }
+}
+
+// Moves y as far as the laws want with z unchanged. The next step balances that.
+void KktSolver::add_row_forces() {
+  force_.assign([&](int i) {
+    return laws_.stiffness[i] * (rows[i] - target[i]) - laws_.leak[i] * (y[i] - base[i]);
+  });
+  nlp_.matrices.add_rows_transposed(force_, nlp_.system.gradient);
+}
+
+void KktSolver::start_from_zero() {
+  for (Table table : {z, lambda, y, rows}) table.fill(0);
+  nlp_.system.gradient.copy(gradient);
+  nlp_.system.defect.copy(defect);
+  add_row_forces();
+}
+
+void KktSolver::take_step() {
+  const NewtonSystem& system = nlp_.system;
+  z.add(1, system.z);
+  lambda.add(1, system.lambda);
+  nlp_.matrices.rows_times(system.z, row_step_);
+  rows.add(1, row_step_);
+  y.assign([&](int i) { return y[i] + (force_[i] + laws_.stiffness[i] * row_step_[i]); });
+}
+
+// Leaves the residual as the system's right-hand side. Sizes are in units of the square root of
+// energy, which makes all entries comparable. Rows that contradict each other make y grow without
+// limit, so y does not count towards the size that their residual is held against.
+double KktSolver::measure_residual() {
+  const Matrices& matrices = nlp_.matrices;
+  const Dimensions& dims = nlp_.problem.dims;
+  const Table stationarity = nlp_.system.gradient, dynamics = nlp_.system.defect;
+  stationarity.copy(gradient);
+  matrices.add_hessian(z, stationarity);
+  matrices.add_dynamics_transposed(lambda, stationarity);
+  matrices.add_rows_transposed(y, stationarity);
+  dynamics.copy(defect);
+  matrices.add_dynamics(z, dynamics);
+  if (!all_finite(stationarity) || !all_finite(dynamics)) return kInfinity;
+
+  double primal_size = 0, dual_size = 0, primal_error = 0, dual_error = 0;
+  for (int j = 0; j < dims.nz(); ++j) {
+    const double root = std::sqrt(nlp_.scaling.curvature[j]), inverse = 1 / root;
+    auto size = [&](Table table, int row) { return largest_in_row(table.row(row), dims.stages); };
+    primal_size = std::max({primal_size, size(z, j) * root, size(gradient, j) * inverse});
+    dual_error = std::max(dual_error, size(stationarity, j) * inverse);
+    if (j < dims.nu) continue;
+    dual_size = std::max(dual_size, size(lambda, j - dims.nu) * inverse);
+    primal_error = std::max(primal_error, size(dynamics, j - dims.nu) * root);
+  }
+  add_row_forces();
+  Vec misses{}, forces{}, bases{};
+  for (int i = 0; i < y.blocks; ++i) {
+    const Vec compliance = nlp_.scaling.compliance[i], rigidity = laws_.rigidity[i];
+    misses = max(force_[i] * force_[i] / (rigidity * rigidity * compliance), misses);
+    forces = max(y[i] * y[i] * compliance, forces);
+    bases = max(base[i] * base[i] * compliance, bases);
+    // A soft spring's miss is better read as an error in its force.
+    const Vec soft_miss = force_[i] * laws_.leak[i] * only(laws_.spring[i] * compliance < 1e4, splat(1e-4));
+    misses = max(soft_miss * soft_miss * compliance, misses);
+  }
+  primal_size = std::max(primal_size, std::sqrt(max_of(bases)));
+  primal_error = std::max(primal_error, std::sqrt(max_of(misses)));
+  dual_size = std::max({dual_size, primal_size, std::sqrt(max_of(forces))});
+  constexpr double kTiny = 1e-290;
+  return std::max(primal_error / (primal_size + kTiny), dual_error / (dual_size + kTiny));
+}
+
+Task<bool> KktSolver::solve() {
+  NewtonSystem& system = nlp_.system;
+  // Always from the first rung, so that an answer does not depend on those before it.
+  for (int rung = 0; rung < laws_.rungs(); ++rung) {
+    const bool factorise = rung != rung_;
+    if (factorise) laws_.choose_stiffness(rung_ = rung);
+    start_from_zero();
+    const NewtonSystem::Request first =
+        factorise ? system.factorise_and_solve(laws_.stiffness, 0) : system.solve_again();
+    const bool definite = co_await NewtonSystem::Request(first);
+    if (!definite) continue;
+
+    double previous = kInfinity;
+    for (int refinement = 0; refinement < kMaxRefinements; ++refinement) {
+      take_step();
+      const double error = measure_residual();
+      if (TUNE(V, 0)) std::printf("  kkt rung %d error %.1e\n", rung, error);
+      const bool gaining = error < previous / 2;
+      if (error <= kAim || (!gaining && error <= kAcceptable)) co_return true;
+      if (!gaining) break;
+      previous = error;
+      co_await system.solve_again();
+    }
+  }
+  co_return false;
+}
+
+}  // namespace diffmpc

@@ -1,0 +1,150 @@
+#include "nlp/nlp.hpp"
+
+namespace diffmpc {
+namespace {
+
+// A bound this large is no bound.
+constexpr double kHuge = 1e20;
+
+}  // namespace
+
+Iterate::Iterate(const Problem& problem, Arena& arena) {
+  const Dimensions& dims = problem.dims;
+  for (Table* table : {&z, &gradient, &stationarity}) *table = Table(arena, dims.nz(), dims.stride);
+  for (Table* table : {&lambda, &defect}) *table = Table(arena, dims.nx, dims.stride);
+  for (Table* table : {&y, &rows}) *table = row_table(problem, arena);
+  for (Sides* sides : {&mu, &slack, &gap}) *sides = row_sides(problem, arena);
+  roots = Table(arena, problem.most([](const Segment& s) { return s.root_rows; }), dims.stride);
+}
+
+void Iterate::copy(const Iterate& other) const {
+  z.copy(other.z);
+  lambda.copy(other.lambda);
+  for (int s : {0, 1}) {
+    mu[s].copy(other.mu[s]);
+    slack[s].copy(other.slack[s]);
+  }
+}
+
+Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, Vec* registers, Arena& arena)
+    : problem(problem),
+      evaluator(problem, extra, registers, arena),
+      limits(problem, arena),
+      stated_soft(row_table(problem, arena)),
+      matrices(problem, arena),
+      scaling(problem, arena),
+      system(matrices, scaling, arena),
+      stage_costs_(arena, 1, problem.dims.stride),
+      applies_(row_table(problem, arena)) {
+  for (std::size_t place = 0; place < problem.row_flags.size(); ++place) {
+    const std::uint8_t flags = problem.row_flags[place];
+    if (!(flags & kRowApplies)) continue;
+    applies_.data[place] = 1;
+    stated_soft.data[place] = (flags & kRowSoft) != 0;
+    limits.movable.data[place] = (flags & kRowMovable) != 0;
+  }
+  evaluator.bind(kJacobian, matrices.jacobian);
+  evaluator.bind(kRowJacobian, matrices.row_jacobian);
+  evaluator.bind(kHessian, matrices.hessian);
+}
+
+std::optional<Status> Nlp::begin() {
+  const Inputs& inputs = evaluator.inputs;
+  for (Table table : {inputs.shared, inputs.stage, inputs.x0, inputs.tau}) {
+    if (!all_finite(table)) return Status::kNotFinite;
+  }
+  if (tau() < 0) return Status::kInvalidInput;
+
+  evaluator.bind(kLower, limits.bound[0]);
+  evaluator.bind(kUpper, limits.bound[1]);
+  evaluator.bind(kL1, limits.l1);
+  evaluator.bind(kL2, limits.l2);
+  if (evaluator.run(&Segment::limits, limits_as_read_) || !limits_as_read_) {
+    limits_status_ = read_limits();
+    limits_as_read_ = true;
+  }
+  return limits_status_;
+}
+
+std::optional<Status> Nlp::read_limits() {
+  Vec not_finite{}, crossed{}, negative{};
+  for (int i = 0; i < applies_.blocks; ++i) {
+    const Mask applies = applies_[i] > 0, soft = stated_soft[i] > 0;
+    const Vec lower = applies ? limits.bound[0][i] : splat(-kInfinity);
+    const Vec upper = applies ? limits.bound[1][i] : splat(kInfinity);
+    const Vec l1 = limits.l1[i] = only(soft, limits.l1[i]);
+    const Vec l2 = limits.l2[i] = only(soft, limits.l2[i]);
+    not_finite += only((lower != lower) | (upper != upper) | ~(abs(l1 + l2) < kInfinity), splat(1));
+    crossed += only((lower > upper) | (lower >= kHuge) | (upper <= -kHuge), splat(1));
+    negative += only(min(l1, l2) < 0, splat(1));
+    limits.bound[0][i] = lower > -kHuge ? lower : (lower != lower ? lower : splat(-kInfinity));
+    limits.bound[1][i] = upper < kHuge ? upper : (upper != upper ? upper : splat(kInfinity));
+  }
+  limits.soft.copy(stated_soft);
+  classify_rows();
+  if (sum_of(not_finite) > 0) return Status::kNotFinite;
+  if (sum_of(negative) > 0) return Status::kInvalidInput;
+  if (sum_of(crossed) > 0) return Status::kInfeasible;
+  return std::nullopt;
+}
+
+void Nlp::classify_rows() {
+  Vec inequalities{};
+  for (int i = 0; i < applies_.blocks; ++i) {
+    const Vec lower = limits.bound[0][i], upper = limits.bound[1][i];
+    limits.equality[i] = only(lower == upper, 1 - limits.soft[i]);
+    inequalities += only((lower > -kInfinity) | (upper < kInfinity), 1 - limits.equality[i]);
+  }
+  limits.any_inequality = sum_of(inequalities) > 0;
+  limits.any_soft = largest(limits.soft) > 0;
+}
+
+void Nlp::set_elastic(double penalty) {
+  limits.soft.copy(penalty > 0 ? applies_ : stated_soft);
+  limits.l1.assign([&](int i) { return stated_soft[i] > 0 ? limits.l1[i] : penalty * applies_[i]; });
+  classify_rows();
+  limits_as_read_ = penalty == 0;
+}
+
+bool Nlp::evaluate(Iterate& iterate) {
+  iterate.y.assign([&](int i) { return iterate.mu[1][i] - iterate.mu[0][i]; });
+  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
+  evaluator.find_roots(iterate.roots);
+  evaluator.bind(kCost, stage_costs_);
+  evaluator.bind(kGradient, iterate.gradient);
+  evaluator.bind(kStationarity, iterate.stationarity);
+  evaluator.bind(kDefect, iterate.defect.data + 1);
+  evaluator.bind(kRows, iterate.rows);
+  evaluator.run(&Segment::values);
+
+  const bool finite = all_finite(iterate.stationarity) && all_finite(iterate.gradient) &&
+                      all_finite(iterate.defect) && all_finite(iterate.rows);
+  // The first state is given, so its multiplier is whatever makes it stationary.
+  for (int i = 0; i < problem.segments[0].nx; ++i) {
+    iterate.lambda.at(i, 0) += std::exchange(iterate.stationarity.at(problem.dims.nu + i, 0), 0.0);
+  }
+
+  Vec penalty{};
+  for (int s : {0, 1}) {
+    const Table bound = limits.bound[s], rows = iterate.rows, slack = iterate.slack[s];
+    iterate.gap[s].assign([=](int i) { return kSign[s] * (bound[i] - rows[i]); });
+    for (int i = 0; limits.any_soft && i < slack.blocks; ++i) {
+      penalty += slack[i] * (limits.l1[i] + limits.l2[i] * slack[i] / 2);
+    }
+  }
+  iterate.penalty = sum_of(penalty);
+  iterate.cost = sum_stages(problem.dims.stages, [&](int k) { return load(stage_costs_.data + k); });
+  return finite && std::isfinite(iterate.cost + iterate.penalty);
+}
+
+bool Nlp::linearise(const Iterate& iterate, bool exact) {
+  const auto program = exact ? &Segment::exact : &Segment::gauss_newton;
+  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
+  if (evaluator.run(program, last_linearisation_ == program) || last_linearisation_ != program) {
+    ++matrices.version;
+  }
+  last_linearisation_ = program;
+  return scaling.update(matrices, iterate.gradient);
+}
+
+}  // namespace diffmpc

@@ -1,0 +1,66 @@
+// One problem of a batch: its parameters, its functions at an iterate, and its matrices there.
+//
+// The Lagrangian is  cost + sum of lambda_k' defect_k + y' rows,  where defect_{k+1} is
+// next_k(z_k) - x_{k+1} and defect_0 is x0 - x_0.
+#pragma once
+
+#include <optional>
+
+#include "model/evaluator.hpp"
+#include "nlp/options.hpp"
+#include "qp/newton_system.hpp"
+#include "qp/qp.hpp"
+
+namespace diffmpc {
+
+struct Iterate {
+  Iterate(const Problem& problem, Arena& arena);
+
+  // Copies what defines the iterate, but not what Nlp::evaluate derives from it.
+  void copy(const Iterate& other) const;
+
+  Table z, lambda;
+  Sides mu, slack;
+
+  Table y, roots, gradient, stationarity, defect, rows;
+  Sides gap;
+  double cost = 0, penalty = 0;  // the objective is their sum; the second is that of the slacks
+};
+
+class Nlp {
+ public:
+  Nlp(const Problem& problem, const std::vector<Program>& extra, Vec* registers, Arena& arena);
+
+  // Reads the limits from the inputs. Gives the failure that they amount to, if any.
+  std::optional<Status> begin();
+  // Gives every hard row the l1 weight `penalty`, or with 0 makes them hard again.
+  void set_elastic(double penalty);
+  // Returns whether everything is finite.
+  bool evaluate(Iterate& iterate);
+  // Fills `matrices` and `scaling` at an evaluated iterate. Returns whether they seem finite.
+  bool linearise(const Iterate& iterate, bool exact);
+
+  // To be called after any other change to `matrices`.
+  void forget_linearisation() { last_linearisation_ = nullptr; }
+
+  double tau() const { return evaluator.inputs.tau.data[0]; }
+
+  const Problem& problem;
+  Evaluator evaluator;
+  Limits limits;
+  Table stated_soft;  // limits.soft outside the elastic mode
+  Matrices matrices;
+  Scaling scaling;
+  NewtonSystem system;
+
+ private:
+  std::optional<Status> read_limits();
+  void classify_rows();
+
+  Table stage_costs_, applies_;
+  Program Segment::* last_linearisation_ = nullptr;
+  std::optional<Status> limits_status_;
+  bool limits_as_read_ = false;
+};
+
+}  // namespace diffmpc

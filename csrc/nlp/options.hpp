@@ -1,0 +1,32 @@
+#pragma once
+
+namespace diffmpc {
+
+// The values of Status in status.py.
+enum class Status {
+  kSuccess,
+  kMaxIterations,
+  kInfeasible,
+  kNotFinite,
+  kNotAMinimum,
+  kStalled,
+  kUnbounded,
+  kInvalidInput,
+  kCount
+};
+
+enum class Hessian { kAuto, kExact, kGaussNewton };
+
+// See MPC in solver.py.
+struct Options {
+  double tolerance = 1e-8;
+  int max_iterations = 200;
+  Hessian hessian = Hessian::kAuto;
+  bool rti = false;
+  bool zero_on_failure = false;
+};
+
+// A line of the iteration log has the fields of Iteration in log.py.
+inline constexpr int kLogColumns = 9;
+
+}  // namespace diffmpc

@@ -1,0 +1,72 @@
+#include "nlp/row_laws.hpp"
+
+namespace diffmpc {
+namespace {
+
+// Stands for an infinite spring, and leaves room for sums and products.
+constexpr double kRigid = 1e150;
+
+// dual / distance on the central path, from whichever of the two is known to more digits.
+Vec smoothed_spring(Vec distance, Vec dual, Vec compliance, double tau) {
+  const Vec spring = dual * compliance > distance ? dual * dual / tau : tau / (distance * distance);
+  return min(spring, kRigid);
+}
+
+}  // namespace
+
+RowLaws::RowLaws(const Nlp& nlp, Arena& arena) : nlp_(nlp) {
+  for (Table* table : {&spring, &stiffness, &leak, &rigidity}) *table = row_table(nlp.problem, arena);
+  for (Sides* sides : {&share, &follow, &yield}) *sides = row_sides(nlp.problem, arena);
+}
+
+void RowLaws::set(const Iterate& iterate, double tau, double tolerance) {
+  const Limits& limits = nlp_.limits;
+  for (int i = 0; i < spring.blocks; ++i) {
+    const Vec compliance = nlp_.scaling.compliance[i];
+    const Vec near = tolerance + 1e-12 * abs(iterate.rows[i]);
+    Vec of_side[2];
+    for (int s : {0, 1}) {
+      const Vec mu = iterate.mu[s][i], slack = iterate.slack[s][i];
+      const Vec distance = iterate.gap[s][i] + slack;
+      // A multiplier at the level of rounding holds nothing.
+      const Vec push = mu * compliance;
+      const Mask pressed = (push > 1e-15 * near) & (distance <= max(near, push));
+      Vec side = tau > 0 ? only(distance < kInfinity, smoothed_spring(distance, mu, compliance, tau))
+                         : only(pressed, splat(kRigid));
+      if (limits.any_soft) {
+        const Vec l1 = limits.l1[i], l2 = limits.l2[i], nu = l1 + l2 * slack - mu;
+        const Mask soft = (limits.soft[i] > 0) & (distance < kInfinity);
+        Vec other;
+        if (tau > 0) {
+          other = l2 + smoothed_spring(slack, only(nu > 1e-6 * mu, nu), compliance, tau);
+        } else {
+          const Mask violated = (slack > max(near, nu * compliance)) |
+                                (pressed & (mu >= l1 * (1 - 1e-12)));
+          side = (soft & violated) ? splat(kRigid) : side;
+          other = violated ? l2 : splat(kRigid * 1e30);
+        }
+        yield[s][i] = only(soft, 1 / (side + other));
+        follow[s][i] = side * yield[s][i];
+        side = soft ? other * follow[s][i] : side;
+      }
+      of_side[s] = side;
+    }
+    const Mask equality = limits.equality[i] > 0;
+    const Vec total = of_side[0] + of_side[1], inverse = only(total > 0, 1 / total);
+    spring[i] = equality ? kRigid * limits.movable[i] : total;
+    share[1][i] = equality ? only(iterate.y[i] >= 0, splat(1)) : of_side[1] * inverse;
+    share[0][i] = equality ? 1 - share[1][i] : of_side[0] * inverse;
+  }
+  any_spring_ = largest(spring) > 0;
+}
+
+// Stiffer rungs serve rows that are nearly dependent, and the softest a problem whose curvature
+// varies so much that rounding swamps the pivots.
+void RowLaws::choose_stiffness(int rung) {
+  constexpr double kOnControls[] = {1e8, 1e11, 1e14, 1e4}, kOnStates[] = {1e9, 1e12, 1e14, 1e5};
+  nlp_.scaling.row_stiffness(kOnControls[rung], kOnStates[rung], rigidity);
+  leak.assign([&](int i) { return rigidity[i] / (rigidity[i] + spring[i]); });
+  stiffness.assign([&](int i) { return spring[i] * leak[i]; });
+}
+
+}  // namespace diffmpc

@@ -1,0 +1,175 @@
+// The Riccati recursion knows no equalities but the dynamics, so a held row is a stiff spring whose
+// rest force is corrected until it sits at its bound: the method of multipliers.
+#include "qp/active_set.hpp"
+
+namespace diffmpc {
+namespace {
+
+// Rounding errors grow with the stiffness, and corrections converge with it. A control reaches a
+// state only weakly, so rows of states need more.
+constexpr double kControlStiffness = 1e6, kStateStiffness = 1e9;
+constexpr double kStiffening = 1e3, kMaxStiffening = 1e6;
+constexpr int kMaxCorrections = 6;
+
+}  // namespace
+
+ActiveSet::ActiveSet(const Problem& problem, NewtonSystem& system, Arena& arena)
+    : system_(system),
+      z_(arena, problem.dims.nz(), problem.dims.stride),
+      lambda_(arena, problem.dims.nx, problem.dims.stride) {
+  for (Table* table : {&state, &y, &rows_, &row_step_, &rigidity_, &stiffness_, &target_, &leak_,
+                       &base_, &force_}) {
+    *table = row_table(problem, arena);
+  }
+}
+
+void ActiveSet::guess_from_iterate(const Qp& qp) {
+  const Limits& limits = qp.limits;
+  for (int i = 0; i < state.blocks; ++i) {
+    Vec guess{};
+    for (int s : {0, 1}) {
+      const Vec mu = qp.mu[s][i], gap = qp.gap[s][i];
+      const Vec held = only(mu * qp.scaling.compliance[i] > max(gap, 0), limits.movable[i]);
+      const Vec violated = only((gap < 0) & (mu >= limits.l1[i]), limits.soft[i]);
+      guess += kSign[s] * max(kHeld * held, kViolated * violated);
+    }
+    state[i] = limits.equality[i] > 0 ? limits.movable[i] : guess;
+  }
+  y.copy(qp.y);
+}
+
+void ActiveSet::assemble(const Qp& qp) {
+  const Limits& limits = qp.limits;
+  Vec held_rows{};
+  for (int i = 0; i < state.blocks; ++i) {
+    const Mask held = abs(state[i]) == kHeld;
+    target_[i] = state[i] > 0 ? qp.gap[1][i] : only(state[i] < 0, -qp.gap[0][i]);
+    Vec stiffness = only(held, rigidity_[i]), leak = only(state[i] == kFree, splat(1)), base{};
+    if (limits.any_soft) {
+      const Mask violated = abs(state[i]) == kViolated;
+      const Vec share = rigidity_[i] / (rigidity_[i] + limits.l2[i]);
+      stiffness += only(violated, limits.l2[i] * share);
+      leak += only(violated, share);
+      base = only(violated, state[i] / kViolated * limits.l1[i]);
+    }
+    stiffness_[i] = stiffness;
+    leak_[i] = leak;
+    base_[i] = base;
+    y[i] = y[i] - leak * (y[i] - base) - stiffness * target_[i];  // its value where C z = 0
+    force_[i] = y[i] - qp.y[i];
+    held_rows = max(held_rows, stiffness);
+  }
+  any_held_ = max_of(held_rows) > 0;
+  system_.gradient.copy(qp.stationarity);
+  qp.matrices.add_rows_transposed(force_, system_.gradient);
+  system_.defect.copy(qp.defect);
+}
+
+void ActiveSet::assemble_correction(const Qp& qp) {
+  force_.assign(
+      [&](int i) { return stiffness_[i] * (rows_[i] - target_[i]) - leak_[i] * (y[i] - base_[i]); });
+  y.add(1, force_);
+  system_.gradient.fill(0);
+  qp.matrices.add_rows_transposed(force_, system_.gradient);
+  system_.defect.fill(0);
+}
+
+// Returns the largest distance of a row from where its state wants it, relative to what is allowed.
+double ActiveSet::take_step(const Qp& qp, bool correction) {
+  qp.matrices.rows_times(system_.z, row_step_);
+  y.assign([&](int i) { return y[i] + stiffness_[i] * row_step_[i]; });
+  if (correction) {
+    z_.add(1, system_.z);
+    lambda_.add(1, system_.lambda);
+    rows_.add(1, row_step_);
+  } else {
+    std::swap(z_, system_.z);
+    std::swap(lambda_, system_.lambda);
+    std::swap(rows_, row_step_);
+  }
+  if (!any_held_) return 0;
+  Vec error{};
+  for (int i = 0; i < state.blocks; ++i) {
+    const Vec force = stiffness_[i] * (rows_[i] - target_[i]) - leak_[i] * (y[i] - base_[i]);
+    error = max(abs(force) / rigidity_[i], error);
+  }
+  return max_of(error) / std::max(qp.tolerance, std::max(qp.accuracy, 1e-14) * largest(rows_));
+}
+
+// A row is freed at the slightest wrong sign, but held only beyond the tolerance, so that rounding
+// cannot make it cycle.
+int ActiveSet::correct_guess(const Qp& qp) {
+  const Limits& limits = qp.limits;
+  Vec changed{};
+  for (int i = 0; i < state.blocks; ++i) {
+    const Vec old = state[i], sign = old > 0 ? splat(1) : splat(-1), mu = sign * y[i];
+    const Vec below = -qp.gap[0][i] - rows_[i], above = rows_[i] - qp.gap[1][i];
+    const Vec crossed = above > qp.tolerance ? splat(1) : only(below > qp.tolerance, splat(-1));
+    Vec entered = crossed * limits.movable[i];
+    Vec kept = mu < 0 ? old * limits.equality[i] : old;
+    if (limits.any_soft) {
+      // Without an l1 weight, or a control to hold it, a soft row has no held state.
+      const Mask soft = limits.soft[i] > 0;
+      const Mask can_hold = limits.l1[i] * limits.movable[i] > 0;
+      const Vec inside = old > 0 ? -above : -below;
+      entered = (soft & ~can_hold) ? crossed * kViolated : entered;
+      kept = (soft & (mu > limits.l1[i])) ? sign * kViolated : kept;
+      const Vec returned = inside > qp.tolerance * only(can_hold, splat(1)) ? only(can_hold, sign) : old;
+      kept = abs(old) == kViolated ? returned : kept;
+    }
+    state[i] = old == kFree ? entered : kept;
+    changed += only(state[i] != old, splat(1));
+  }
+  return int(sum_of(changed));
+}
+
+void ActiveSet::finish(const Qp& qp, QpSolution& solution) {
+  std::swap(solution.z, z_);
+  std::swap(solution.lambda, lambda_);
+  std::swap(solution.rows, rows_);
+  for (int s : {0, 1}) {
+    solution.mu[s].assign([&](int i) { return max(kSign[s] * y[i], 0); });
+    solution.slack[s].assign([&](int i) {
+      const Vec violation = kSign[s] * solution.rows[i] - qp.gap[s][i];
+      return only(state[i] == kSign[s] * kViolated, max(violation, 0));
+    });
+  }
+}
+
+Task<QpStatus> ActiveSet::solve(const Qp& qp, int max_guesses, QpSolution& solution) {
+  double stiffening = 1;
+  int fewest_changes = std::numeric_limits<int>::max();
+  qp.scaling.row_stiffness(kControlStiffness, kStateStiffness, rigidity_);
+  changes = 0;
+  for (int guess = 0; guess < max_guesses;) {
+    assemble(qp);
+    const bool definite = co_await system_.factorise_and_solve(stiffness_, qp.damping);
+    if (!definite) co_return guess == 0 && stiffening == 1 ? QpStatus::kIndefinite : QpStatus::kUnfinished;
+    double error = take_step(qp, false), previous = kInfinity;
+    int wrong = correct_guess(qp);
+    for (int k = 0; wrong == 0 && error > 1 && error < previous / 20 && k < kMaxCorrections; ++k) {
+      assemble_correction(qp);
+      co_await system_.solve_again();
+      previous = std::exchange(error, take_step(qp, true));
+      wrong = correct_guess(qp);
+    }
+
+    if (wrong > 0) {
+      if (guess++ == 0) changes = wrong;
+      if (wrong >= fewest_changes) break;
+      fewest_changes = wrong;
+    } else if (error <= 1) {
+      if (!all_finite(z_) || !all_finite(lambda_)) break;
+      finish(qp, solution);
+      co_return QpStatus::kSolved;
+    } else {
+      stiffening *= kStiffening;  // the held rows are nearly dependent, or contradict each other
+      if (stiffening > kMaxStiffening) co_return QpStatus::kInfeasible;
+      qp.scaling.row_stiffness(kControlStiffness * stiffening,
+                               kStateStiffness * std::sqrt(stiffening), rigidity_);
+    }
+  }
+  co_return QpStatus::kUnfinished;
+}
+
+}  // namespace diffmpc

@@ -1,0 +1,44 @@
+// A primal-dual active-set method: guess which rows hold at a bound, solve for that guess, and
+// correct every wrong guess at once.
+//
+// From a good guess it needs one factorisation, and its answer has exact complementarity. From a
+// poor one it may cycle, so it gives up as soon as it stops making progress.
+#pragma once
+
+#include "qp/newton_system.hpp"
+#include "qp/qp.hpp"
+#include "qp/task.hpp"
+
+namespace diffmpc {
+
+class ActiveSet {
+ public:
+  // A row's state is one of these times the sign of its side.
+  static constexpr double kFree = 0, kHeld = 1, kViolated = 2;
+
+  ActiveSet(const Problem& problem, NewtonSystem& system, Arena& arena);
+
+  // Guesses from the multipliers of the QP's iterate.
+  void guess_from_iterate(const Qp& qp);
+
+  // Takes `state` and `y` as the guess. `solution` changes only if this gives kSolved.
+  Task<QpStatus> solve(const Qp& qp, int max_guesses, QpSolution& solution);
+
+  Table state, y;
+  int changes = 0;  // how many rows the first guess had wrong
+
+ private:
+  void assemble(const Qp& qp);
+  void assemble_correction(const Qp& qp);
+  double take_step(const Qp& qp, bool correction);
+  int correct_guess(const Qp& qp);
+  void finish(const Qp& qp, QpSolution& solution);
+
+  NewtonSystem& system_;
+  Table z_, lambda_, rows_, row_step_;
+  // Each solve changes y by  stiffness * (C z - target) - leak * (y - base).
+  Table rigidity_, stiffness_, target_, leak_, base_, force_;
+  bool any_held_ = false;
+};
+
+}  // namespace diffmpc

@@ -1,0 +1,42 @@
+// What the solver asks of a QP back end.
+#pragma once
+
+#include <memory>
+#include <span>
+
+#include "qp/newton_system.hpp"
+#include "qp/qp.hpp"
+
+namespace diffmpc {
+
+// A primal-dual point strictly inside the QP's inequalities.
+struct InteriorIterate {
+  QpSolution& solution;
+  Sides distance;    // gap - sign * (C z) + slack
+  Sides slack_dual;  // the multipliers of slack >= 0
+  Sides present;     // which sides take part
+  // An equality's multiplier is y_equality + equality_stiffness * (its row's distance from it).
+  Table y_equality, equality_stiffness;
+};
+
+class Backend {
+ public:
+  virtual ~Backend() = default;
+
+  // How many problems it serves at once.
+  virtual int lanes() const = 0;
+
+  // Solves the system of each lane that is not null. Unless `factorise` is set, with the factors
+  // that the lane already has.
+  virtual void solve(std::span<NewtonSystem* const> systems, bool factorise) = 0;
+
+  // A back end with an interior-point method of its own runs it from the barrier value `barrier`
+  // and returns true if it converged. Ours then only finishes the solve.
+  virtual bool run_interior_point(const Qp&, double /*barrier*/, InteriorIterate&) { return false; }
+};
+
+// `lanes` is 1 or kLanes.
+std::unique_ptr<Backend> make_simd_backend(const Problem& problem, int lanes, Arena& arena);
+std::unique_ptr<Backend> make_hpipm_backend(const Problem& problem, Arena& arena);
+
+}  // namespace diffmpc

@@ -1,0 +1,136 @@
+#include "qp/hpipm_qp.hpp"
+
+#include "qp/newton_system.hpp"
+
+namespace diffmpc {
+namespace {
+
+// Calls visit(segment, stage) for every stage.
+template <class Visit>
+void for_each_stage(const Problem& problem, Visit visit) {
+  for (const Segment& segment : problem.segments) {
+    for (int k = segment.first; k < segment.first + segment.count; ++k) visit(segment, k);
+  }
+}
+
+}  // namespace
+
+HpipmQp::HpipmQp(const Problem& problem, const std::vector<Counts>& counts, Arena& arena)
+    : problem_(problem) {
+  const Dimensions& dims = problem.dims;
+  dense_ = arena.take<double>(std::size_t(dims.nz()) * std::max(dims.nz(), dims.rows));
+  auto memory = [&](hpipm_size_t bytes) { return arena.take<char>(bytes); };
+
+  d_ocp_qp_dim_create(dims.stages, &dim, memory(d_ocp_qp_dim_memsize(dims.stages)));
+  std::size_t doubles = 0;
+  for_each_stage(problem, [&](const Segment& segment, int k) {
+    const Counts count = counts[&segment - problem.segments.data()];
+    d_ocp_qp_dim_set_nx(k + 1, segment.nx, &dim);
+    d_ocp_qp_dim_set_nu(k + 1, segment.nu, &dim);
+    d_ocp_qp_dim_set_nbu(k + 1, count.bounds, &dim);  // idxb may point at states all the same
+    d_ocp_qp_dim_set_ng(k + 1, count.general, &dim);
+    d_ocp_qp_dim_set_ns(k + 1, count.soft, &dim);
+    doubles += std::size_t(dims.nz() + 8) * (2 * dims.nz() + count.general + 32);
+  });
+  // Some of HPIPM's sizes are sums of ints.
+  if (doubles > std::size_t(1) << 27) {
+    throw TooLarge("The problem is too large for HPIPM, whose limit here is 1 GiB of matrices.");
+  }
+  d_ocp_qp_create(&dim, &qp, memory(d_ocp_qp_memsize(&dim)));
+  d_ocp_qp_sol_create(&dim, &solution, memory(d_ocp_qp_sol_memsize(&dim)));
+  d_ocp_qp_ipm_arg_create(&dim, &options, memory(d_ocp_qp_ipm_arg_memsize(&dim)));
+  d_ocp_qp_ipm_arg_set_default(SPEED, &options);
+  options.square_root_alg = 0;  // the Hessian may be indefinite
+  options.reg_prim = 0;
+  options.iter_max = options.stat_max = 40;
+  options.split_step = 0;
+  options.warm_start = 3;  // start from the solution's point as it is
+  options.t_min = options.lam_min = options.t0_min = options.lam0_min = 1e-100;
+  options.dual_gap_max = kInfinity;
+  options.update_fact_exit = 0;
+  d_ocp_qp_ipm_ws_create(&dim, &options, &workspace,
+                         memory(d_ocp_qp_ipm_ws_memsize(&dim, &options)));
+}
+
+double* HpipmQp::zeroed(int rows, int columns) {
+  std::fill_n(dense_, rows * columns, 0.0);
+  return dense_;
+}
+
+void HpipmQp::set_matrices(const Matrices& matrices, Table weights, double damping,
+                           const double* curvature) {
+  for_each_stage(problem_, [&](const Segment& segment, int k) {
+    const int n = segment.nu + segment.nx;
+    double* matrix = zeroed(n, n);
+    auto add_lower = [&](const Pattern& pattern, Table values) {
+      for (int entry = 0; entry < int(pattern.size()); ++entry) {
+        const auto [row, column] = pattern[entry];
+        matrix[problem_.local(segment, row) * n + problem_.local(segment, column)] +=
+            values.at(entry, k);
+      }
+    };
+    add_lower(segment.hessian, matrices.hessian);
+    add_lower(segment.weights, weights);
+    for (int j = 0; j < n; ++j) {
+      matrix[j * n + j] += damping * curvature[problem_.variable(segment, j)];
+    }
+    blasfeo_pack_dmat(n, n, matrix, n, qp.RSQrq + k + 1, 0, 0);
+
+    if (k + 1 == problem_.dims.stages) return;
+    matrix = zeroed(n, segment.next_nx);
+    for (int entry = 0; entry < int(segment.jacobian.size()); ++entry) {
+      const auto [row, column] = segment.jacobian[entry];
+      matrix[row * n + problem_.local(segment, column)] = matrices.jacobian.at(entry, k);
+    }
+    blasfeo_pack_dmat(n, segment.next_nx, matrix, n, qp.BAbt + k + 1, 0, 0);
+  });
+}
+
+void HpipmQp::set_general_rows(const Segment& segment, int stage, Table row_jacobian,
+                               const std::vector<int>& position) {
+  const int n = segment.nu + segment.nx, bounds = dim.nb[stage + 1], general = dim.ng[stage + 1];
+  double* const matrix = zeroed(n, general);
+  for (int entry = 0; entry < int(segment.row_jacobian.size()); ++entry) {
+    const auto [row, column] = segment.row_jacobian[entry];
+    if (position[row] < bounds) continue;
+    matrix[(position[row] - bounds) * n + problem_.local(segment, column)] =
+        row_jacobian.at(entry, stage);
+  }
+  blasfeo_pack_dmat(n, general, matrix, n, qp.DCt + stage + 1, 0, 0);
+}
+
+void HpipmQp::set_vectors(Table gradient, Table defect) {
+  for_each_stage(problem_, [&](const Segment& segment, int k) {
+    for (int j = 0; j < segment.nu + segment.nx; ++j) {
+      qp.rqz[k + 1].pa[j] = gradient.at(problem_.variable(segment, j), k);
+    }
+    for (int i = 0; i < segment.nx; ++i) qp.b[k].pa[i] = defect.at(i, k);
+  });
+}
+
+void HpipmQp::get_solution(Table z, Table lambda) const {
+  for_each_stage(problem_, [&](const Segment& segment, int k) {
+    for (int j = 0; j < segment.nu + segment.nx; ++j) {
+      z.at(problem_.variable(segment, j), k) = solution.ux[k + 1].pa[j];
+    }
+    for (int i = 0; i < segment.nx; ++i) lambda.at(i, k) = solution.pi[k].pa[i];
+  });
+}
+
+// BLASFEO's Cholesky factorisation reports nothing: it leaves a zero for a failed pivot.
+bool HpipmQp::pivots_are_positive() {
+  bool positive = true;
+  for_each_stage(problem_, [&](const Segment& segment, int k) {
+    const int nu = segment.nu;
+    blasfeo_unpack_dmat(nu, nu, workspace.L + k + 1, 0, 0, dense_, nu);
+    for (int i = 0; i < nu; ++i) {
+      double diagonal = 0;
+      for (int j = 0; j <= i; ++j) diagonal += dense_[j * nu + i] * dense_[j * nu + i];
+      const double root = dense_[i * nu + i];
+      positive &= root > 0 && root * root > kPivotTolerance * diagonal;
+    }
+  });
+  return positive;
+}
+
+}  // namespace diffmpc

@@ -1,0 +1,54 @@
+// An HPIPM stage-wise QP with its solution and workspace, and the way from tables into it.
+//
+// HPIPM has no given first state, so its stage 0 is an empty one whose dynamics set it: our stage k
+// is its stage k + 1. Its functions that take a field's name can exit the process, so none is used.
+#pragma once
+
+#include <private_names.h>
+// The names above must be defined first.
+#include <blasfeo_common.h>
+#include <blasfeo_d_aux.h>
+#include <blasfeo_d_blasfeo_api.h>
+#include <hpipm_d_ocp_qp_ipm.h>
+#include <hpipm_d_ocp_qp_kkt.h>
+
+#include <vector>
+
+#include "qp/matrices.hpp"
+
+namespace diffmpc {
+
+class HpipmQp {
+ public:
+  // The inequalities of a segment's stages.
+  struct Counts {
+    int bounds = 0, general = 0, soft = 0;
+  };
+
+  HpipmQp(const Problem& problem, const std::vector<Counts>& counts, Arena& arena);
+  HpipmQp(const HpipmQp&) = delete;
+
+  // The Hessian is H + weights + damping * diag(curvature).
+  void set_matrices(const Matrices& matrices, Table weights, double damping,
+                    const double* curvature);
+  // `position` has each row's place among the stage's inequalities, of which bounds come first.
+  void set_general_rows(const Segment& segment, int stage, Table row_jacobian,
+                        const std::vector<int>& position);
+  void set_vectors(Table gradient, Table defect);
+  void get_solution(Table z, Table lambda) const;
+  bool pivots_are_positive();
+
+  d_ocp_qp_dim dim{};
+  d_ocp_qp qp{};
+  d_ocp_qp_sol solution{};
+  d_ocp_qp_ipm_arg options{};
+  d_ocp_qp_ipm_ws workspace{};
+
+ private:
+  double* zeroed(int rows, int columns);
+
+  const Problem& problem_;
+  double* dense_;  // column-major
+};
+
+}  // namespace diffmpc

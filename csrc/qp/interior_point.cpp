@@ -1,0 +1,322 @@
+// Primal and dual take the same step length, so the residuals of stationarity and dynamics just
+// shrink with it and are never recomputed. The SQP's next iteration mends the rounding.
+#include "qp/interior_point.hpp"
+
+#include "tune.hpp"
+
+namespace diffmpc {
+namespace {
+
+// Equalities are stiff springs, as in the active-set method.
+constexpr double kControlStiffness = 1e8, kStateStiffness = 1e10;
+// A side's weight is capped at this multiple of that, to keep the pivots above rounding.
+constexpr double kWeightCap = 1e3;
+
+}  // namespace
+
+InteriorPoint::InteriorPoint(const Problem& problem, NewtonSystem& system, Backend& backend,
+                             Arena& arena)
+    : system_(system), backend_(backend), point_(problem, arena) {
+  auto allocate = [&](auto&... tables) { ((tables = row_table(problem, arena)), ...); };
+  for (Pair& p : pairs_) {
+    allocate(p.value_step, p.dual_step, p.inverse_value, p.inverse_dual, p.excess);
+  }
+  for (int s : {0, 1}) {
+    Response& r = responses_[s];
+    allocate(r.inverse_distance, r.stiffness, r.offset, r.slack_slope, r.slack_offset);
+    allocate(present_[s], pairs_[s].value, pairs_[2 + s].dual);
+    pairs_[s].dual = point_.mu[s];
+    pairs_[2 + s].value = point_.slack[s];
+  }
+  allocate(y_equality_, equality_stiffness_, give_, start_force_, force_, weights_, row_step_);
+}
+
+// The residuals as an energy a stage: roughly what it costs to remove them.
+double InteriorPoint::initial_barrier(const Qp& qp) {
+  const Dimensions& dims = qp.matrices.problem.dims;
+  auto squares = [&](const double* row) {
+    return sum_stages(dims.stages, [=](int k) { return load(row + k) * load(row + k); });
+  };
+  double energy = 0;
+  for (int j = 0; j < dims.nz(); ++j) {
+    const double curvature = qp.scaling.curvature[j];
+    energy += squares(qp.stationarity.row(j)) / curvature;
+    if (j >= dims.nu) energy += squares(qp.defect.row(j - dims.nu)) * curvature;
+  }
+  Vec of_rows{};
+  for (int s : {0, 1}) {
+    for (int i = 0; i < qp.y.blocks; ++i) {
+      const Vec distance = qp.gap[s][i] + qp.slack[s][i], violation = min(distance, 0);
+      const Vec mu = qp.mu[s][i], compliance = qp.scaling.compliance[i];
+      const Vec excess = max(mu * distance - qp.tau, 0);
+      of_rows += violation * violation / compliance + min(excess, mu * mu * compliance);
+    }
+  }
+  const double tiny = qp.tolerance * qp.tolerance / largest(qp.scaling.compliance);
+  return std::max({qp.tau, TUNE(MU0, 1.0) * (energy + sum_of(of_rows)) / dims.stages, tiny});
+}
+
+void InteriorPoint::place_on_path(const Qp& qp, double barrier) {
+  const Limits& limits = qp.limits;
+  // The point of the hyperbola value * dual = barrier with the same value - compliance * dual.
+  auto nearest = [=](Vec value, Vec dual, Vec compliance) {
+    const Vec half = (max(value, 0) - compliance * max(dual, 0)) / 2;
+    const Vec far = abs(half) + sqrt(half * half + barrier * compliance);
+    return half >= 0 ? far : barrier * compliance / far;
+  };
+  for (int i = 0; i < qp.y.blocks; ++i) {
+    const Vec compliance = qp.scaling.compliance[i];
+    for (int s : {0, 1}) {
+      const Mask present = present_[s][i] > 0, soft = present & (limits.soft[i] > 0);
+      Vec slack{};
+      if (limits.any_soft) {
+        const Vec nu = limits.l1[i] + limits.l2[i] * qp.slack[s][i] - qp.mu[s][i];
+        slack = only(soft, nearest(qp.slack[s][i], nu, 1 / (1 / compliance + limits.l2[i])));
+        pairs_[2 + s].value[i] = soft ? slack : splat(1);
+        pairs_[2 + s].dual[i] = only(soft, barrier / slack);
+      }
+      const Vec distance = nearest(qp.gap[s][i] + slack, qp.mu[s][i], compliance);
+      pairs_[s].value[i] = present ? distance : splat(1);
+      pairs_[s].dual[i] = only(present, barrier / distance);
+    }
+    y_equality_[i] = limits.equality[i] * qp.y[i];
+    start_force_[i] = pairs_[1].dual[i] - pairs_[0].dual[i] + y_equality_[i] - qp.y[i];
+  }
+  for (Table table : {point_.z, point_.lambda, point_.rows}) table.fill(0);
+}
+
+void InteriorPoint::start(const Qp& qp) {
+  const Limits& limits = qp.limits;
+  pair_count_ = limits.any_soft ? 4 : 2;
+  qp.scaling.row_stiffness(kControlStiffness, kStateStiffness, equality_stiffness_);
+  Vec members{};
+  for (int i = 0; i < qp.y.blocks; ++i) {
+    give_[i] = 1 / (kWeightCap * equality_stiffness_[i]);
+    equality_stiffness_[i] *= limits.equality[i] * limits.movable[i];
+    // Without smoothing, a hard row that nothing moves has no part in the QP.
+    const Vec matters = qp.tau > 0 ? splat(1) : max(limits.movable[i], limits.soft[i]);
+    for (int s : {0, 1}) {
+      present_[s][i] = only(qp.gap[s][i] < kInfinity, matters * (1 - limits.equality[i]));
+      members += present_[s][i] * (1 + limits.soft[i]);
+    }
+  }
+  members_ = std::max(sum_of(members), 1.0);
+
+  const double barrier = initial_barrier(qp);
+  progress_ = {barrier, barrier, 1, 1, kInfinity, kInfinity, 0};
+  place_on_path(qp, barrier);
+  InteriorIterate iterate{point_,
+                          {pairs_[0].value, pairs_[1].value},
+                          {pairs_[2].dual, pairs_[3].dual},
+                          present_,
+                          y_equality_,
+                          equality_stiffness_};
+  if (backend_.run_interior_point(qp, barrier, iterate)) {
+    progress_.infeasibility = 0;
+    progress_.barrier = barrier_after(0);
+  }
+}
+
+// Division is slow, so each pair's inverses come from one.
+void InteriorPoint::prepare(const Qp&) {
+  for (int k = 0; k < pair_count_; ++k) {
+    const Pair pair = pairs_[k];
+    for (int i = 0; i < pair.value.blocks; ++i) {
+      const Vec value = pair.value[i], dual = pair.dual[i];
+      const Vec relaxed = k < 2 ? value + give_[i] * dual : splat(1);
+      const Vec inverse = only(dual > 0, 1 / (value * dual * relaxed));
+      pair.inverse_value[i] = inverse * relaxed * dual;
+      pair.inverse_dual[i] = inverse * relaxed * value;
+      if (k < 2) responses_[k].inverse_distance[i] = inverse * value * dual;
+    }
+  }
+}
+
+// `second_order` is the share of the last step's products that this step corrects for.
+template <bool kSoft>
+void InteriorPoint::assemble(const Qp& qp, double target, double second_order) {
+  const Limits& limits = qp.limits;
+  const double left = progress_.infeasibility;
+  auto excess = [=](const Pair& pair, int i) {
+    const Vec products = only(splat(second_order) > 0, pair.value_step[i] * pair.dual_step[i]);
+    return pair.excess[i] = target - pair.value[i] * pair.dual[i] - second_order * products;
+  };
+  for (int i = 0; i < force_.blocks; ++i) {
+    const Vec row = point_.rows[i];
+    Vec weight = equality_stiffness_[i];
+    Vec force = left * start_force_[i] + only(weight > 0, weight * (row - qp.gap[1][i]));
+#pragma GCC unroll 2
+    for (int s = 0; s < 2; ++s) {
+      const Pair &side = pairs_[s], &slack = pairs_[2 + s];
+      const Response& response = responses_[s];
+      const Vec mu = side.dual[i];
+      Vec residual = qp.gap[s][i] - kSign[s] * row - side.value[i];
+      if (kSoft) residual += limits.soft[i] * slack.value[i];
+      Vec offset = (excess(side, i) - mu * only(mu > 0, residual)) * response.inverse_distance[i];
+      Vec stiffness = mu * response.inverse_distance[i];
+      if (kSoft) {
+        // The side and its slack are springs in series.
+        const Mask soft = slack.dual[i] > 0;
+        const Vec other = limits.l2[i] + slack.dual[i] * slack.inverse_value[i];
+        const Vec pull = excess(slack, i) * slack.inverse_value[i] + mu + slack.dual[i] -
+                         limits.l1[i] - limits.l2[i] * slack.value[i];
+        const Vec series = only(soft, 1 / (stiffness + other));
+        response.slack_slope[i] = stiffness * series;
+        response.slack_offset[i] = (offset + pull) * series;
+        offset = soft ? (offset * other - stiffness * pull) * series : offset;
+        stiffness = soft ? stiffness * other * series : stiffness;
+      }
+      response.offset[i] = offset;
+      response.stiffness[i] = stiffness;
+      weight += stiffness;
+      force += kSign[s] * offset;
+    }
+    weights_[i] = weight;
+    force_[i] = force;
+  }
+  const Table stationarity = qp.stationarity, defect = qp.defect;
+  system_.gradient.assign([=](int i) { return left * stationarity[i]; });
+  qp.matrices.add_rows_transposed(force_, system_.gradient);
+  if (second_order == 0) system_.defect.assign([=](int i) { return left * defect[i]; });
+}
+
+// Returns the longest step that keeps every pair from going negative.
+template <bool kSoft>
+double InteriorPoint::recover(const Qp& qp) {
+  qp.matrices.rows_times(system_.z, row_step_);
+  Vec fastest{};
+  for (int s : {0, 1}) {
+    const Pair side = pairs_[s], slack = pairs_[2 + s];
+    const Response response = responses_[s];
+    auto watch = [&](const Pair& pair, int i, Vec value_step, Vec dual_step) {
+      pair.value_step[i] = value_step;
+      pair.dual_step[i] = dual_step;
+      const Vec rate = max(-value_step * pair.inverse_value[i], -dual_step * pair.inverse_dual[i]);
+      fastest = max(rate, fastest);
+    };
+    for (int i = 0; i < row_step_.blocks; ++i) {
+      const Vec move = kSign[s] * row_step_[i];
+      const Vec mu_step = response.offset[i] + response.stiffness[i] * move;
+      watch(side, i, (side.excess[i] - side.value[i] * mu_step) * side.inverse_dual[i], mu_step);
+      if (kSoft) {
+        const Vec step = response.slack_offset[i] + response.slack_slope[i] * move;
+        watch(slack, i, step, (slack.excess[i] - slack.dual[i] * step) * slack.inverse_value[i]);
+      }
+    }
+  }
+  return 1 / max_of(fastest);
+}
+
+double InteriorPoint::barrier_after(double step_length) const {
+  Vec total{};
+  for (int k = 0; k < pair_count_; ++k) {
+    const Pair pair = pairs_[k];
+    for (int i = 0; i < pair.value.blocks; ++i) {
+      total += step_length == 0 ? pair.value[i] * pair.dual[i]
+                                : (pair.value[i] + step_length * pair.value_step[i]) *
+                                      (pair.dual[i] + step_length * pair.dual_step[i]);
+    }
+  }
+  return sum_of(total) / members_;
+}
+
+void InteriorPoint::advance(const Qp& qp, double step_length) {
+  for (int k = 0; k < pair_count_; ++k) {
+    pairs_[k].value.add(step_length, pairs_[k].value_step);
+    pairs_[k].dual.add(step_length, pairs_[k].dual_step);
+  }
+  y_equality_.assign([&](int i) {
+    const Vec weight = equality_stiffness_[i], miss = point_.rows[i] + row_step_[i] - qp.gap[1][i];
+    return y_equality_[i] + step_length * only(weight > 0, weight * miss);
+  });
+  point_.z.add(step_length, system_.z);
+  point_.lambda.add(step_length, system_.lambda);
+  point_.rows.add(step_length, row_step_);
+  progress_.infeasibility *= 1 - step_length;
+  progress_.step_length = step_length;
+}
+
+void InteriorPoint::measure(const Qp& qp) {
+  Vec violation{}, energy{}, off_centre{};
+  for (int i = 0; i < force_.blocks; ++i) {
+    for (int s : {0, 1}) {
+      const Vec slack = qp.limits.any_soft ? qp.limits.soft[i] * pairs_[2 + s].value[i] : Vec{};
+      const Vec counts = present_[s][i] + equality_stiffness_[i];
+      violation = max(only(counts > 0, kSign[s] * point_.rows[i] - qp.gap[s][i] - slack), violation);
+    }
+    const Vec y = pairs_[1].dual[i] + pairs_[0].dual[i] + abs(y_equality_[i]);
+    energy = max(y * y * qp.scaling.compliance[i] * (1 - qp.limits.soft[i]), energy);
+  }
+  for (int k = 0; qp.tau > 0 && k < pair_count_; ++k) {
+    const Pair& pair = pairs_[k];
+    for (int i = 0; i < force_.blocks; ++i) {
+      const Vec product = pair.value[i] * pair.dual[i];
+      off_centre = max(only(product > 0, abs(product - qp.tau)), off_centre);
+    }
+  }
+  const double allowed = std::max(qp.tolerance, qp.accuracy * largest(point_.rows));
+  progress_.barrier = barrier_after(0);
+  progress_.centrality = qp.tau > 0 ? max_of(off_centre) / qp.tau : kInfinity;
+  progress_.row_error = max_of(violation) / allowed;
+  progress_.dual_energy = max_of(energy);
+}
+
+Task<bool> InteriorPoint::iterate(const Qp& qp) {
+  const bool soft = qp.limits.any_soft;
+  const auto assemble = soft ? &InteriorPoint::assemble<true> : &InteriorPoint::assemble<false>;
+  const auto recover = soft ? &InteriorPoint::recover<true> : &InteriorPoint::recover<false>;
+
+  prepare(qp);
+  (this->*assemble)(qp, qp.tau, 0);
+  const bool definite = co_await system_.factorise_and_solve(weights_, qp.damping, false);
+  if (!definite) co_return false;
+  const double predicted = std::min(1.0, (this->*recover)(qp));
+
+  const double barrier = progress_.barrier;
+  const double ratio = barrier > 0 ? std::min(1.0, barrier_after(predicted) / barrier) : 0;
+  const double target = std::max(qp.tau, barrier * ratio * ratio * ratio);
+  // A short predictor's products say little about a full step's.
+  (this->*assemble)(qp, target, std::clamp(predicted * TUNE(SO, 5.0), 1e-3, 1.0));
+  co_await system_.solve_again();
+  const double longest = (this->*recover)(qp);
+
+  const double margin = std::clamp(ratio, TUNE(MARGINLO, 1e-4), TUNE(MARGINHI, 1e-2));
+  advance(qp, std::min(1.0, (1 - margin) * longest));
+  measure(qp);
+  co_return true;
+}
+
+// Of each pair, the member that the last step shrank faster is the one that goes to zero.
+void InteriorPoint::predict_active_set(const Qp& qp, Table state, Table y) const {
+  const Limits& limits = qp.limits;
+  for (int i = 0; i < state.blocks; ++i) {
+    auto value_trend = [=](const Pair& pair) {
+      return pair.value[i] * pair.inverse_value[i] - pair.dual[i] * pair.inverse_dual[i];
+    };
+    Vec side_state[2];
+    for (int s : {0, 1}) {
+      const Mask pressed = value_trend(pairs_[s]) < 0;
+      side_state[s] = only(pressed, limits.movable[i]);
+      if (limits.any_soft) {
+        const Mask gives = (value_trend(pairs_[2 + s]) > 0) | (limits.l1[i] * limits.movable[i] == 0);
+        side_state[s] = (pressed & gives & (limits.soft[i] > 0)) ? splat(2) : side_state[s];
+      }
+    }
+    y[i] = pairs_[1].dual[i] - pairs_[0].dual[i] + y_equality_[i];
+    state[i] = limits.equality[i] > 0 ? limits.movable[i] : y[i] > 0 ? side_state[1] : -side_state[0];
+  }
+}
+
+void InteriorPoint::finish(const Qp& qp, QpSolution& solution) {
+  std::swap(solution.z, point_.z);
+  std::swap(solution.lambda, point_.lambda);
+  std::swap(solution.rows, point_.rows);
+  for (int s : {0, 1}) {
+    solution.mu[s].assign([&](int i) { return pairs_[s].dual[i] + max(kSign[s] * y_equality_[i], 0); });
+    solution.slack[s].assign([&](int i) {
+      return only(qp.limits.soft[i] * present_[s][i] > 0, pairs_[2 + s].value[i]);
+    });
+  }
+}
+
+}  // namespace diffmpc

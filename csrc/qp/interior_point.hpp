@@ -1,0 +1,71 @@
+// Mehrotra's predictor-corrector method, one iteration at a time.
+//
+// Each side has the pair (distance t, multiplier mu), and a soft side also the pair (slack s,
+// multiplier nu), with l1 + l2 s = mu + nu. Eliminating all four leaves a weight and a force on
+// each row, so soft rows do not enlarge the Riccati recursion.
+#pragma once
+
+#include "qp/backend.hpp"
+#include "qp/task.hpp"
+
+namespace diffmpc {
+
+class InteriorPoint {
+ public:
+  InteriorPoint(const Problem& problem, NewtonSystem& system, Backend& backend, Arena& arena);
+
+  // Starts on the central path, as near to the QP's iterate as its residuals allow.
+  void start(const Qp& qp);
+  // Gives false if a pivot failed.
+  Task<bool> iterate(const Qp& qp);
+
+  // The state of each row that the last step points to, as ActiveSet has them, and its multiplier.
+  void predict_active_set(const Qp& qp, Table state, Table y) const;
+  // Hands over the iterate, after which only start() may follow.
+  void finish(const Qp& qp, QpSolution& solution);
+
+  struct Progress {
+    double first_barrier, barrier;  // the mean product of the pairs
+    double infeasibility;           // the share of the first linear residuals that is left
+    double step_length;
+    double centrality;  // the largest relative distance of a product from tau, if tau > 0
+    double row_error;   // the largest violation of a linearised row, relative to what is allowed
+    double dual_energy;  // the largest mu^2 * compliance
+  };
+  const Progress& progress() const { return progress_; }
+
+ private:
+  // An absent pair has value 1 and zero in all else.
+  struct Pair {
+    Table value, dual, value_step, dual_step, inverse_value, inverse_dual;
+    Table excess;  // the product's target less the product
+  };
+  // The steps of a side's multiplier and slack, as affine functions of its row's step.
+  struct Response {
+    Table inverse_distance, stiffness, offset, slack_slope, slack_offset;
+  };
+
+  double initial_barrier(const Qp& qp);
+  void place_on_path(const Qp& qp, double barrier);
+  void prepare(const Qp& qp);
+  template <bool kSoft>
+  void assemble(const Qp& qp, double target, double second_order);
+  template <bool kSoft>
+  double recover(const Qp& qp);
+  double barrier_after(double step_length) const;
+  void advance(const Qp& qp, double step_length);
+  void measure(const Qp& qp);
+
+  NewtonSystem& system_;
+  Backend& backend_;
+  QpSolution point_;
+  std::array<Pair, 4> pairs_;  // the two sides, then their slacks
+  std::array<Response, 2> responses_;
+  Sides present_;
+  Table y_equality_, equality_stiffness_, give_, start_force_, force_, weights_, row_step_;
+  int pair_count_ = 2;
+  double members_ = 0;
+  Progress progress_{};
+};
+
+}  // namespace diffmpc

@@ -1,0 +1,66 @@
+// The linear system that every method here comes down to. With W = C' diag(row weights) C,
+//
+//   (H + W + damping * diag(curvature)) z + D' lambda + gradient = 0
+//   x_0 = defect_0,    x_{k+1} = J_k z_k + defect_{k+1},
+//
+// where D is the matrix of the second line. A back end solves it by the classic Riccati recursion,
+// which needs the Hessian to be positive definite only on the null space of D.
+#pragma once
+
+#include <coroutine>
+
+#include "qp/matrices.hpp"
+#include "qp/scaling.hpp"
+
+namespace diffmpc {
+
+struct NewtonSystem {
+  NewtonSystem(const Matrices& matrices, const Scaling& scaling, Arena& arena)
+      : matrices(matrices), scaling(scaling) {
+    const Problem& problem = matrices.problem;
+    const Dimensions& dims = problem.dims;
+    const int entries = problem.most([](const Segment& s) { return s.weights.size(); });
+    weights = Table(arena, entries, dims.stride);
+    for (Table* table : {&gradient, &z}) *table = Table(arena, dims.nz(), dims.stride);
+    for (Table* table : {&defect, &lambda}) *table = Table(arena, dims.nx, dims.stride);
+  }
+
+  struct Request {
+    NewtonSystem& system;
+    bool await_ready() const { return false; }
+    void await_suspend(std::coroutine_handle<> caller) { system.waiting = caller; }
+    bool await_resume() const { return system.definite; }
+  };
+
+  // Both give whether every pivot was positive. If not, z and lambda mean nothing.
+  Request factorise_and_solve(Table row_weights, double new_damping, bool with_lambda = true) {
+    matrices.weigh_rows(row_weights, weights);
+    ++factorisations;
+    damping = new_damping;
+    wants_factors = true;
+    wants_lambda = with_lambda;
+    return {*this};
+  }
+  Request solve_again() {
+    wants_factors = false;
+    wants_lambda = true;
+    return {*this};
+  }
+
+  const Matrices& matrices;
+  const Scaling& scaling;
+  Table gradient, defect;  // given
+  Table z, lambda;         // found
+  std::uint64_t factorisations = 0;
+
+  // Between this system and its back end.
+  Table weights;
+  double damping = 0;
+  bool wants_factors = false, wants_lambda = false, definite = false;
+  std::coroutine_handle<> waiting;
+};
+
+// A pivot counts as positive if it exceeds this share of the diagonal entry that it came from.
+inline constexpr double kPivotTolerance = 1e-15;
+
+}  // namespace diffmpc
