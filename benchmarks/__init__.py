@@ -1,0 +1,1 @@
+"""Speed and convergence, measured against other solvers in the same run."""

@@ -1,0 +1,10 @@
+"""Differentiable nonlinear model predictive control for JAX."""
+
+from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
+from jax_diffmpc.problems.integrators import collocation, euler, rk4
+from jax_diffmpc.problems.parameters import PerStage
+from jax_diffmpc.problems.terms import Constraint, LeastSquares, Soft
+from jax_diffmpc.solution import Multipliers, NLPSolution, Slacks, Solution
+from jax_diffmpc.status import SolveError, Status
+from jax_diffmpc.translation import TranslationError, to_casadi
+from jax_diffmpc.solver import MPC, NLPSolver

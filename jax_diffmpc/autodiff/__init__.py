@@ -1,0 +1,1 @@
+"""The solver as JAX primitives, with their batching, lowering and differentiation rules."""

@@ -1,0 +1,50 @@
+"""The description of one native call, which is the parameter of every primitive here.
+
+Every operand and result has some batch axes and then one flat axis. The operands' batch axes
+broadcast as NumPy's do, so an array that the problems share has length 1 there and is not copied.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jax_diffmpc.modeling.ports import Field
+from jax_diffmpc.native.engine import Engine, Kernel, Mode
+
+
+class Slot(NamedTuple):
+    """An operand or result: its port's index, its length and its type."""
+
+    port: int
+    size: int
+    dtype: np.dtype[Any]
+
+
+@dataclass(frozen=True)
+class NativeCall:
+    """The operands are `primals` and then `seeds`, the tangents or cotangents."""
+
+    engine: Engine
+    mode: Mode
+    primals: tuple[Slot, ...]
+    seeds: tuple[Slot, ...]
+    results: tuple[Slot, ...]
+
+    def kernel(self) -> Kernel:
+        seeded = {Mode.SOLVE: (), Mode.FORWARD: self.seeds, Mode.REVERSE: self.results}[self.mode]
+        fields = {self.engine.ports[slot.port].field for slot in seeded}
+        return self.engine.kernel(self.mode, bool(fields & {Field.SHARED, Field.STAGE}))
+
+    def port_codes(self) -> list[int]:
+        """Call::ports of csrc/batch/call.hpp."""
+        plain = self.primals + (self.results if self.mode == Mode.SOLVE else ())
+        seeds = self.seeds + (() if self.mode == Mode.SOLVE else self.results)
+        return [slot.port for slot in plain] + [-1 - slot.port for slot in seeds]
+
+    def __repr__(self) -> str:
+        return self.mode.name.lower()
+
+
+def batch_shape(operands: Any) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(operand.shape[:-1] for operand in operands))

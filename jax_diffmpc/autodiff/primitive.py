@@ -1,0 +1,109 @@
+"""The one primitive: a native call in any mode. In the derivative modes it is linear in its seeds."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from jax_diffmpc.autodiff.call import NativeCall, batch_shape
+from jax_diffmpc.autodiff.transport import by_callback, by_ffi
+from jax_diffmpc.native.engine import Mode
+
+diffmpc_p = Primitive("diffmpc")
+diffmpc_p.multiple_results = True
+
+
+def bind(call: NativeCall, *operands: Any) -> list[jax.Array]:
+    return diffmpc_p.bind(*operands, call=call) if call.results else []
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(call: NativeCall) -> Any:
+    return jax.jit(functools.partial(bind, call))
+
+
+@diffmpc_p.def_impl
+def _evaluate(*operands: Any, call: NativeCall) -> list[jax.Array]:
+    with jax.disable_jit(False):
+        return _compiled(call)(*operands)
+
+
+@diffmpc_p.def_abstract_eval
+def _result_shapes(*operands: Any, call: NativeCall) -> list[Any]:
+    batch = batch_shape(operands)
+    return [jax.core.ShapedArray((*batch, slot.size), slot.dtype) for slot in call.results]
+
+
+def _lower(context: Any, *operands: Any, call: NativeCall, on_cpu: bool) -> Any:
+    transport = call.engine.transport
+    if transport == "ffi" and not on_cpu:
+        raise ValueError('transport="ffi" works only in programs on the CPU. Use "auto".')
+    # The executable names its kernel only by a key, so it must own it too.
+    context.module_context.add_keepalive(call.kernel().native)
+    send = by_ffi if on_cpu and transport != "callback" else by_callback
+    return mlir.lower_fun(functools.partial(send, call), multiple_results=True)(context, *operands)
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, call: NativeCall) -> Any:
+    leading = [
+        jnp.expand_dims(operand, 0) if axis is None else jnp.moveaxis(operand, axis, 0)
+        for operand, axis in zip(operands, axes, strict=True)
+    ]
+    return bind(call, *leading), [0] * len(call.results)
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, call: NativeCall) -> list[Any]:
+    primals, seeds = operands[: len(call.primals)], operands[len(call.primals) :]
+    given = [index for index, value in enumerate(cotangents) if type(value) is not ad.Zero]
+    wanted = [index for index, seed in enumerate(seeds) if given and ad.is_undefined_primal(seed)]
+    transposed = NativeCall(
+        call.engine,
+        Mode.REVERSE if call.mode == Mode.FORWARD else Mode.FORWARD,
+        call.primals,
+        seeds=tuple(call.results[index] for index in given),
+        results=tuple(call.seeds[index] for index in wanted),
+    )
+    results: list[Any] = [None] * len(seeds)
+    values = bind(transposed, *primals, *(cotangents[index] for index in given))
+    for index, value in zip(wanted, values, strict=True):
+        shared = [axis for axis, n in enumerate(seeds[index].aval.shape) if n != value.shape[axis]]
+        results[index] = value.sum(shared, keepdims=True) if shared else value
+    return [None] * len(primals) + results
+
+
+def _differentiate(operands: Sequence[Any], tangents: Sequence[Any], *, call: NativeCall) -> Any:
+    count = len(call.primals)
+    if call.mode == Mode.SOLVE or any(type(t) is not ad.Zero for t in tangents[:count]):
+        raise NotImplementedError(
+            "A solution is differentiable once: second derivatives, such as jax.hessian or the "
+            "gradient of a gradient, are not available."
+        )
+    seeds = map(ad.instantiate_zeros, tangents[count:])
+    return bind(call, *operands), bind(call, *operands[:count], *seeds)
+
+
+def _drop_unused_results(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
+    """Most programs read a small part of a solution, and the rest need not be written."""
+    call = equation.params["call"]
+    if not any(used):
+        return [False] * len(equation.invars), None
+
+    def kept(items: Sequence[Any]) -> list[Any]:
+        return [item for item, is_used in zip(items, used, strict=True) if is_used]
+
+    smaller = dataclasses.replace(call, results=tuple(kept(call.results)))
+    replaced = equation.replace(outvars=kept(equation.outvars), params={"call": smaller})
+    return [True] * len(equation.invars), replaced
+
+
+mlir.register_lowering(diffmpc_p, functools.partial(_lower, on_cpu=False))
+mlir.register_lowering(diffmpc_p, functools.partial(_lower, on_cpu=True), platform="cpu")
+batching.primitive_batchers[diffmpc_p] = _batch
+ad.primitive_transposes[diffmpc_p] = _transpose
+ad.primitive_jvps[diffmpc_p] = _differentiate
+partial_eval.dce_rules[diffmpc_p] = _drop_unused_results

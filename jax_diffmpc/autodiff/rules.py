@@ -1,0 +1,132 @@
+"""The solve as a differentiable function of flat arrays, by either of JAX's custom rules.
+
+A solve that will be differentiated also returns its state: the float64 solution, as 32-bit words.
+The derivative starts from that, so it never solves the problem again.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jax_diffmpc.autodiff.call import NativeCall, Slot
+from jax_diffmpc.autodiff.primitive import bind
+from jax_diffmpc.modeling.ports import Field
+from jax_diffmpc.native.engine import Mode
+
+Arrays = Sequence[jax.Array]
+Solve = Callable[[Arrays, Arrays], Arrays]
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """The native calls of one solve. Its operands are the inputs and then the guess."""
+
+    solve: NativeCall
+    state: Slot
+
+    def _field(self, slot: Slot) -> Field:
+        return self.solve.engine.ports[slot.port].field
+
+    def plain(self, inputs: Arrays, guess: Arrays) -> Arrays:
+        return bind(self.solve, *inputs, *guess)
+
+    def with_state(self, inputs: Arrays, guess: Arrays) -> tuple[Arrays, jax.Array]:
+        call = replace(self.solve, results=(*self.solve.results, self.state))
+        *outputs, state = bind(call, *inputs, *guess)
+        return outputs, state
+
+    def differentiable_outputs(self) -> list[int]:
+        return [i for i, slot in enumerate(self.solve.results) if self._field(slot) <= Field.COST]
+
+    def perturbed_inputs(self, perturbed: Sequence[bool]) -> list[int]:
+        indices = [index for index, flag in enumerate(perturbed) if flag]
+        if any(self._field(self.solve.primals[index]) == Field.TAU for index in indices):
+            raise NotImplementedError(
+                "A solution is not differentiable with respect to tau_min. If it comes from a "
+                "value that is being differentiated, pass jax.lax.stop_gradient(tau_min)."
+            )
+        return indices
+
+    def derivative(
+        self,
+        mode: Mode,
+        inputs: Arrays,
+        state: jax.Array,
+        seeds: dict[int, jax.Array],
+        wanted: list[int],
+    ) -> dict[int, jax.Array]:
+        """Tangents of inputs give those of outputs, or cotangents the other way, by index."""
+        source, target = self.solve.primals, self.solve.results
+        if mode == Mode.REVERSE:
+            source, target = target, source
+        call = NativeCall(
+            self.solve.engine,
+            mode,
+            primals=(*self.solve.primals[: len(inputs)], self.state),
+            seeds=tuple(source[index] for index in seeds),
+            results=tuple(target[index] for index in wanted) if seeds else (),
+        )
+        return dict(zip(wanted, bind(call, *inputs, state, *seeds.values()), strict=False))
+
+
+def in_both_modes(calls: Linearisation) -> Solve:
+    """The tangent is a linear primitive, whose transpose is the adjoint solve."""
+    solve = jax.custom_jvp(calls.plain)
+
+    def rule(primals: tuple[Arrays, Arrays], tangents: tuple[Arrays, Arrays]) -> Any:
+        inputs, guess = primals
+        given = calls.perturbed_inputs([type(t) is not SymbolicZero for t in tangents[0]])
+        outputs, state = calls.with_state(inputs, guess)
+        seeds = {index: tangents[0][index] for index in given}
+        changes = calls.derivative(
+            Mode.FORWARD, inputs, state, seeds, calls.differentiable_outputs()
+        )
+        return outputs, [
+            changes[index] if index in changes else _zero_tangent(output)
+            for index, output in enumerate(outputs)
+        ]
+
+    solve.defjvp(rule, symbolic_zeros=True)
+    return solve
+
+
+def in_reverse_mode(calls: Linearisation, max_grad_norm: float | None) -> Solve:
+    """The backward pass is free to be nonlinear, so it can cap each problem's gradient."""
+    solve = jax.custom_vjp(calls.plain)
+
+    def forward(inputs: Any, guess: Any) -> Any:
+        wanted = calls.perturbed_inputs([primal.perturbed for primal in inputs])
+        values = [primal.value for primal in inputs]
+        outputs, state = calls.with_state(values, [primal.value for primal in guess])
+        return outputs, (values, state, dict.fromkeys(wanted))
+
+    def backward(saved: Any, cotangents: Arrays) -> Any:
+        inputs, state, wanted = saved
+        seeds = {
+            index: cotangents[index]
+            for index in calls.differentiable_outputs()
+            if type(cotangents[index]) is not SymbolicZero
+        }
+        gradients = calls.derivative(Mode.REVERSE, inputs, state, seeds, list(wanted))
+        if max_grad_norm is not None and gradients:
+            gradients = _capped(gradients, max_grad_norm)
+        return [gradients.get(index) for index in range(len(inputs))], None
+
+    solve.defvjp(forward, backward, symbolic_zeros=True)
+    return solve
+
+
+def _zero_tangent(output: jax.Array) -> Any:
+    return SymbolicZero(jax.typeof(output).to_tangent_aval())
+
+
+def _capped(gradients: dict[int, jax.Array], limit: float) -> dict[int, jax.Array]:
+    entries = jnp.concatenate(list(gradients.values()))
+    peak = jnp.maximum(jnp.max(jnp.abs(entries)), np.finfo(entries.dtype).tiny)
+    factor = jnp.minimum(1, limit / (peak * jnp.linalg.norm(entries / peak)))  # cannot overflow
+    return {index: (factor * value).astype(value.dtype) for index, value in gradients.items()}

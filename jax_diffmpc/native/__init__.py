@@ -1,0 +1,34 @@
+"""Loads the build of the C++ core that suits this processor.
+
+The environment variable JAX_DIFFMPC_ISA picks another: "baseline", "avx2" or "avx512".
+"""
+
+import importlib
+import importlib.util
+import os
+from typing import TYPE_CHECKING
+
+from jax_diffmpc.checks import check_choice
+
+
+def available_instruction_sets() -> list[str]:
+    """Those that were built and that this processor can run, the fastest last."""
+    try:
+        supported = importlib.import_module(f"{__name__}._cpu").instruction_sets()
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"The jax_diffmpc in {os.path.dirname(__path__[0])} has no compiled core. If that is a "
+            "source checkout, run `pip install -e .` there, or start Python in another folder."
+        ) from error
+    return [name for name in supported if importlib.util.find_spec(f"{__name__}._core_{name}")]
+
+
+if TYPE_CHECKING:
+    from jax_diffmpc.native import _core as core
+else:
+    _available = available_instruction_sets()
+    _chosen = os.environ.get("JAX_DIFFMPC_ISA", _available[-1])
+    check_choice("JAX_DIFFMPC_ISA", _chosen, _available)
+    core = importlib.import_module(f"{__name__}._core_{_chosen}")
+
+__all__ = ["available_instruction_sets", "core"]

@@ -1,0 +1,91 @@
+"""A model and its engine as a JAX function from named arrays to a solution's pytree."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_diffmpc.autodiff.call import NativeCall, Slot
+from jax_diffmpc.autodiff.primitive import bind
+from jax_diffmpc.autodiff.rules import Linearisation, in_both_modes, in_reverse_mode
+from jax_diffmpc.log import Iteration, Log
+from jax_diffmpc.modeling.model import Model
+from jax_diffmpc.modeling.ports import Field, Port, parameter_ports
+from jax_diffmpc.native.engine import Engine, Mode
+from jax_diffmpc.options import Options
+from jax_diffmpc.status import Status
+
+# Arrays by the index of their port.
+Arrays = dict[int, jax.Array]
+
+_WORDS = np.dtype(np.uint32)
+
+
+class Program:
+    """`layout` is the solution with a `Port` for each of its arrays."""
+
+    def __init__(self, model: Model, layout: Any, options: Options) -> None:
+        self.layout = layout
+        outputs, self._structure = jax.tree.flatten(layout)
+        x0 = Port(Field.X0, np.arange(model.segments[0].x.numel()))
+        # Inputs come first, in the order of a solver's arguments.
+        inputs = [x0, Port(Field.TAU, np.array(0)), *parameter_ports(model)]
+        extras = [Port(field, np.zeros(0)) for field in (Field.STATE, Field.LOG)]
+        self.ports = [*inputs, *outputs, *extras]
+        self.outputs = range(len(inputs), len(inputs) + len(outputs))
+        self.engine = Engine(model, self.ports, options._native_settings(), options.transport)
+        self._autodiff, self._max_grad_norm = options.autodiff, options.max_grad_norm
+        self._log_lines = 2 * options.max_iter + 8
+        self._improve_guess: Callable[[Arrays, Arrays], Arrays] | None = None
+
+    def use_nominal(self, improve_guess: Callable[[Arrays, Arrays], Arrays]) -> None:
+        self._improve_guess = improve_guess
+
+    def solve(self, inputs: Arrays, guess: Arrays, dtype: np.dtype[Any]) -> Any:
+        """A missing input keeps its default. The outputs have the type `dtype`."""
+        # Some outputs are zero whatever happens, such as the multipliers of absent bounds.
+        wanted = [index for index in self.outputs if (self.ports[index].places >= 0).any()]
+        call, operands, start = self._call(inputs, guess, [self._result(i, dtype) for i in wanted])
+        calls = Linearisation(call, Slot(len(self.ports) - 2, 2 * self.engine.state_size, _WORDS))
+        if self._autodiff == "both":
+            solve = in_both_modes(calls)
+        else:
+            solve = in_reverse_mode(calls, self._max_grad_norm)
+        found = dict(zip(wanted, solve(operands, start), strict=True))
+        shapes = {index: self.ports[index].places.shape for index in self.outputs}
+        return self._structure.unflatten(
+            found[index].reshape(shape) if index in found else jnp.zeros(shape, dtype)
+            for index, shape in shapes.items()
+        )
+
+    def log(self, inputs: Arrays, guess: Arrays) -> Log:
+        status = self._result(self.ports.index(self.layout.status), _WORDS)
+        lines = Slot(len(self.ports) - 1, 2 * len(Iteration._fields) * self._log_lines, _WORDS)
+        call, operands, start = self._call(inputs, guess, [status, lines])
+        code, words = bind(call, *operands, *start)
+        if isinstance(code, jax.core.Tracer):
+            raise TypeError(
+                "log() shows one problem's solve, so call it outside jit, grad and vmap."
+            )
+        return Log.from_words(np.asarray(words), Status(int(code[0])))
+
+    def _result(self, index: int, dtype: np.dtype[Any]) -> Slot:
+        port = self.ports[index]
+        counts = port.field in (Field.STATUS, Field.ITERATIONS)
+        return Slot(index, port.places.size, np.dtype(np.int32) if counts else dtype)
+
+    def _call(
+        self, inputs: Arrays, guess: Arrays, results: Sequence[Slot]
+    ) -> tuple[NativeCall, list[jax.Array], list[jax.Array]]:
+        guess = jax.lax.stop_gradient(guess)
+        if self._improve_guess is not None:
+            guess = self._improve_guess(jax.lax.stop_gradient(inputs), guess)
+        inputs = {index: value.ravel() for index, value in inputs.items() if value.size}
+        guess = {
+            i: value.ravel() for i, value in guess.items() if (self.ports[i].places >= 0).any()
+        }
+        slots = tuple(Slot(i, value.size, value.dtype) for i, value in (inputs | guess).items())
+        call = NativeCall(self.engine, Mode.SOLVE, slots, (), tuple(results))
+        return call, list(inputs.values()), list(guess.values())

@@ -1,0 +1,228 @@
+"""`MPC` and `NLPSolver`: a problem with its options, as a pure JAX function."""
+
+import functools
+import re
+import signal
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_diffmpc.arguments import as_array, as_guess, as_parameter, as_real, output_type
+from jax_diffmpc.checks import describe
+from jax_diffmpc.log import Log
+from jax_diffmpc.modeling.model import Model
+from jax_diffmpc.modeling.ports import Field, Port, nlp_ports, phase_ports
+from jax_diffmpc.native import core
+from jax_diffmpc.native.engine import CASADI_LOCK
+from jax_diffmpc.nominal_guess import nominal_guess
+from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
+from jax_diffmpc.options import Options
+from jax_diffmpc.program import Arrays, Program
+from jax_diffmpc.solution import NLPSolution, Solution
+from jax_diffmpc.status import SolveError
+
+_X0, _TAU, _FIRST_PARAMETER = range(3)  # a Program's input ports
+
+
+class _Variant:
+    """The solver for one model: the problem as stated, or with its first control given."""
+
+    def __init__(self, problem: Any, model: Model, layout: Any, options: Options) -> None:
+        self.program = Program(model, layout, options)
+        if options.nominal is not None:
+            solve_one = options.nominal.prepare(problem, model)
+            self.program.use_nominal(nominal_guess(model, self.program.ports, solve_one))
+        self.index = {port: index for index, port in enumerate(self.program.ports)}
+        self.solve = jax.jit(functools.partial(_solve, self.program))
+
+
+def _prepare(program: Program, arrays: Arrays) -> Arrays:
+    """Also repeats a per-stage parameter that was given once."""
+    return {
+        index: jnp.broadcast_to(as_real(jnp.asarray(value)), program.ports[index].places.shape)
+        for index, value in arrays.items()
+    }
+
+
+def _solve(program: Program, inputs: Arrays, guess: Arrays) -> Any:
+    dtype = output_type([value for index, value in inputs.items() if index != _TAU])
+    return program.solve(_prepare(program, inputs), _prepare(program, guess), dtype)
+
+
+def _scalar_ports() -> dict[str, Any]:
+    names = ("cost", "status", "iterations", "residual")
+    return {name: Port(Field[name.upper()], np.array(0)) for name in names}
+
+
+@dataclass(frozen=True, eq=False)
+class _Solver(Options):
+    def _inputs(self, problem: Any, params: Any, tau_min: Any) -> Arrays:
+        inputs = {_TAU: as_array("tau_min", tau_min, ())}
+        if isinstance(tau_min, int | float) and tau_min < 0:
+            raise ValueError(f"tau_min must not be negative, but got {tau_min}.")
+        pairs = zip(problem._model.parameters, problem._match(params), strict=True)
+        for index, (parameter, value) in enumerate(pairs, _FIRST_PARAMETER):
+            if value is not None:
+                inputs[index] = as_parameter(parameter.leaf, value)
+        return inputs
+
+    def _run(self, variant: _Variant, inputs: Arrays, guess: Arrays) -> Any:
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            core.watch_for_interrupts()
+        if self.on_failure != "raise":
+            return variant.solve(inputs, guess)
+        try:
+            return jax.block_until_ready(variant.solve(inputs, guess))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if failure := _FAILURE.search(str(error)):
+                raise SolveError(failure.group()) from None
+            raise
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments = {field.name: getattr(self, field.name) for field in fields(self)}
+        return functools.partial(type(self), **arguments), ()
+
+
+_FAILURE = re.compile(r"(The solve|\d+ of \d+ solves) failed.*")
+
+
+@dataclass(frozen=True, eq=False)
+class MPC(_Solver):
+    """Solves an optimal control problem: `mpc(x0, params)` is a `Solution`.
+
+    The call is a pure function, for use under `jit`, `vmap`, `grad`, `jvp` and `scan`. The options
+    are keyword-only, and docs/api.md explains them.
+    """
+
+    ocp: OCP | MultiPhaseOCP
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.ocp, OCP | MultiPhaseOCP):
+            hint = " An NLP needs an NLPSolver." if isinstance(self.ocp, NLP) else ""
+            raise TypeError(
+                f"ocp must be an OCP or a MultiPhaseOCP, but got {describe(self.ocp)}.{hint}"
+            )
+        self._check_options()
+        _ = self._free
+
+    def __call__(
+        self, x0: Any, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0, u0: Any = None
+    ) -> Solution:
+        """Solves from the state `x0`.
+
+        `params` has the structure of the problem's; what it leaves out keeps its default. `guess`
+        is an earlier `Solution` or a pair `(x, u)`. `tau_min` smooths the inequalities. `u0` pins
+        the first control, so that `cost` is the action value.
+        """
+        variant, inputs, start = self._arguments(x0, params, guess, tau_min, u0)
+        solution = self._run(variant, inputs, start)
+        if u0 is None:
+            return solution
+        first, *later = jax.tree.leaves(solution.u)
+        given = jnp.asarray(u0, first.dtype)
+        first = first.at[0].set(jnp.where(jnp.isfinite(given), given, 0))
+        return replace(solution, u=(first, *later) if type(solution.u) is tuple else first)
+
+    def log(
+        self, x0: Any, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0, u0: Any = None
+    ) -> Log:
+        """Solves one problem as a call would, and returns the iteration log, to be printed."""
+        solver = replace(self, on_failure="nan") if self.on_failure == "raise" else self
+        return _log(*solver._arguments(x0, params, guess, tau_min, u0))
+
+    @property
+    def _phases(self) -> tuple[OCP, ...]:
+        return (self.ocp,) if isinstance(self.ocp, OCP) else tuple(self.ocp.phases)
+
+    @functools.cached_property
+    def _free(self) -> _Variant:
+        return self._variant(self.ocp._model)
+
+    @functools.cached_property
+    def _pinned(self) -> _Variant:
+        with CASADI_LOCK:
+            return self._variant(self.ocp._model.with_first_control_given())
+
+    def _variant(self, model: Model) -> _Variant:
+        phases, first = [], 0
+        for phase in self._phases:
+            phases.append(phase_ports(model, first, phase.horizon, phase.nx, phase.nu))
+            first += phase.horizon + 1
+        by_field = {name: tuple(phase[name] for phase in phases) for name in phases[0]}
+        ports = phases[0] if isinstance(self.ocp, OCP) else by_field
+        return _Variant(self.ocp, model, Solution(**ports, **_scalar_ports()), self)
+
+    def _arguments(
+        self, x0: Any, params: Any, guess: Any, tau_min: Any, u0: Any
+    ) -> tuple[_Variant, Arrays, Arrays]:
+        first = self._phases[0]
+        inputs = {_X0: as_array("x0", x0, (first.nx,))} | self._inputs(self.ocp, params, tau_min)
+        if u0 is not None:
+            inputs[_FIRST_PARAMETER + len(self.ocp._model.parameters)] = as_array(
+                "u0", u0, (first.nu,)
+            )
+        variant = self._free if u0 is None else self._pinned
+
+        layout = variant.program.layout
+        if isinstance(guess, Solution):
+            parts = {name: getattr(guess, name) for name in ("x", "u", "multipliers")}
+        elif isinstance(guess, tuple | list) and len(guess) == 2:
+            parts = {"x": guess[0], "u": guess[1]}
+        elif guess is None:
+            parts = {}
+        else:
+            raise TypeError(
+                f"guess must be a Solution or a pair (x, u), but got {describe(guess)}."
+            )
+        return variant, inputs, _guess(variant, layout, parts)
+
+
+@dataclass(frozen=True, eq=False)
+class NLPSolver(_Solver):
+    """Solves an `NLP`, with the options of `MPC`: `solver(params)` is an `NLPSolution`."""
+
+    nlp: NLP
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.nlp, NLP):
+            raise TypeError(f"nlp must be an NLP, but got {describe(self.nlp)}.")
+        self._check_options()
+        _ = self._variant
+
+    def __call__(self, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0) -> NLPSolution:
+        """`guess` is an earlier solution or an array. Without it, z starts at 0."""
+        return self._run(*self._arguments(params, guess, tau_min))
+
+    def log(self, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0) -> Log:
+        """Solves as a call would, and returns the iteration log, to be printed."""
+        solver = replace(self, on_failure="nan") if self.on_failure == "raise" else self
+        return _log(*solver._arguments(params, guess, tau_min))
+
+    @functools.cached_property
+    def _variant(self) -> _Variant:
+        layout = NLPSolution(**nlp_ports(self.nlp._model), **_scalar_ports())
+        return _Variant(self.nlp, self.nlp._model, layout, self)
+
+    def _arguments(self, params: Any, guess: Any, tau_min: Any) -> tuple[_Variant, Arrays, Arrays]:
+        parts = {} if guess is None else {"z": guess}
+        if isinstance(guess, NLPSolution):
+            parts = {"z": guess.z, "multipliers": guess.multipliers}
+        variant = self._variant
+        inputs = self._inputs(self.nlp, params, tau_min)
+        return variant, inputs, _guess(variant, variant.program.layout, parts)
+
+
+def _guess(variant: _Variant, layout: Any, parts: dict[str, Any]) -> Arrays:
+    return {
+        variant.index[port]: value
+        for name, given in parts.items()
+        for port, value in as_guess(f"guess's {name}", getattr(layout, name), given).items()
+    }
+
+
+def _log(variant: _Variant, inputs: Arrays, guess: Arrays) -> Log:
+    program = variant.program
+    return program.log(_prepare(program, inputs), _prepare(program, guess))
