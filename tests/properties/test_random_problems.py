@@ -1,0 +1,177 @@
+"""Random problems that mix every feature, against an oracle that shares no code with the package.
+
+JAX_DIFFMPC_SEEDS sets how many: "500" runs the first 500, and "100:200" that range.
+"""
+
+import functools
+import os
+
+import casadi as ca
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from jax.flatten_util import ravel_pytree
+from random_problems import draw
+from support import assert_near, assert_solved
+
+import jax_diffmpc as dm
+
+SEEDS = range(*map(int, os.environ.get("JAX_DIFFMPC_SEEDS", "25").split(":")))
+
+
+@functools.lru_cache(maxsize=1)
+def regular_case(seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(100):
+        case = draw(rng, ["ocp", "phases", "ocp", "phases", "nlp"][seed % 5])
+        try:
+            return case, oracle.solve(case)
+        except oracle.IrregularError:
+            continue
+    raise AssertionError("The generator draws no regular problem.")
+
+
+class Statement:
+    """Turns a case's plain data into the package's terms."""
+
+    def __init__(self, language):
+        self.language = language
+
+    def function(self, fn):
+        def stated(*arguments):
+            *vectors, p = arguments
+            v = [vector[i] for vector in vectors for i in range(vector.shape[0])]
+            if self.language == "jax":
+                return jnp.array(fn(jnp, v, p))
+            return ca.vertcat(ca.SX(0, 1), *fn(ca, v, p))
+
+        return stated
+
+    def coefficient(self, value):
+        return self.function(value) if callable(value) else value
+
+    def cost(self, cost, size):
+        if cost is None or not cost.squares:
+            return cost and self.function(cost.fn)
+        flat = self.coefficient(cost.weight)
+
+        def weight(p):
+            entries = flat(p)
+            return entries.reshape((size, size)) if entries.shape[0] > size else entries
+
+        return dm.LeastSquares(self.function(cost.fn), weight if callable(flat) else flat)
+
+    def bounds(self, rows):
+        return rows and (self.coefficient(rows.lower), self.coefficient(rows.upper))
+
+    def constraints(self, listed):
+        return [
+            dm.Constraint(
+                self.function(rows.fn),
+                *self.bounds(rows),
+                stages=rows.stages,
+                soft=rows.soft and dm.Soft(*map(self.coefficient, rows.soft)),
+            )
+            for rows in listed
+        ]
+
+    def dynamics(self, phase):
+        fn, dt = self.function(phase.dynamics), self.coefficient(phase.dt)
+        if phase.method in ("radau", "legendre"):
+            return dm.collocation(fn, dt, phase.steps, degree=phase.degree, scheme=phase.method)
+        return fn if phase.method == "map" else getattr(dm, phase.method)(fn, dt, phase.steps)
+
+    def common(self, phase):
+        # The defaults are far from the values that the call passes.
+        params = {name: value + 7.0 for name, value in phase.values.items()}
+        params |= {name: dm.PerStage(np.ones(shape)) for name, shape in phase.per_stage.items()}
+        constraints = self.constraints(phase.constraints)
+        return {"params": params or None, "constraints": constraints, "language": self.language}
+
+    def ocp(self, phase):
+        return dm.OCP(
+            horizon=phase.horizon,
+            nx=phase.nx,
+            nu=phase.nu,
+            dynamics=self.dynamics(phase),
+            stage_cost=self.cost(phase.stage_cost, phase.nx + phase.nu),
+            terminal_cost=self.cost(phase.terminal_cost, phase.nx),
+            u_bounds=self.bounds(phase.u_bounds),
+            x_bounds=self.bounds(phase.x_bounds),
+            terminal_constraints=self.constraints(phase.terminal_constraints),
+            **self.common(phase),
+        )
+
+    def problem(self, case):
+        first = case.phases[0]
+        if case.kind == "nlp":
+            objective, bounds = self.cost(first.stage_cost, first.nu), self.bounds(first.u_bounds)
+            return dm.NLP(n=first.nu, objective=objective, bounds=bounds, **self.common(first))
+        if case.kind == "ocp":
+            return self.ocp(first)
+        transitions = [p.transition and self.function(p.transition) for p in case.phases[:-1]]
+        return dm.MultiPhaseOCP([self.ocp(phase) for phase in case.phases], transitions)
+
+
+@functools.lru_cache(maxsize=1)
+def stated_problem(seed):
+    return Statement("jax" if seed % 4 == 3 else "casadi").problem(regular_case(seed)[0])
+
+
+def named_outputs(case, solution):
+    """A solution's arrays by the oracle's names."""
+    named = {"cost": solution.cost}
+    if case.kind == "nlp":
+        phases = [(solution.multipliers, solution.slacks)]
+        named |= {(0, "u"): solution.z, (0, "u_bounds"): solution.multipliers.bounds}
+    else:
+        fields = (solution.x, solution.u, solution.multipliers, solution.slacks)
+        by_phase = [fields] if case.kind == "ocp" else list(zip(*fields, strict=True))
+        phases = [fields[2:] for fields in by_phase]
+        for index, (x, u, multipliers, _) in enumerate(by_phase):
+            named |= {(index, "x"): x, (index, "u"): u}
+            for name in ("dynamics", "u_bounds", "x_bounds"):
+                named[index, name] = getattr(multipliers, name)
+    for index, (multipliers, slacks) in enumerate(phases):
+        for kind in ("constraints", "terminal_constraints"):
+            for i in range(len(getattr(case.phases[index], kind))):
+                named[index, kind, i] = getattr(multipliers, kind)[i]
+                named[index, kind, i, "slack"] = getattr(slacks, kind)[i]
+    return named
+
+
+@pytest.mark.parametrize("qp_solver", ["simd", "hpipm"])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_solution_and_derivatives(seed, qp_solver):
+    (case, expected), problem = regular_case(seed), stated_problem(seed)
+    solver = (dm.NLPSolver if case.kind == "nlp" else dm.MPC)(problem, qp_solver=qp_solver)
+    theta, unravel = ravel_pytree(case.inputs)
+    sizes = {}
+
+    def solve(theta):
+        inputs = unravel(theta)
+        params = inputs["params"] if case.kind == "phases" else inputs["params"][0]
+        if case.kind == "nlp":
+            solution = solver(params, tau_min=case.tau_min)
+        else:
+            solution = solver(inputs["x0"], params, u0=inputs["u0"], tau_min=case.tau_min)
+        named = named_outputs(case, solution)
+        sizes.update({name: array.size for name, array in named.items()})
+        return jnp.concatenate([array.ravel() for array in named.values()]), solution
+
+    def everything(theta):
+        values, linear, solution = jax.linearize(solve, theta, has_aux=True)
+        forward = jax.vmap(linear, out_axes=1)(jnp.eye(theta.size))
+        (reverse,) = jax.vmap(jax.linear_transpose(linear, theta))(jnp.eye(values.size))
+        return solution, (values, forward, reverse)
+
+    solution, results = jax.jit(everything)(theta)
+    assert_solved(solution)
+    cuts = np.cumsum(list(sizes.values()))[:-1]
+    parts = [np.split(np.asarray(result), cuts) for result in results]
+    for name, values, forward, reverse in zip(sizes, *parts, strict=True):
+        assert_near(values, expected[name][0], 1e-6, f"{name}")
+        assert_near(forward, expected[name][1], 1e-5, f"the forward Jacobian of {name}")
+        assert_near(reverse, expected[name][1], 1e-5, f"the reverse Jacobian of {name}")
