@@ -1,0 +1,1 @@
+"""The solvers that ours is compared with."""
