@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model
@@ -41,3 +42,20 @@ class Nominal(ABC):
         `problem` is the OCP, MultiPhaseOCP or NLP. For calls with `u0`, `model` is the variant
         whose last parameter is that control.
         """
+
+
+def evaluate(function: ca.Function, *arguments: Any) -> tuple[list[np.ndarray], dict[str, Any]]:
+    """The dense results of `function`, and its statistics.
+
+    This makes no CasADi matrix, so a callback's thread may use it while another builds a model.
+    """
+    buffer, run = function.buffer()
+    inputs = [np.array(argument, dtype=np.float64).ravel(order="F") for argument in arguments]
+    outputs = [np.zeros(function.nnz_out(index)) for index in range(function.n_out())]
+    for index, array in enumerate(inputs):
+        buffer.set_arg(index, memoryview(array))
+    for index, array in enumerate(outputs):
+        buffer.set_res(index, memoryview(array))
+    run()
+    shaped = [array.reshape(function.size_out(i), order="F") for i, array in enumerate(outputs)]
+    return shaped, buffer.stats()

@@ -1,0 +1,7 @@
+"""Problems to and from acados, and acados as a nominal solver. Only a call needs acados."""
+
+from jax_diffmpc.acados.building import build
+from jax_diffmpc.acados.exporting import stage_values, to_ocp
+from jax_diffmpc.acados.loading import import_acados
+
+__all__ = ["build", "import_acados", "stage_values", "to_ocp"]

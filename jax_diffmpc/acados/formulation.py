@@ -1,0 +1,249 @@
+"""One of our problems in acados's terms: its expressions, and its numbers at each stage.
+
+Every stage lasts one unit of time, so that acados scales no cost.
+"""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from jax_diffmpc.acados.integrators import implicit_form
+from jax_diffmpc.acados.layout import Block, running_blocks, terminal_blocks
+from jax_diffmpc.acados.loading import has_initial_constraints, import_acados, infinity
+from jax_diffmpc.checks import describe
+from jax_diffmpc.modeling.model import Model
+from jax_diffmpc.modeling.segment import Segment, uses
+from jax_diffmpc.nominal import evaluate
+from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
+
+# What stands for a missing bound in acados 0.2.2. Its QP solver must resolve tol beside it.
+LARGE_BOUND = 1e6
+
+
+class Numbers(NamedTuple):
+    """What acados holds as numbers at one stage. A row that does not apply has infinite bounds."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    l1: np.ndarray
+    l2: np.ndarray
+    weight: np.ndarray
+    parameters: np.ndarray  # the values of all the model's symbols, shared ones first
+
+
+def check_single_phase(ocp: Any, caller: str) -> None:
+    if isinstance(ocp, MultiPhaseOCP | NLP):
+        raise NotImplementedError(
+            f"{caller} takes an OCP, and cannot express {type(ocp).__name__} in acados. "
+            "As a nominal solver, dm.Ipopt serves every kind of problem."
+        )
+    if not isinstance(ocp, OCP):
+        raise TypeError(f"ocp must be an OCP, but got {describe(ocp)}.")
+
+
+class Formulation:
+    """The parameters that `runtime` marks become acados's `p`, and the others constants.
+
+    `model` has the running and the last stages as its two segments. With `any_values`, nothing is
+    concluded from the values given here, so the solver also serves others.
+    """
+
+    def __init__(
+        self,
+        ocp: OCP,
+        model: Model,
+        values: tuple[np.ndarray, np.ndarray],
+        runtime: np.ndarray,
+        any_values: bool = False,
+    ) -> None:
+        self._ocp, self.model, self.runtime, self.horizon = ocp, model, runtime, ocp.horizon
+        self._symbols = ca.vertcat(model.shared_symbols, model.stage_symbols)
+        self._infinity = infinity() or LARGE_BOUND
+        self._functions = [self._numbers_function(segment) for segment in model.segments]
+        self.numbers = self.evaluate(*values)
+
+        running, last = model.segments
+        live = [running.applies, last.applies]
+        if not any_values:
+            finite = [np.isfinite(n.lower) | np.isfinite(n.upper) for n in self.numbers]
+            live = [np.array(finite[:-1]), np.array(finite[-1:])]
+        self.blocks = running_blocks(running, live[0]) + terminal_blocks(last, live[1], ocp.horizon)
+        self.least_squares = {
+            segment: segment.cost.residual is not None
+            and segment.cost.residual.numel() > 0
+            and (any_values or all(_has_cholesky(n.weight) for n in numbers))
+            for segment, numbers in ((running, self.numbers[:-1]), (last, self.numbers[-1:]))
+        }
+
+    def segment(self, stage: int) -> Segment:
+        return self.model.segments[stage == self.horizon]
+
+    def blocks_at(self, stage: int) -> list[Block]:
+        return [block for block in self.blocks if stage in block.stages]
+
+    def evaluate(self, shared: np.ndarray, per_stage: np.ndarray) -> list[Numbers]:
+        """`per_stage` has a column for each stage."""
+        result = []
+        for stage in range(self.horizon + 1):
+            is_last = stage == self.horizon
+            parameters = np.concatenate([shared, per_stage[:, stage]])
+            (rows, weight), _ = evaluate(self._functions[is_last], parameters)
+            applies = self.segment(stage).applies[0 if is_last else stage]
+            lower, upper, l1, l2 = rows.T
+            lower, upper = np.where(applies, lower, -np.inf), np.where(applies, upper, np.inf)
+            result.append(Numbers(lower, upper, l1, l2, weight, parameters))
+        return result
+
+    def stage_values(self, numbers: Sequence[Numbers]) -> list[dict[str, np.ndarray]]:
+        """For each stage, the values of the fields that an `AcadosOcpSolver` can set."""
+        result = []
+        for stage, at_stage in enumerate(numbers):
+            values = {"p": at_stage.parameters[self.runtime]}
+            for block in self.blocks_at(stage):
+                values |= self._bounds(block, at_stage)
+            values |= self._slack_weights(stage, at_stage)
+            if self.least_squares[self.segment(stage)]:
+                values["W"] = at_stage.weight
+            result.append({field: value for field, value in values.items() if value.size})
+        return result
+
+    def acados_ocp(self, name: str, x0: np.ndarray) -> Any:
+        """Where acados has one value for several stages, it gets that of stage 1."""
+        ocp, running, horizon = import_acados().AcadosOcp(), self.segment(0), self.horizon
+        ocp.model.name, ocp.model.x, ocp.model.u = name, running.x, running.u
+        ocp.model.p = self._symbols[np.flatnonzero(self.runtime).tolist(), 0]
+        ocp.parameter_values = self.numbers[0].parameters[self.runtime]
+        ocp.constraints.x0 = x0
+        if hasattr(ocp.solver_options, "N_horizon"):
+            ocp.solver_options.N_horizon = horizon
+        else:
+            ocp.dims.N = horizon
+        ocp.solver_options.tf = float(horizon)
+
+        self._write_dynamics(ocp)
+        path = range(min(1, horizon - 1), horizon)
+        for suffix, stages in ("_0", range(1)), ("", path), ("_e", range(horizon, horizon + 1)):
+            self._write_cost(ocp, suffix, stages)
+            if suffix != "_0" or has_initial_constraints():
+                weights = self._slack_weights(stages[0], self.numbers[stages[0]], suffix)
+                for field, value in weights.items():
+                    setattr(ocp.cost, field + suffix, value)
+        for block in self.blocks:
+            self._write_block(ocp, block)
+        self._write_options(ocp.solver_options)
+        return ocp
+
+    def _numbers_function(self, segment: Segment) -> ca.Function:
+        columns = ("lower", "upper", "l1", "l2")
+        rows = ca.horzcat(*(segment.stacked(lambda r, c=c: getattr(r, c)) for c in columns))  # type: ignore[misc]
+        weight = ca.SX(0, 0) if segment.cost.weight is None else segment.cost.weight
+        return ca.Function("numbers", [self._symbols], [ca.densify(rows), ca.densify(weight)])
+
+    def _bounds(self, block: Block, numbers: Numbers) -> dict[str, np.ndarray]:
+        sides = {"l": numbers.lower[block.rows], "u": numbers.upper[block.rows]}
+        return {
+            side + block.kind: np.where(np.isinf(bound), np.sign(bound) * self._infinity, bound)
+            for side, bound in sides.items()
+        }
+
+    def soft_rows(self, stage: int, blocks: Sequence[Block] | None = None) -> list[int]:
+        """In the order of acados's slacks."""
+        soft = self.segment(stage).soft
+        blocks = self.blocks_at(stage) if blocks is None else blocks
+        return [row for block in blocks for row in block.rows if soft[row]]
+
+    def _slack_weights(
+        self, stage: int, numbers: Numbers, suffix: str | None = None
+    ) -> dict[str, np.ndarray]:
+        # With a horizon of one, the path's fields must still fit the path's own blocks.
+        path = [block for block in self.blocks if block.suffix == ""]
+        rows = self.soft_rows(stage, path if suffix == "" else None)
+        l1, l2 = numbers.l1[rows], numbers.l2[rows]
+        return {"zl": l1, "zu": l1, "Zl": l2, "Zu": l2}
+
+    def _with_constants(self, expression: ca.SX, stages: range, what: str) -> ca.SX:
+        table = np.array([self.numbers[stage].parameters for stage in stages])
+        steady = (table == table[0]).all(axis=0)
+        fixed = np.flatnonzero(~self.runtime & steady).tolist()
+        expression = ca.substitute(expression, self._symbols[fixed, 0], ca.SX(table[0, fixed]))
+        for entry in np.flatnonzero(~self.runtime & ~steady).tolist():
+            if uses(expression, self._symbols[entry]):
+                raise differs_by_stage(f"{self.parameter_name(entry)}, which {what} uses,")
+        return expression
+
+    def parameter_name(self, entry: int) -> str:
+        leaves = sorted((p.leaf for p in self.model.parameters), key=lambda leaf: leaf.per_stage)
+        return [leaf.name for leaf in leaves for _ in range(leaf.size)][entry]
+
+    def _write_dynamics(self, ocp: Any) -> None:
+        running, stages, options = self.segment(0), range(self.horizon), ocp.solver_options
+        if not running.roots:
+            options.integrator_type = "DISCRETE"
+            ocp.model.disc_dyn_expr = self._with_constants(running.next_state, stages, "dynamics")
+            return
+        form = implicit_form(self._ocp)
+        ocp.model.xdot, ocp.model.z = form.xdot, form.z
+        ocp.model.f_impl_expr = self._with_constants(form.residual, stages, "dynamics")
+        options.integrator_type, options.collocation_type = "IRK", form.collocation_type
+        options.sim_method_num_stages, options.sim_method_num_steps = form.stages, form.steps
+        # Ours solves the collocation equations fully, and acados by default does not.
+        options.sim_method_newton_iter = 20
+        with contextlib.suppress(AttributeError):  # 0.2.2 cannot stop early
+            options.sim_method_newton_tol = 1e-12
+
+    def _write_cost(self, ocp: Any, suffix: str, stages: range) -> None:
+        segment = self.segment(stages[0])
+        what = "terminal_cost" if suffix == "_e" else "stage_cost"
+        if not self.least_squares[segment]:
+            value = self._with_constants(segment.cost.value, stages, what)
+            setattr(ocp.cost, f"cost_type{suffix}", "EXTERNAL")
+            setattr(ocp.model, f"cost_expr_ext_cost{suffix}", value)
+            return
+        residual = self._with_constants(segment.cost.residual, stages, what)
+        setattr(ocp.cost, f"cost_type{suffix}", "NONLINEAR_LS")
+        setattr(ocp.model, f"cost_y_expr{suffix}", residual)
+        setattr(ocp.cost, f"yref{suffix}", np.zeros(residual.numel()))
+        setattr(ocp.cost, f"W{suffix}", self.numbers[stages[0]].weight)
+
+    def _write_block(self, ocp: Any, block: Block) -> None:
+        stage = 1 if 1 in block.stages else block.stages[0]
+        segment, name = self.segment(stage), block.kind + block.suffix
+        for field, value in self._bounds(block, self.numbers[stage]).items():
+            setattr(ocp.constraints, field + block.suffix, value)
+        if block.kind == "h":
+            value = segment.stacked(lambda rows: rows.value)[block.rows, 0]
+            value = self._with_constants(value, block.stages, "a constraint")
+            setattr(ocp.model, f"con_h_expr{block.suffix}", value)
+        else:
+            setattr(ocp.constraints, f"idx{name}", np.array(block.variables))
+        if (soft := np.flatnonzero(segment.soft[block.rows])).size:
+            setattr(ocp.constraints, f"idxs{name}", soft)
+
+    def _write_options(self, options: Any) -> None:
+        running, last = self.model.segments
+        options.nlp_solver_type, options.nlp_solver_max_iter = "SQP", 200
+        options.tol, options.qp_tol, options.qp_solver_iter_max = 1e-8, 1e-9, 200
+        if self.least_squares[running] and self.least_squares[last]:
+            options.hessian_approx = "GAUSS_NEWTON"
+            return
+        options.hessian_approx, options.regularize_method = "EXACT", "MIRROR"
+        if self.least_squares[running]:  # still Gauss-Newton, but for the terminal cost
+            options.exact_hess_cost = options.exact_hess_dyn = options.exact_hess_constr = 0
+
+
+def differs_by_stage(what: str) -> ValueError:
+    return ValueError(
+        f"{what} differs between stages for which an AcadosOcp has a single value. Call to_ocp "
+        "with varying=True, and give the solver dm.acados.stage_values(ocp, params)."
+    )
+
+
+def _has_cholesky(weight: np.ndarray) -> bool:
+    """acados factorises W, and takes a singular one only if it is diagonal."""
+    diagonal = np.diag(weight)
+    if np.array_equal(weight, np.diag(diagonal)):
+        return bool((diagonal >= 0).all())
+    return bool(np.linalg.eigvalsh(weight)[0] > 1e-8 * max(1.0, diagonal.max()))
