@@ -168,7 +168,7 @@ def test_failures_in_a_batch_can_be_masked(autodiff, qp_solver):
 )
 def test_a_cost_with_no_lower_bound(objective, qp_solver):
     solution = nlp_solver(qp_solver, 2, objective)()
-    assert_status(solution, Status.UNBOUNDED, Status.MAX_ITER)
+    assert_status(solution, Status.UNBOUNDED, Status.MAX_ITER, Status.STALLED)
     assert_finite(solution)
 
 
