@@ -6,8 +6,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from benchmarks.cache import cached
-from benchmarks.outcome import Outcome
+from benchmarks.harness.cache import cached
+from benchmarks.harness.instances import flat_parameters
+from benchmarks.harness.outcome import Outcome
 from benchmarks.problems import Benchmark
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Segment
@@ -114,18 +115,6 @@ def solve(benchmark: Benchmark) -> Outcome:
         solved = stats["return_status"] == "Solve_Succeeded"
         rows.append((solved, float(result["f"]), u0, stats["iter_count"]))
     return Outcome.collect(rows)
-
-
-def flat_parameters(benchmark: Benchmark) -> np.ndarray:
-    """A row for each instance, in the order of the model's symbols."""
-    batch, ocp = len(benchmark.x0), benchmark.ocp
-    columns = [
-        np.tile(parameter.leaf.default.ravel(), (batch, 1)) if given is None else given
-        for parameter, given in zip(
-            ocp._model.parameters, ocp._match(benchmark.batched), strict=True
-        )
-    ]
-    return np.hstack([column.reshape(batch, -1) for column in columns])
 
 
 def solve_cached(benchmark: Benchmark) -> Outcome:

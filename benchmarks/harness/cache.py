@@ -7,10 +7,10 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 
-from benchmarks.outcome import Outcome
+from benchmarks.harness.outcome import Outcome
 from benchmarks.problems import Benchmark
 
-RESULTS = Path(__file__).resolve().parent.parent / "results"
+RESULTS = Path(__file__).resolve().parents[2] / "results"
 
 
 def cached(

@@ -1,0 +1,111 @@
+"""Runs an acados solver on a benchmark's instances."""
+
+import contextlib
+import ctypes
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness.instances import flat_parameters
+from benchmarks.harness.outcome import Outcome
+from benchmarks.problems import Benchmark
+from jax_diffmpc.acados import build, import_acados
+
+MAX_ITER = 200
+
+
+def has_adjoint() -> bool:
+    return hasattr(import_acados().AcadosOcpSolver, "eval_adjoint_solution_sensitivity")
+
+
+def version() -> str:
+    """acados does not state its version, so this tells the two that matter apart."""
+    return "a current acados" if has_adjoint() else "the acados wheel"
+
+
+def set_limits(options: Any, tol: float) -> None:
+    """SQP, with our limit on iterations and our tolerance."""
+    options.nlp_solver_type, options.nlp_solver_max_iter, options.tol = "SQP", MAX_ITER, tol
+
+
+class Acados:
+    """`acados_ocp` has all the benchmark's parameters, as its `p_global` or else its `p`."""
+
+    def __init__(self, acados_ocp: Any, benchmark: Benchmark, stage_values: Sequence = ()) -> None:
+        self.benchmark = benchmark
+        self.solver = build(acados_ocp, stage_values=stage_values)
+        self._horizon = benchmark.ocp.horizon
+        self._global = np.size(getattr(acados_ocp, "p_global_values", ())) > 0
+
+    def outcome(self) -> Outcome:
+        with silence():
+            return Outcome.collect([self.result() for _ in self.solve_each()])
+
+    def time(self) -> float:
+        """The seconds inside the solver, without setting up or reading out any instance."""
+        with silence():
+            return sum(self.solve_each())
+
+    def solve_each(self) -> Iterator[float]:
+        """Solves each instance from the cold start, and yields the seconds inside the solver."""
+        for x0, values in zip(self.benchmark.x0, flat_parameters(self.benchmark), strict=True):
+            self.set_parameters(values)
+            self.start_cold(x0)
+            yield self.solve(x0)
+
+    def set_parameters(self, values: np.ndarray) -> None:
+        if self._global:
+            self.solver.set_p_global_and_precompute_dependencies(values)
+            return
+        for stage in range(self._horizon + 1):
+            self.solver.set(stage, "p", values)
+
+    def start_cold(self, x0: np.ndarray) -> None:
+        self.solver.reset()
+        for stage in range(self._horizon + 1):
+            self.solver.set(stage, "x", x0)
+
+    def shift(self) -> None:
+        for field, last in (
+            ("x", self._horizon),
+            ("u", self._horizon - 1),
+            ("pi", self._horizon - 1),
+        ):
+            for stage in range(last):
+                self.solver.set(stage, field, self.solver.get(stage + 1, field))
+
+    def fix_state(self, x0: np.ndarray) -> None:
+        self.solver.set(0, "lbx", x0)
+        self.solver.set(0, "ubx", x0)
+
+    def solve(self, x0: np.ndarray) -> float:
+        self.fix_state(x0)
+        self.solver.solve()
+        return self._statistic("time_tot")
+
+    def result(self) -> tuple[bool, float, np.ndarray, int]:
+        cost = self.solver.get_cost()
+        # The wheel's stopping test lets NaN pass.
+        solved = self.solver.status == 0 and bool(np.isfinite(cost))
+        return solved, cost, self.solver.get(0, "u"), int(self._statistic("sqp_iter"))
+
+    def _statistic(self, name: str) -> float:
+        return np.asarray(self.solver.get_stats(name)).item()
+
+
+@contextlib.contextmanager
+def silence() -> Iterator[None]:
+    """acados's C code prints every failure, which would break up the tables."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
