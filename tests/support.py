@@ -1,5 +1,6 @@
 """Small problems and checks that many test files share."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -142,6 +143,14 @@ def differences(fn, point, step=1e-5):
 
 def engine_of(mpc):
     return mpc._free.program.engine
+
+
+_LIMITS = itertools.count(1000)
+
+
+def countable(ocp, **options):
+    """An MPC for `native_work`. Equal solvers share kernels, so its iteration limit is unique."""
+    return dm.MPC(ocp, max_iter=next(_LIMITS), **options)
 
 
 def native_work(mpc, action):

@@ -171,7 +171,7 @@ def test_memory_is_flat_over_many_gradient_steps(qp_solver):
 
 @needs_proc
 def test_memory_is_flat_over_many_solvers():
-    ocp = integrator(horizon=200, u_bounds=(-1, 1))
+    ocp = integrator(horizon=60, u_bounds=(-1, 1))
 
     def make_and_drop(count):
         for index in range(count):
@@ -182,7 +182,7 @@ def test_memory_is_flat_over_many_solvers():
     make_and_drop(100)
     before = resident_megabytes()
     make_and_drop(500)
-    assert resident_megabytes() - before < 25
+    assert resident_megabytes() - before < 15
 
 
 @pytest.mark.parametrize(

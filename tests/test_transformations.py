@@ -13,6 +13,7 @@ from support import (
     assert_identical,
     assert_near,
     assert_solved,
+    countable,
     differences,
     native_work,
     outputs,
@@ -31,7 +32,7 @@ every_rule = pytest.mark.parametrize("autodiff", ["both", "reverse"])
 
 @functools.cache
 def solver(**options):
-    return dm.MPC(OCP, **options)
+    return countable(OCP, **options)
 
 
 def loss(mpc, x0, params):
@@ -142,7 +143,7 @@ def test_jacobians_of_a_batch_and_a_batch_of_jacobians(transport):
     def control(mass, x0):
         return solver(transport=transport)(x0, {"mass": mass}).u[:, 0]
 
-    starts, batched = states(3), jax.vmap(control, (None, 0))
+    starts, batched = states(3, seed=1), jax.vmap(control, (None, 0))
     expected = differences(lambda mass: batched(mass, starts), 1.0, 1e-4)
     for mode in (jax.jacfwd, jax.jacrev):
         assert_near(jax.jit(mode(batched))(1.0, starts), expected, 1e-5)

@@ -1,0 +1,202 @@
+"""The native core checks every tape, port and buffer that it is given."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from support import X0, assert_identical, engine_of, pendulum
+
+import jax_diffmpc as dm
+from jax_diffmpc.modeling.derivatives import Derivatives
+from jax_diffmpc.modeling.ports import Field, Port, default_parameters
+from jax_diffmpc.modeling.tape import OPERATIONS
+from jax_diffmpc.native import core
+from jax_diffmpc.native.engine import Mode
+
+HUGE = 2**31 - 1
+
+
+@pytest.fixture(scope="module")
+def parts():
+    mpc = dm.MPC(pendulum())
+    derivatives, ports = Derivatives(mpc.ocp._model), engine_of(mpc).ports
+    description = derivatives.description()
+    arguments = {
+        "key": 1,
+        "problem": core.Problem(description),
+        "mode": Mode.SOLVE,
+        "tapes": [],
+        "ports": ports,
+        "defaults": default_parameters(mpc.ocp._model),
+        "settings": mpc._native_settings(),
+    }
+    index = {port.field: number for number, port in enumerate(ports)}
+    return SimpleNamespace(**locals())
+
+
+def with_segment(description, **changes):
+    first, *later = description.segments
+    return description._replace(segments=[first._replace(**changes), *later])
+
+
+@pytest.mark.parametrize("tape", ["values", "limits", "gauss_newton", "exact"])
+@pytest.mark.parametrize("value", [-1, HUGE, -HUGE - 1])
+def test_an_instruction_out_of_range(tape, value, parts):
+    tape_name, tape = tape, getattr(parts.description.segments[0], tape)
+    columns = {
+        "CONST": [0, 1],
+        "INPUT": [0, 1, 2],
+        "OUTPUT": [0, 1, 2, 3],
+        "NEG": [1],
+        "MUL": [1, 2],
+    }
+    cases = [
+        (line, column)
+        for name in columns
+        for line in np.flatnonzero(tape.instructions[:, 0] == OPERATIONS.index(name))[:1]
+        for column in columns[name]
+    ]
+    assert len(cases) > 6
+    for place in cases:
+        instructions = tape.instructions.copy()
+        instructions[place] = value
+        broken = {tape_name: tape._replace(instructions=instructions)}
+        with pytest.raises(ValueError, match="tape"):
+            core.Problem(with_segment(parts.description, **broken))
+
+
+def test_a_tape_that_does_not_fit_its_tables(parts):
+    tape = parts.description.segments[0].values
+    lines = tape.instructions
+    read, write, add = (OPERATIONS.index(name) for name in ("INPUT", "OUTPUT", "ADD"))
+    z, cost = tape.tables.index("z"), tape.tables.index("cost")
+
+    def extended(line):
+        return tape._replace(instructions=np.vstack([lines, line], dtype=np.int32))
+
+    core.Problem(with_segment(parts.description, values=extended([read, z, 2, 0])))
+    for broken in [
+        extended([read, z, 3, 0]),
+        extended([write, cost, 1, 0]),
+        extended([write, z, 0, 0]),
+        extended([add, len(lines), 0, 0]),
+        extended([add, np.argmax(lines[:, 0] == write), 0, 0]),
+        extended([len(OPERATIONS) + 50, 0, 0, 0]),
+        tape._replace(constants=np.zeros(0)),
+        tape._replace(tables=[]),
+        tape._replace(tables=["other"] * len(tape.tables)),
+        tape._replace(instructions=lines.ravel()[:-1]),
+    ]:
+        with pytest.raises(ValueError, match=r"tape|array"):
+            core.Problem(with_segment(parts.description, values=broken))
+    with pytest.raises((TypeError, RuntimeError)):
+        core.Problem(with_segment(parts.description, values=tape._replace(instructions=None)))
+
+
+@pytest.mark.parametrize("value", [-1, 0, HUGE])
+@pytest.mark.parametrize("name", ["stages", "stride", "nu", "nx", "rows"])
+def test_a_wrong_dimension(name, value, parts):
+    with pytest.raises(ValueError, match=r"\w+\."):
+        core.Problem(parts.description._replace(**{name: value}))
+    name = {"stages": "count", "stride": "count"}.get(name, name)
+    with pytest.raises(ValueError, match=r"\w+\."):
+        core.Problem(with_segment(parts.description, **{name: value}))
+
+
+def test_a_description_whose_parts_disagree(parts):
+    description = parts.description
+    for broken in [
+        description._replace(segments=[]),
+        description._replace(segments=description.segments[:1]),
+        description._replace(segments=description.segments * 2),
+        description._replace(stride=description.stages),
+        description._replace(row_flags=description.row_flags[:-1]),
+        description._replace(shared_parameters=0),
+        description._replace(stage_parameters=-1),
+        with_segment(description, roots=[(-1, description.segments[0].values)]),
+        *(
+            with_segment(description, **{name: np.array([entry], np.int32)})
+            for name in ("jacobian", "row_jacobian", "hessian")
+            for entry in ([-1, 0], [0, 3], [HUGE, 0])
+        ),
+    ]:
+        with pytest.raises(ValueError, match=r"\w+\."):
+            core.Problem(broken)
+
+
+def test_a_malformed_kernel(parts):
+    settings, adjoints = parts.arguments["settings"], parts.derivatives.adjoint_tapes()
+    core.Kernel(**parts.arguments | {"mode": Mode.REVERSE, "tapes": adjoints})
+    for changes in [
+        {"mode": 3},
+        {"mode": -1},
+        {"tapes": adjoints},
+        {"mode": Mode.REVERSE, "tapes": adjoints[:1]},
+        {"mode": Mode.FORWARD, "tapes": adjoints},
+        {"defaults": np.zeros(1)},
+        {"ports": [Port(99, [0])]},
+        {"ports": [Port(Field.X0, [2])]},
+        {"ports": [Port(Field.VARIABLES, [-2])]},
+        *({"ports": [Port(field, [10_000])]} for field in Field),
+        {"settings": settings._replace(threads=0)},
+        {"settings": settings._replace(tol=np.nan)},
+        {"settings": settings._replace(max_iter=-1)},
+        {"settings": settings._replace(failure_messages=("one",))},
+    ]:
+        with pytest.raises(ValueError, match=r"\w+\."):
+            core.Kernel(**parts.arguments | changes)
+
+
+def test_malformed_buffers(parts):
+    kernel, at = core.Kernel(**parts.arguments), parts.index
+    ports, x0, cost = [at[Field.X0], at[Field.COST]], np.tile(X0, (3, 1)), np.zeros((3, 1))
+    frozen = np.zeros((3, 1))
+    frozen.flags.writeable = False
+    for call in [
+        (ports[:1], [x0], [cost]),
+        (ports[:1], [x0], []),
+        (ports[::-1], [cost], [x0]),
+        ([ports[0], len(parts.ports)], [x0], [cost]),
+        ([ports[0], -HUGE - 1], [x0], [cost]),
+        ([-1 - ports[0], ports[1]], [x0], [cost]),
+        (ports, [x0[:2]], [cost]),
+        (ports, [x0], [cost[:1]]),
+        (ports, [X0], [cost]),
+        (ports, [np.zeros((3, 1))], [cost]),
+        (ports, [x0], [np.zeros((3, 0))]),
+        (ports, [np.zeros(())], [np.zeros(())]),
+        (ports, [x0.astype(np.float16)], [cost]),
+        (ports, [x0], [cost.astype(np.int32)]),
+        (ports, [x0], [frozen]),
+        (ports, [x0], [np.zeros((3, 2))[:, :1]]),
+        ([ports[0], at[Field.STATUS]], [x0], [cost]),
+        ([ports[0], at[Field.STATE]], [x0], [np.zeros((3, 2), np.uint32)]),
+        ([ports[0], at[Field.LOG]], [x0], [np.zeros((3, 5), np.uint32)]),
+    ]:
+        with pytest.raises((ValueError, TypeError)):
+            kernel.run(*call)
+    assert not cost.any()
+    kernel.run(ports, [x0], [cost])
+    assert_identical(cost[:, 0], np.full(3, parts.mpc(X0).cost))
+
+
+def test_a_short_log_is_not_overrun(parts):
+    memory = np.full(1000, 7, np.uint32)
+    size = 2 * len(parts.mpc.log(X0).iterations[0])
+    ports = [parts.index[Field.X0], parts.index[Field.LOG]]
+    core.Kernel(**parts.arguments).run(ports, [X0], [memory[:size]])
+    assert (memory[:size] != 7).all()
+    assert (memory[size:] == 7).all()
+
+
+def test_a_derivative_needs_a_state_and_its_tapes(parts):
+    at, kernel = parts.index, core.Kernel(**parts.arguments | {"mode": Mode.REVERSE})
+    seed, one = -1 - at[Field.COST], np.ones(1)
+    state = np.full(2 * parts.arguments["problem"].state_size, 0xFFFFFFFF, np.uint32)
+    with pytest.raises(ValueError, match="state"):
+        kernel.run([seed, -1 - at[Field.X0]], [one], [np.zeros(2)])
+    with pytest.raises(ValueError, match="tape"):
+        kernel.run([at[Field.STATE], seed, -1 - at[Field.SHARED]], [state, one], [np.zeros(1)])
+    gradient = np.zeros(2)
+    kernel.run([at[Field.STATE], seed, -1 - at[Field.X0]], [state, one], [gradient])
+    assert np.isnan(gradient).all()
