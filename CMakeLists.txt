@@ -60,7 +60,8 @@ add_library(common OBJECT
   csrc/model/graph.cpp
   csrc/model/operations.cpp
   csrc/model/problem.cpp
-  csrc/model/program.cpp)
+  csrc/model/program.cpp
+  csrc/model/selection.cpp)
 nanobind_add_module(_cpu NB_STATIC NB_SUPPRESS_WARNINGS csrc/bindings/cpu.cpp)
 target_link_libraries(common PRIVATE settings nanobind-static)
 target_include_directories(common SYSTEM PRIVATE "${jaxlib_folder}/include")
@@ -79,7 +80,7 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/model/vector_math.cpp
     csrc/nlp/kkt_error.cpp
     csrc/nlp/kkt_solver.cpp
-    csrc/nlp/merit.cpp
+    csrc/nlp/filter.cpp
     csrc/nlp/nlp.cpp
     csrc/nlp/row_laws.cpp
     csrc/nlp/sensitivity.cpp

@@ -37,7 +37,7 @@ void for_each_state_row(const Problem& problem, const Iterate& iterate, char* st
 
 class SolveLane final : public Lane {
  public:
-  SolveLane(const Kernel& kernel, Backend& backend, Vec* registers, Arena& arena)
+  SolveLane(const Kernel& kernel, Backend& backend, double* registers, Arena& arena)
       : Lane(kernel, registers, arena),
         sqp_(nlp_, backend, kernel.settings.options, arena),
         slack_(row_table(nlp_.problem, arena)),
@@ -98,7 +98,7 @@ class SolveLane final : public Lane {
 
 class DerivativeLane final : public Lane {
  public:
-  DerivativeLane(const Kernel& kernel, Vec* registers, Arena& arena)
+  DerivativeLane(const Kernel& kernel, double* registers, Arena& arena)
       : Lane(kernel, registers, arena), sensitivity_(nlp_, kernel.settings.options, arena) {}
 
  private:
@@ -167,7 +167,7 @@ class DerivativeLane final : public Lane {
 
 }  // namespace
 
-Lane::Lane(const Kernel& kernel, Vec* registers, Arena& arena)
+Lane::Lane(const Kernel& kernel, double* registers, Arena& arena)
     : kernel_(kernel),
       nlp_(*kernel.problem, kernel.programs, registers, arena),
       sources_(kernel.ports.size()) {}
@@ -211,7 +211,7 @@ void Lane::run(std::coroutine_handle<> handle) {
   if (task_->handle().done()) task_.reset();
 }
 
-std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, Vec* registers, Arena& arena) {
+std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, double* registers, Arena& arena) {
   if (kernel.mode == Mode::kSolve) return std::make_unique<SolveLane>(kernel, backend, registers, arena);
   return std::make_unique<DerivativeLane>(kernel, registers, arena);
 }

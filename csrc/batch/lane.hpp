@@ -10,7 +10,7 @@ namespace diffmpc {
 
 class Lane {
  public:
-  Lane(const Kernel& kernel, Vec* registers, Arena& arena);
+  Lane(const Kernel& kernel, double* registers, Arena& arena);
   virtual ~Lane() = default;
 
   void begin_batch();
@@ -36,6 +36,6 @@ class Lane {
   std::optional<Task<bool>> task_;
 };
 
-std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, Vec* registers, Arena& arena);
+std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, double* registers, Arena& arena);
 
 }  // namespace diffmpc

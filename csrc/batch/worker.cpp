@@ -37,7 +37,7 @@ class LaneWorker final : public Worker {
     const Problem& problem = *kernel.problem;
     backend_ = kernel.settings.hpipm ? make_hpipm_backend(problem, arena_)
                                      : make_simd_backend(problem, lanes, arena_);
-    Vec* const registers = Evaluator::take_registers(problem, kernel.programs, arena_);
+    double* const registers = Evaluator::take_registers(problem, kernel.programs, arena_);
     for (int lane = 0; lane < backend_->lanes(); ++lane) {
       lanes_.push_back(make_lane(kernel, *backend_, registers, arena_));
     }

@@ -59,6 +59,7 @@ SegmentDescription to_segment(nb::handle segment) {
                             get<bool>(segment, "constant_hessian"),
                             to_tape(segment.attr("values")),
                             to_tape(segment.attr("limits")),
+ to_tape(segment.attr("first_order")),
                             to_tape(segment.attr("gauss_newton")),
                             to_tape(segment.attr("exact")),
                             {}};

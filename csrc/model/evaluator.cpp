@@ -9,7 +9,7 @@ template <class Visit>
 void for_each_program(const Problem& problem, const std::vector<Program>& extra, Visit visit) {
   for (const Segment& segment : problem.segments) {
     for (auto member :
-         {&Segment::values, &Segment::limits, &Segment::gauss_newton, &Segment::exact}) {
+         {&Segment::values, &Segment::limits, &Segment::first_order, &Segment::gauss_newton, &Segment::exact}) {
       visit(segment.*member);
     }
     for (const Segment::Root& root : segment.roots) visit(root.program);
@@ -19,7 +19,7 @@ void for_each_program(const Problem& problem, const std::vector<Program>& extra,
 
 }  // namespace
 
-Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, Vec* registers,
+Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, double* registers,
                      Arena& arena)
     : problem(problem),
       inputs(problem.dims, arena),
@@ -40,13 +40,13 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
   bind(kRootJacobian, root_finder_.jacobian);
 }
 
-Vec* Evaluator::take_registers(const Problem& problem, const std::vector<Program>& extra,
+double* Evaluator::take_registers(const Problem& problem, const std::vector<Program>& extra,
                                Arena& arena) {
   std::size_t registers = 0;
   for_each_program(problem, extra, [&](const Program& program) {
-    registers = std::max(registers, std::size_t(program.registers));
+    registers = std::max(registers, program.register_doubles);
   });
-  return arena.take<Vec>(registers * kBlockVectors);
+  return arena.take<double>(registers);
 }
 
 void Evaluator::bind_iterate(Table z, Table lambda, Table y, Table roots) {
@@ -80,7 +80,7 @@ void Evaluator::find_roots(Table roots) {
 }
 
 bool Evaluator::run(const Segment& segment, const Program& program, bool keep) {
-  if (program.body.empty()) return false;
+  if (program.runs.empty()) return false;
   Uniforms& uniforms = uniforms_.at(&program);
   if (uniforms.version != shared_version_) {
     run_prologue(program, bindings_, uniforms.values);

@@ -24,10 +24,10 @@ class Evaluator {
  public:
   // `extra` has one more program for each segment, or none. The registers, which hold nothing
   // between calls, may be shared within a thread.
-  Evaluator(const Problem& problem, const std::vector<Program>& extra, Vec* registers,
+  Evaluator(const Problem& problem, const std::vector<Program>& extra, double* registers,
             Arena& arena);
 
-  static Vec* take_registers(const Problem& problem, const std::vector<Program>& extra,
+  static double* take_registers(const Problem& problem, const std::vector<Program>& extra,
                              Arena& arena);
 
   // To be called after any change to inputs.shared.
@@ -57,7 +57,7 @@ class Evaluator {
   bool run(const Segment& segment, const Program& program, bool keep);
 
   const std::vector<Program>& extra_;
-  Vec* registers_;
+  double* registers_;
   Table applies_;
   RootFinder root_finder_;
   Bindings bindings_{};

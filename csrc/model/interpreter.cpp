@@ -2,98 +2,199 @@
 
 #include "linalg/dense.hpp"
 #include "model/vector_math.hpp"
+#include "tune.hpp"
 
 namespace diffmpc {
 namespace {
 
 using Code = Program::Code;
 
+// The most vectors that a register holds.
+constexpr int kBlockVectors = 8;
+
+// Blocks of equal size, rather than full ones and a narrow, slow remainder.
+int next_block_vectors(int stages_left) {
+  const int vectors = (stages_left + kLanes - 1) / kLanes;
+  const int most = TUNE(BLOCK, kBlockVectors);
+  const int blocks = (vectors + most - 1) / most;
+  return (vectors + blocks - 1) / blocks;
+}
+
 // The stages from `first`, in kVectors vectors, of which the last has `tail` lanes in use.
 template <int kVectors>
-void run_block(const Program& program, const Bindings& bindings, int stride, int first, int tail,
-               const double* uniforms, Vec* registers) {
-  constexpr int kLast = kVectors - 1;
-  const Mask in_use = first_lanes(tail);
-  for (const Program::Instruction& instruction : program.body) {
-    auto at = [=](int index) { return registers + std::ptrdiff_t(index) * kVectors; };
-    auto row = [&] { return bindings[instruction.a] + instruction.b * stride + first; };
-    auto set = [&](auto value) __attribute__((always_inline)) {
-      Vec* const out = at(instruction.out);
-      Vec results[kVectors];
-#pragma GCC unroll 8
-      for (int k = 0; k < kVectors; ++k) results[k] = value(k);
-#pragma GCC unroll 8
-      for (int k = 0; k < kVectors; ++k) out[k] = results[k];
+struct Block {
+  static constexpr int kLast = kVectors - 1;
+
+  const Bindings& bindings;
+  int stride, first, tail;
+  const double* uniforms;
+  double* registers;
+  const std::uint32_t* next;  // operand
+
+  template <class Body>
+  static DIFFMPC_INLINE void each(Body body) {
+    [&]<int... k>(std::integer_sequence<int, k...>) __attribute__((always_inline)) {
+      (body(k), ...);
+    }(std::make_integer_sequence<int, kVectors>{});
+  }
+
+  DIFFMPC_INLINE Vec uniform() { return splat(uniforms[*next++]); }
+  DIFFMPC_INLINE Vec* indexed() { return reinterpret_cast<Vec*>(registers + *next++); }
+
+  // An address that is computed once. On Intel processors, base plus index costs an extra
+  // micro-operation in every store and in every arithmetic instruction that reads memory.
+  DIFFMPC_INLINE Vec* pointer() {
+    Vec* address = indexed();
+    asm("" : "+r"(address));
+    return address;
+  }
+
+  DIFFMPC_INLINE double* row() {
+    double* const table = bindings[*next++];
+    return table + std::ptrdiff_t(*next++) * stride + first;
+  }
+
+  template <class Value>
+  DIFFMPC_INLINE void result(Value value) {
+    Vec* const out = pointer();
+    each([&](int k) { out[k] = value(k); });
+  }
+
+  template <class Value>
+  DIFFMPC_INLINE void write(double* target, Mask in_use, Value value) {
+    each([&](int k) {
+      double* const place = target + k * kLanes;
+      if (kVectors == 1 && tail == 1) return void(*place = value(k)[0]);
+      store(place, k < kLast ? value(k) : (in_use ? value(k) : load(place)));
+    });
+  }
+
+  DIFFMPC_INLINE void sum(int addend, int scaled, int added, int subtracted) {
+    Vec total[kVectors];
+    if (addend != 0) {
+      const Vec* const a = indexed();
+      each([&](int k) { total[k] = addend > 0 ? a[k] : -a[k]; });
+    } else {
+      each([&](int k) { total[k] = splat(-0.0); });  // the zero that the compiler can drop
+    }
+    for (int term = 0; term < scaled; ++term) {
+      const Vec a = uniform(), *const b = pointer();
+      each([&](int k) { total[k] += a * b[k]; });
+    }
+    for (int term = 0; term < added; ++term) {
+      const Vec *const a = pointer(), *const b = pointer();
+      each([&](int k) { total[k] += a[k] * b[k]; });
+    }
+    for (int term = 0; term < subtracted; ++term) {
+      const Vec *const a = pointer(), *const b = pointer();
+      each([&](int k) { total[k] -= a[k] * b[k]; });
+    }
+    result([&](int k) { return total[k]; });
+  }
+
+  template <class Body>
+  static DIFFMPC_INLINE void repeat(int count, Body body) {
+    do body();
+    while (--count);
+  }
+
+  // The commonest short sums get loops of their own.
+  DIFFMPC_INLINE void sums(const Program::Form& form, int count) {
+    auto matches = [&](int addend, int scaled, int added, int subtracted) __attribute__((always_inline)) {
+      if (form.addend != addend || form.scaled != scaled || form.added != added ||
+          form.subtracted != subtracted) {
+        return false;
+      }
+      repeat(count, [&]() __attribute__((always_inline)) { sum(addend, scaled, added, subtracted); });
+      return true;
     };
-    // clang-format off
-    auto a = [&](int k) { return at(instruction.a)[k]; };
-    auto b = [&](int k) { return at(instruction.b)[k]; };
-    auto c = [&](int k) { return at(instruction.c)[k]; };
-    auto d = [&](int k) { return at(instruction.d)[k]; };
-    auto A = [&] { return splat(uniforms[instruction.a]); };
-    auto C = [&] { return splat(uniforms[instruction.c]); };
-    switch (instruction.code) {
-      case Code::kBroadcast: set([&](int) { return A(); }); break;
-      case Code::kAdd: set([&](int k) { return a(k) + b(k); }); break;
-      case Code::kSub: set([&](int k) { return a(k) - b(k); }); break;
-      case Code::kMul: set([&](int k) { return a(k) * b(k); }); break;
-      case Code::kDiv: set([&](int k) { return a(k) / b(k); }); break;
-      case Code::kShift: set([&](int k) { return A() + b(k); }); break;
-      case Code::kReflect: set([&](int k) { return A() - b(k); }); break;
-      case Code::kScale: set([&](int k) { return A() * b(k); }); break;
-      case Code::kReciprocal: set([&](int k) { return A() / b(k); }); break;
-      case Code::kMulAdd: set([&](int k) { return a(k) * b(k) + c(k); }); break;
-      case Code::kMulSub: set([&](int k) { return a(k) * b(k) - c(k); }); break;
-      case Code::kSubMul: set([&](int k) { return c(k) - a(k) * b(k); }); break;
-      case Code::kScaleAdd: set([&](int k) { return A() * b(k) + c(k); }); break;
-      case Code::kScaleSub: set([&](int k) { return A() * b(k) - c(k); }); break;
-      case Code::kMulAddMul: set([&](int k) { return a(k) * b(k) + c(k) * d(k); }); break;
-      case Code::kMulSubMul: set([&](int k) { return a(k) * b(k) - c(k) * d(k); }); break;
-      case Code::kScaleAddMul: set([&](int k) { return A() * b(k) + c(k) * d(k); }); break;
-      case Code::kScaleSubMul: set([&](int k) { return A() * b(k) - c(k) * d(k); }); break;
-      case Code::kScaleAddScale: set([&](int k) { return A() * b(k) + C() * d(k); }); break;
-      case Code::kIfElseZero: set([&](int k) { return only(a(k) != 0, b(k)); }); break;
-      // clang-format on
-      case Code::kLoad: {
+    if (matches(0, 0, 1, 0) || matches(0, 1, 0, 0) || matches(1, 0, 1, 0) || matches(1, 1, 0, 0) ||
+        matches(1, 0, 0, 1) || matches(0, 0, 2, 0) || matches(0, 0, 1, 1)) {
+      return;
+    }
+    const Program::Form local = form;
+    repeat(count, [&]() __attribute__((always_inline)) {
+      sum(local.addend, local.scaled, local.added, local.subtracted);
+    });
+  }
+
+  template <bool kUniformFirst, class Function>
+  DIFFMPC_INLINE void binary(int count, Function function) {
+    repeat(count, [&]() __attribute__((always_inline)) {
+      if constexpr (kUniformFirst) {
+        const Vec a = uniform(), *const b = pointer();
+        result([&](int k) { return function(a, b[k]); });
+      } else {
+        const Vec *const a = indexed(), *const b = pointer();
+        result([&](int k) { return function(a[k], b[k]); });
+      }
+    });
+  }
+
+  DIFFMPC_INLINE void transfer(Code code, int count) {
+    const Mask in_use = first_lanes(tail);
+    repeat(count, [&]() __attribute__((always_inline)) {
+      if (code == Code::kLoad) {
         // Spare lanes repeat a real stage: stray values would send libmvec down its slow path.
         const double* const source = row();
-        set([&](int k) {
+        result([&](int k) {
           const Vec value = load(source + k * kLanes);
           return k < kLast ? value : (in_use ? value : splat(source[0]));
         });
-        break;
-      }
-      case Code::kStore: {
+      } else if (code == Code::kStore) {
         double* const target = row();
-        const Vec* const source = at(instruction.c);
-#pragma GCC unroll 8
-        for (int k = 0; k < kLast; ++k) store(target + k * kLanes, source[k]);
-        double* const end = target + kLast * kLanes;
-        if (tail == 1) {
-          *end = source[kLast][0];
-        } else {
-          store(end, in_use ? source[kLast] : load(end));
-        }
-        break;
+        const Vec* const a = indexed();
+        write(target, in_use, [&](int k) { return a[k]; });
+      } else if (code == Code::kFill) {
+        double* const target = row();
+        const Vec a = uniform();
+        write(target, in_use, [&](int) { return a; });
+      } else {
+        double* const table = bindings[*next++];
+        double& target = table[*next++];
+        const Vec* const a = pointer();
+        Vec total = only(in_use, a[kLast]);
+        each([&](int k) { total = k < kLast ? total + a[k] : total; });
+        target += sum_of(total);
       }
-      case Code::kAccumulate: {
-        Vec total = only(in_use, c(kLast));
-#pragma GCC unroll 8
-        for (int k = 0; k < kLast; ++k) total += c(k);
-        bindings[instruction.a][instruction.b] += sum_of(total);
-        break;
-      }
+    });
+  }
+
+  __attribute__((flatten, noinline)) static void run(const Program& program, const Block& start) {
+    Block block = start;
+    for (const auto& [form, count] : program.runs) block.run(form, count);
+  }
+
+  DIFFMPC_INLINE void run(const Program::Form& form, int count) {
+    // clang-format off
+    switch (form.code) {
+      case Code::kLoad: return transfer(Code::kLoad, count);
+      case Code::kStore: return transfer(Code::kStore, count);
+      case Code::kFill: return transfer(Code::kFill, count);
+      case Code::kAccumulate: return transfer(Code::kAccumulate, count);
+      case Code::kAdd: return binary<false>(count, [](Vec a, Vec b) { return a + b; });
+      case Code::kSub: return binary<false>(count, [](Vec a, Vec b) { return a - b; });
+      case Code::kDiv: return binary<false>(count, [](Vec a, Vec b) { return a / b; });
+      case Code::kShift: return binary<true>(count, [](Vec a, Vec b) { return a + b; });
+      case Code::kReflect: return binary<true>(count, [](Vec a, Vec b) { return a - b; });
+      case Code::kReciprocal: return binary<true>(count, [](Vec a, Vec b) { return a / b; });
+      case Code::kIfElseZero: return binary<false>(count, [](Vec a, Vec b) { return only(a != 0, b); });
+      case Code::kSum: return sums(form, count);
+      // clang-format on
+      case Code::kBroadcast:
+        return repeat(count, [&] { result([a = uniform()](int) { return a; }); });
       case Code::kOther:
-        apply(Op(instruction.op), at(instruction.a), at(instruction.b), at(instruction.out),
-              kVectors);
-        break;
-      default:
-        __builtin_unreachable();
+        return repeat(count, [&] {
+          const Vec *const a = indexed(), *const b = indexed();
+          apply(form.op, a, b, indexed(), kVectors);
+        });
     }
   }
-}
+};
 
 }  // namespace
+
+int register_size(int stages) { return next_block_vectors(stages) * kLanes; }
 
 void run_prologue(const Program& program, const Bindings& bindings, double* uniforms) {
   double* out = uniforms;
@@ -107,15 +208,13 @@ void run_prologue(const Program& program, const Bindings& bindings, double* unif
 }
 
 void run_body(const Program& program, const Bindings& bindings, int stride, int count,
-              const double* uniforms, Vec* registers) {
+              const double* uniforms, double* registers) {
   for (int first = 0; first < count;) {
-    // Blocks of equal size, rather than full ones and a narrow, slow remainder.
-    const int vectors_left = (count - first + kLanes - 1) / kLanes;
-    const int blocks_left = (vectors_left + kBlockVectors - 1) / kBlockVectors;
-    const int vectors = (vectors_left + blocks_left - 1) / blocks_left;
+    const int vectors = next_block_vectors(count - first);
     const int tail = std::min(kLanes, count - first - (vectors - 1) * kLanes);
     with_size<kBlockVectors>(vectors, [&](auto size) {
-      run_block<size()>(program, bindings, stride, first, tail, uniforms, registers);
+      Block<size()>::run(program, {bindings, stride, first, tail, uniforms, registers,
+                                   program.operands.data()});
     });
     first += vectors * kLanes;
   }

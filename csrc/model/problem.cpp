@@ -65,7 +65,7 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
     segment.roots.push_back({size, offset, compile(tape, signature)});
   }
 
-  Signature values = problem.base_signature(segment), matrices = values, limits;
+  Signature values = problem.base_signature(segment), matrices = values, limits{segment.count};
   values.writes[kCost] = 1;
   values.writes[kGradient] = values.writes[kStationarity] = problem.dims.nz();
   values.writes[kDefect] = segment.next_nx;
@@ -78,8 +78,10 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
 
   matrices.writes[kJacobian] = int(segment.jacobian.size());
   matrices.writes[kRowJacobian] = int(segment.row_jacobian.size());
-  matrices.writes[kHessian] = int(segment.hessian.size());
-  segment.gauss_newton = compile(given.gauss_newton, matrices);
+  segment.first_order = compile(given.first_order, matrices);
+  Signature hessian = problem.base_signature(segment);
+  matrices.writes[kHessian] = hessian.writes[kHessian] = int(segment.hessian.size());
+  segment.gauss_newton = compile(given.gauss_newton, hessian);
   segment.exact = compile(given.exact, matrices);
 }
 
@@ -135,7 +137,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
 }
 
 Signature Problem::base_signature(const Segment& segment) const {
-  Signature signature;
+  Signature signature{segment.count};
   signature.reads[kShared] = dims.shared_parameters;
   signature.reads[kStageParameters] = dims.stage_parameters;
   signature.reads[kApplies] = signature.reads[kRowMultipliers] = segment.rows;

@@ -34,7 +34,8 @@ struct SegmentDescription {
   int count, nu, nx, rows;
   Pattern jacobian, row_jacobian, hessian;  // the Hessian has row <= column
   bool constant_jacobian, constant_hessian;  // the same at every stage and iterate
-  Tape values, limits, gauss_newton, exact;
+  // `first_order` gives the Jacobians, `gauss_newton` that Hessian, and `exact` all three.
+  Tape values, limits, first_order, gauss_newton, exact;
   std::vector<std::pair<int, Tape>> roots;  // each one's size and tape
 };
 
@@ -55,7 +56,7 @@ struct Segment {
   Pattern jacobian, row_jacobian, hessian, weights;
   std::vector<WeightTerm> weight_terms;
   bool constant_jacobian, constant_hessian;
-  Program values, limits, gauss_newton, exact;
+  Program values, limits, first_order, gauss_newton, exact;
   std::vector<Root> roots;
   int root_rows = 0;
 };

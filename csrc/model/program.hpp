@@ -2,8 +2,10 @@
 //
 // What is the same at every stage is "uniform": a scalar prologue computes it once for each set
 // of parameters. The body runs on registers, each of which holds one value for a block of stages.
+// It is a list of runs of like instructions, so that an instruction is nothing but its operands.
 #pragma once
 
+#include <compare>
 #include <cstdint>
 #include <vector>
 
@@ -12,38 +14,37 @@
 namespace diffmpc {
 
 struct Program {
-  // In the comments, capitals are uniforms and small letters are registers.
+  // The comments list the operands, which are followed by the result's register if there is one.
+  // Capitals are uniforms and small letters are registers.
   enum class Code : std::uint8_t {
-    kLoad,                // row b of slot a
-    kStore,               // c to row b of slot a
-    kAccumulate,          // the sum of c over the stages, added to row b of slot a
-    kBroadcast,           // A
-    kAdd,                 // a + b
-    kSub,                 // a - b
-    kMul,                 // a * b
-    kDiv,                 // a / b
-    kShift,               // A + b
-    kReflect,             // A - b
-    kScale,               // A * b
-    kReciprocal,          // A / b
-    kMulAdd,              // a * b + c
-    kMulSub,              // a * b - c
-    kSubMul,              // c - a * b
-    kScaleAdd,            // A * b + c
-    kScaleSub,            // A * b - c
-    kMulAddMul,           // a * b + c * d
-    kMulSubMul,           // a * b - c * d
-    kScaleAddMul,         // A * b + c * d
-    kScaleSubMul,         // A * b - c * d
-    kScaleAddScale,       // A * b + C * d
-    kIfElseZero,          // b where a is not zero
-    kOther,               // op(a, b)
+    kLoad,        // slot, row
+    kStore,       // slot, row, a
+    kFill,        // slot, row, A
+    kAccumulate,  // slot, row, a: adds the sum of a over the stages
+    kBroadcast,   // A
+    kAdd,         // a + b
+    kSub,         // a - b
+    kDiv,         // a / b
+    kShift,       // A + b
+    kReflect,     // A - b
+    kReciprocal,  // A / b
+    kSum,         // an optional a, then the products A * b, then a * b, then -a * b
+    kIfElseZero,  // a, b: b where a is not zero
+    kOther,       // op(a, b)
   };
 
-  struct Instruction {
+  struct Form {
     Code code;
-    std::uint8_t op;
-    std::int32_t out, a, b, c, d;
+    Op op = Op::kAssign;
+    int addend = 0;                            // its sign, or 0 for none
+    int scaled = 0, added = 0, subtracted = 0;  // how many products of each kind
+
+    auto operator<=>(const Form&) const = default;
+  };
+
+  struct Run {
+    Form form;
+    int count;
   };
 
   // Step k defines uniform k. See Graph::Node for the fields.
@@ -54,10 +55,14 @@ struct Program {
 
   std::vector<Step> prologue;
   std::vector<double> constants;
-  std::vector<Instruction> body;
-  int registers = 0;
-  bool uniform = true;  // the outputs depend on the shared parameters alone
+  std::vector<Run> runs;
+  std::vector<std::uint32_t> operands;  // a register is named by its offset in doubles
+  std::size_t register_doubles = 0;     // of all registers together
+  bool uniform = true;                  // the outputs depend on the shared parameters alone
 };
+
+// The size of a register in doubles, for a segment of `stages`. The interpreter defines it.
+int register_size(int stages);
 
 // Throws std::invalid_argument unless the tape is well formed and keeps to `signature`.
 Program compile(const Tape& tape, const Signature& signature);

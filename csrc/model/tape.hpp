@@ -38,8 +38,9 @@ constexpr bool is_shared(int slot) { return slot == kShared || slot == kSharedSe
 // For each slot, the start of its first row at the first stage to evaluate.
 using Bindings = std::array<double*, kSlotCount>;
 
-// How many rows of each slot a tape may read and write.
+// How many rows of each slot a tape may read and write, and on how many stages it runs.
 struct Signature {
+  int stages;
   std::array<int, kSlotCount> reads{}, writes{};
 };
 

@@ -15,7 +15,7 @@ struct PairErrors {
     auto error = [=](Vec weight) {
       const Vec weighted = dual * weight;
       if (!kSmoothed) return abs(min(distance, weighted));
-      const Vec off_path = abs(distance * weighted - tau * weight) / max(max(distance, weighted), 0);
+      const Vec off_path = abs(distance * weighted - tau * weight) / max(max(distance, weighted), 1e-3 * std::sqrt(tau));
       return max(off_path, -min(distance, weighted));
     };
     absolute = max(only(counts, error(splat(1))), absolute);

@@ -13,7 +13,7 @@ Iterate::Iterate(const Problem& problem, Arena& arena) {
   for (Table* table : {&z, &gradient, &stationarity}) *table = Table(arena, dims.nz(), dims.stride);
   for (Table* table : {&lambda, &defect}) *table = Table(arena, dims.nx, dims.stride);
   for (Table* table : {&y, &rows}) *table = row_table(problem, arena);
-  for (Sides* sides : {&mu, &slack, &gap}) *sides = row_sides(problem, arena);
+  for (Sides* sides : {&mu, &slack, &interior, &gap}) *sides = row_sides(problem, arena);
   roots = Table(arena, problem.most([](const Segment& s) { return s.root_rows; }), dims.stride);
 }
 
@@ -23,10 +23,11 @@ void Iterate::copy(const Iterate& other) const {
   for (int s : {0, 1}) {
     mu[s].copy(other.mu[s]);
     slack[s].copy(other.slack[s]);
+    interior[s].copy(other.interior[s]);
   }
 }
 
-Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, Vec* registers, Arena& arena)
+Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* registers, Arena& arena)
     : problem(problem),
       evaluator(problem, extra, registers, arena),
       limits(problem, arena),
@@ -45,7 +46,6 @@ Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, Vec* registe
   }
   evaluator.bind(kJacobian, matrices.jacobian);
   evaluator.bind(kRowJacobian, matrices.row_jacobian);
-  evaluator.bind(kHessian, matrices.hessian);
 }
 
 std::optional<Status> Nlp::begin() {
@@ -138,13 +138,33 @@ bool Nlp::evaluate(Iterate& iterate) {
 }
 
 bool Nlp::linearise(const Iterate& iterate, bool exact) {
-  const auto program = exact ? &Segment::exact : &Segment::gauss_newton;
+  exact = exact && !problem.gauss_newton_is_exact;
   evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
-  if (evaluator.run(program, last_linearisation_ == program) || last_linearisation_ != program) {
-    ++matrices.version;
-  }
-  last_linearisation_ = program;
-  return scaling.update(matrices, iterate.gradient);
+  evaluator.bind(kHessian, matrices.gauss_newton);
+  matrices.hessian_version += evaluator.run(&Segment::gauss_newton, true);
+  // Both programs write the Jacobians, so neither can be skipped after the other.
+  evaluator.bind(kHessian, matrices.exact);
+  const bool ran = evaluator.run(exact ? &Segment::exact : &Segment::first_order, !exact && !was_exact_);
+  matrices.jacobian_version += ran;
+  matrices.hessian_version += exact || was_exact_;
+  matrices.hessian = exact ? matrices.exact : matrices.gauss_newton;
+  was_exact_ = exact;
+  return scaling.update(matrices, iterate.z, iterate.gradient);
+}
+
+bool Nlp::weaken_curvature(const Iterate& iterate, double share) {
+  const Table exact = matrices.exact, approximate = matrices.gauss_newton;
+  if (share > 0) exact.assign([=](int i) { return approximate[i] + share * (exact[i] - approximate[i]); });
+  matrices.hessian = share > 0 ? exact : approximate;
+  ++matrices.hessian_version;
+  return scaling.update(matrices, iterate.z, iterate.gradient);
+}
+
+bool Nlp::drop_infinite_curvature(const Iterate& iterate) {
+  if (!all_finite(matrices.jacobian) || !all_finite(matrices.row_jacobian)) return false;
+  zero_where_not_finite(matrices.gauss_newton);
+  evaluator.shared_changed();  // so that the table is not taken for the program's last results
+  return weaken_curvature(iterate, 0);
 }
 
 }  // namespace diffmpc

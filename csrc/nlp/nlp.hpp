@@ -21,6 +21,7 @@ struct Iterate {
 
   Table z, lambda;
   Sides mu, slack;
+  Sides interior;  // with smoothing, the positive distance that each side is meant to have
 
   Table y, roots, gradient, stationarity, defect, rows;
   Sides gap;
@@ -29,7 +30,7 @@ struct Iterate {
 
 class Nlp {
  public:
-  Nlp(const Problem& problem, const std::vector<Program>& extra, Vec* registers, Arena& arena);
+  Nlp(const Problem& problem, const std::vector<Program>& extra, double* registers, Arena& arena);
 
   // Reads the limits from the inputs. Gives the failure that they amount to, if any.
   std::optional<Status> begin();
@@ -40,8 +41,10 @@ class Nlp {
   // Fills `matrices` and `scaling` at an evaluated iterate. Returns whether they seem finite.
   bool linearise(const Iterate& iterate, bool exact);
 
-  // To be called after any other change to `matrices`.
-  void forget_linearisation() { last_linearisation_ = nullptr; }
+  // Keeps only `share` of what the present Hessian has beyond Gauss-Newton's.
+  bool weaken_curvature(const Iterate& iterate, double share);
+  // Falls back to the finite entries of Gauss-Newton's. Returns false if the Jacobians are at fault.
+  bool drop_infinite_curvature(const Iterate& iterate);
 
   double tau() const { return evaluator.inputs.tau.data[0]; }
 
@@ -58,7 +61,7 @@ class Nlp {
   void classify_rows();
 
   Table stage_costs_, applies_;
-  Program Segment::* last_linearisation_ = nullptr;
+  bool was_exact_ = false;
   std::optional<Status> limits_status_;
   bool limits_as_read_ = false;
 };

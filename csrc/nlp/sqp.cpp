@@ -17,10 +17,11 @@ Sqp::Sqp(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
       nlp_(nlp),
       options_(options),
       qp_solver_(nlp.problem, nlp.system, backend, arena),
-      merit_(nlp, arena),
+      filter_(nlp),
       laws_(nlp, arena),
       trial_(nlp.problem, arena),
       fallback_(nlp.problem, arena),
+      checkpoint_(nlp.problem, arena),
       step_(nlp.problem, arena),
       corrected_(nlp.problem, arena) {}
 
@@ -58,13 +59,17 @@ bool Sqp::begin_run(Hessian hessian, double tau, int budget) {
   if (run_.penalty > 0) nlp_.set_elastic(0);
   run_ = Run{.last_iteration = iterations + budget, .tau = tau, .hessian = hessian};
   run_.exact = hessian == Hessian::kExact || nlp_.problem.gauss_newton_is_exact;
-  merit_.reset();
+  filter_.reset();
   error_.absolute = kInfinity;
   if (!nlp_.evaluate(iterate)) return false;
   if (nlp_.limits.any_soft) set_penalty(0);
   if (!linearise()) return false;
+  move_inside();
   error_ = kkt_error(nlp_, iterate, tau, options_.tolerance);
   write_log_line();
+  run_.bold = nlp_.problem.dims.stages > 1 && TUNE(BOLD, 1);
+  run_.checkpoint_error = error_.absolute;
+  if (TUNE(RESTART, 0)) checkpoint_.copy(iterate);
   return true;
 }
 
@@ -131,7 +136,8 @@ Task<Status> Sqp::run() {
     if (largest(iterate.z) > kDiverged) co_return Status::kUnbounded;
     ++iterations;
     const std::optional<Status> failure = co_await find_step();
-    if (failure) co_return *failure;
+    if (failure && !(run_.bold && run_.unproven > 0)) co_return *failure;
+    if (failure) run_.damping = 1;
     const bool moved = co_await search_line();
     if (!moved && ++run_.failures > 5) co_return Status::kStalled;
     plan_next_step();
@@ -170,7 +176,7 @@ Task<std::optional<Status>> Sqp::conclude() {
   if (error_.immovable > options_.tolerance) co_return Status::kInfeasible;
   if (run_.known_minimum) co_return Status::kSuccess;
 
-  if (!(run_.exact && run_.linearised) && !nlp_.linearise(iterate, true)) co_return Status::kNotFinite;
+  if (!(run_.share == 1 && run_.linearised) && !nlp_.linearise(iterate, true)) co_return Status::kNotFinite;
   run_.linearised = false;
   laws_.set(iterate, run_.tau, options_.tolerance);
   for (int rung = 0; rung < laws_.rungs(); ++rung) {
@@ -220,10 +226,12 @@ void Sqp::set_penalty(double penalty) {
     }
   }
   nlp_.evaluate(iterate);
-  if (run_.linearised || iterations > 0) error_ = kkt_error(nlp_, iterate, run_.tau, options_.tolerance);
+  if (run_.linearised || iterations > 0) {
+ move_inside();
+ error_ = kkt_error(nlp_, iterate, run_.tau, options_.tolerance); }
   run_.best_error = run_.step_size = kInfinity;
   run_.known_minimum = false;
-  merit_.reset();
+  filter_.reset();
 }
 
 bool Sqp::needs_elastic_slack() const {
@@ -239,19 +247,30 @@ bool Sqp::needs_elastic_slack() const {
 
 bool Sqp::linearise() {
   if (run_.linearised) return true;
-  run_.linearised = nlp_.linearise(iterate, run_.exact);
-  if (!run_.linearised && run_.exact) {
-    run_.exact = false;
-    run_.linearised = nlp_.linearise(iterate, false);
-  }
-  if (!run_.linearised) {
+  run_.share = run_.exact;
+  if (!nlp_.linearise(iterate, run_.exact)) {
     // Infinite curvature, as of |u|^1.5 at zero, need not stop the step.
-    zero_where_not_finite(nlp_.matrices.hessian);
-    ++nlp_.matrices.version;
-    run_.linearised = nlp_.scaling.update(nlp_.matrices, iterate.gradient);
-    nlp_.forget_linearisation();
+    if (!nlp_.drop_infinite_curvature(iterate)) return false;
+    run_.share = 0;
   }
-  return run_.linearised;
+  return run_.linearised = true;
+}
+
+// Gives the barrier terms a value at an iterate that no QP has produced.
+void Sqp::move_inside() {
+  if (smoothing() == 0) return;
+  const Limits& limits = nlp_.limits;
+  for (int s : {0, 1}) {
+    for (int i = 0; i < iterate.y.blocks; ++i) {
+      const Vec reach = sqrt(run_.tau * nlp_.scaling.compliance[i]);
+      auto inside = [&](Vec dual) { return min(run_.tau / dual, reach); };
+      const Vec mu = iterate.mu[s][i], slack = iterate.slack[s][i];
+      const Mask soft = (limits.soft[i] > 0) & (iterate.gap[s][i] < kInfinity);
+      iterate.interior[s][i] = inside(mu);
+      iterate.slack[s][i] = only(soft, max(inside(max(limits.l1[i] - mu, 0)), slack + only(slack > 0, inside(mu))));
+    }
+  }
+  if (limits.any_soft) nlp_.evaluate(iterate);
 }
 
 Qp Sqp::qp() const {
@@ -282,14 +301,20 @@ Task<std::optional<Status>> Sqp::find_step() {
       if (run_.damping > run_.floor_damping) run_.last_damping = run_.damping;
       co_return std::nullopt;
     }
+    const bool can_weaken = run_.share > 0 && !nlp_.problem.gauss_newton_is_exact;
+    if (run_.bold && run_.unproven > 0 && !can_weaken) break;
     if (status == QpStatus::kInfeasible && run_.penalty == 0) {
       if (run_.first_penalty == 0) {
         const double* curvature = nlp_.scaling.curvature;
         run_.first_penalty = TUNE(PENALTY, 10) * std::max(largest(iterate.gradient), *std::max_element(curvature, curvature + nlp_.problem.dims.nz()));
       }
       set_penalty(run_.first_penalty);
-    } else if (run_.exact && run_.hessian == Hessian::kAuto && !nlp_.problem.gauss_newton_is_exact && TUNE(BACK, 0)) {
-      run_.exact = run_.linearised = false;
+    } else if (can_weaken && (run_.bold || run_.damping >= TUNE(WEAKEN, 1e30))) {
+      const double share = run_.bold || run_.share < TUNE(MINSHARE, 0.3) ? 0 : 0.5;
+      run_.share *= share;
+      if (run_.bold) run_.wait = run_.exact_failures++;
+      if (!nlp_.weaken_curvature(iterate, share)) co_return Status::kNotFinite;
+      if (share == 0) run_.damping = run_.floor_damping;
     } else if (run_.damping == run_.floor_damping) {
       run_.damping = std::max(4 * run_.damping, run_.last_damping > 0 ? std::max(1e-10, run_.last_damping / TUNE(DOWN, 4)) : TUNE(D0, 1e-3));
     } else {
@@ -309,6 +334,11 @@ bool Sqp::try_step(const QpSolution& step, double length) {
   for (int s : {0, 1}) {
     blend(to.mu[s], from.mu[s], step.mu[s]);
     blend(to.slack[s], from.slack[s], step.slack[s]);
+    if (smoothing() == 0) continue;
+    to.interior[s].assign([&](int i) {
+      const Vec now = max(from.gap[s][i] + from.slack[s][i], from.interior[s][i]);
+      return (1 - length) * now + length * run_.tau / step.mu[s][i];
+    });
   }
   return nlp_.evaluate(trial_);
 }
@@ -325,15 +355,41 @@ void Sqp::accept_trial(const QpSolution& step, double length) {
 }
 
 Task<bool> Sqp::search_line() {
-  const bool smoothed = run_.tau > 0 && nlp_.limits.any_inequality;
+  if (run_.bold) {
+    const bool plain = run_.damping == 0 && run_.penalty == 0;
+    if (plain && try_step(step_, 1)) {
+      accept_trial(step_, 1);
+      if (error_.absolute < TUNE(BOLDDEC, 0.9) * run_.checkpoint_error || error_.relaxed <= 1) {
+        run_.checkpoint_error = error_.absolute;
+        run_.unproven = 0;
+        co_return true;
+      }
+      if (run_.unproven++ == 0 && TUNE(RESTART, 0) == 0) checkpoint_.copy(trial_);
+      if (run_.unproven <= TUNE(WATCH, 5) && error_.absolute < TUNE(BLOW, 1e4) * run_.checkpoint_error) co_return true;
+    }
+    run_.bold = false;
+    run_.careful_from = iterations;
+    if (run_.unproven > 0) {
+      iterate.copy(checkpoint_);
+      if (run_.penalty > 0) nlp_.set_elastic(run_.penalty = 0);
+      nlp_.evaluate(iterate);
+      error_ = kkt_error(nlp_, iterate, run_.tau, options_.tolerance);
+      run_.step_size = kInfinity;
+      run_.step_length = 0.99;
+      run_.linearised = false;
+      run_.exact = run_.hessian == Hessian::kExact || nlp_.problem.gauss_newton_is_exact;
+      run_.first_penalty = run_.last_damping = 0;
+      co_return true;
+    }
+  }
   const double best = std::min(run_.best_error, error_.absolute);
-  const double decrease = run_.promised = merit_.prepare(iterate, step_, smoothed ? run_.tau : 0);
-  const double start = merit_(iterate);
+  filter_.begin(iterate, step_, smoothing());
+  run_.promised = filter_.promised_decrease();
   auto acceptable = [&](double length) {
-    if (merit_(trial_) <= start - 1e-4 * length * std::max(decrease, 0.0) + 1e-13 * std::fabs(start)) return true;
+    if (filter_.accepts(trial_, length)) return true;
     if (length < 1) return false;
     const KktError error = kkt_error(nlp_, trial_, run_.tau, options_.tolerance);
-    return error.absolute <= TUNE(KKTDEC, 0.5) * best || error.relaxed <= 1;
+    return error.absolute <= TUNE(KKTDEC, 0.1) * best || error.relaxed <= 1;
   };
 
   bool finite = try_step(step_, 1);
@@ -341,7 +397,7 @@ Task<bool> Sqp::search_line() {
     accept_trial(step_, 1);
     co_return true;
   }
-  if (finite && TUNE(SOC, 1)) {
+  if (finite && TUNE(SOC, 1) && filter_.made_less_feasible()) {
     // The second-order correction: the same QP, shifted by what the linearisation missed.
     Qp shifted = qp();
     shifted.defect = trial_.defect;
@@ -361,18 +417,20 @@ Task<bool> Sqp::search_line() {
     }
   }
   run_.step_length = 0;
+  filter_.forget();
   co_return false;
 }
 
 void Sqp::plan_next_step() {
   const double length = run_.step_length;
-  run_.known_minimum = run_.exact && run_.damping == 0 && length == 1 && run_.penalty == 0 &&
+  run_.known_minimum = run_.share == 1 && run_.damping == 0 && length == 1 && run_.penalty == 0 &&
                        qp_solver_.factors_match_solution &&
                        (nlp_.problem.linear_quadratic || run_.step_size < 1e-3);
   run_.since_best = error_.absolute < 0.9 * run_.best_error ? 0 : run_.since_best + 1;
   run_.best_error = std::min(run_.best_error, error_.absolute);
   if (length > 0) run_.failures = 0;
 
+  if (length < TUNE(FORGET, 0.02)) filter_.forget();
   if (length == 0) {
     run_.floor_damping = std::max(100 * run_.damping, 1e-2);
   } else if (length < TUNE(LMLEN, 0.1)) {
@@ -382,16 +440,17 @@ void Sqp::plan_next_step() {
   }
 
   if (run_.hessian == Hessian::kAuto && !nlp_.problem.gauss_newton_is_exact) {
-    const bool near = length == 1 && (qp_solver_.kept_active_set || run_.step_size < TUNE(NEAR, 0.1));
-    const bool exact = run_.exact || near || iterations >= TUNE(GNMAX, 10);
+    const bool near = length == 1 && run_.step_size < TUNE(NEAR, 0.5) && run_.wait-- <= 0;
+    const bool exact = (run_.exact && !run_.bold) || near || iterations - run_.careful_from >= (run_.bold ? TUNE(GNBOLD, 20) : TUNE(GNMAX, 10));
     if (exact != run_.exact) run_.linearised = false;
     run_.exact = exact;
   }
 
+  if (run_.hessian == Hessian::kExact) run_.exact = true;
   if (run_.penalty > 0 && length > 0) {
     if (length == 1 && !needs_elastic_slack()) {
       set_penalty(0);
-    } else if (run_.promised < TUNE(RAISE, 1e-3) * iterate.penalty && run_.penalty < kPenaltyRange * run_.first_penalty && needs_elastic_slack()) {
+    } else if (std::fabs(run_.promised) < TUNE(RAISE, 1e-3) * iterate.penalty && run_.step_size < TUNE(RAISESTEP, 1e-2) && run_.penalty < kPenaltyRange * run_.first_penalty && needs_elastic_slack()) {
       set_penalty(run_.penalty * kPenaltyGrowth);
     }
   }
@@ -402,7 +461,7 @@ void Sqp::write_log_line() {
   const double line[kLogColumns] = {double(iterations),   iterate.cost + iterate.penalty,
                                     error_.absolute,      error_.infeasibility,
                                     run_.step_length,     run_.damping,
-                                    double(run_.exact),   run_.penalty,
+                                    double(run_.share > 0),   run_.penalty,
                                     double(nlp_.system.factorisations - logged_factorisations_)};
   logged_factorisations_ = nlp_.system.factorisations;
   std::memcpy(log.data(), line, sizeof line);

@@ -4,7 +4,7 @@
 #include <span>
 
 #include "nlp/kkt_error.hpp"
-#include "nlp/merit.hpp"
+#include "nlp/filter.hpp"
 #include "nlp/row_laws.hpp"
 #include "qp/qp_solver.hpp"
 
@@ -38,7 +38,10 @@ class Sqp {
     int since_best = 0, escapes = 0, failures = 0;
     bool known_minimum = false;
     double promised = 0;
-    double history[4] = {};
+    bool bold = false;
+    double share = 1, target_tau = 0;
+    int unproven = 0, exact_failures = 0, wait = 0, careful_from = 0;
+    double checkpoint_error = 0;
   };
 
   void start_cold();
@@ -58,14 +61,16 @@ class Sqp {
   void set_penalty(double penalty);
   bool needs_elastic_slack() const;
   bool perturb();
+  void move_inside();
+  double smoothing() const { return nlp_.limits.any_inequality ? run_.tau : 0; }
   void write_log_line();
 
   Nlp& nlp_;
   const Options& options_;
   QpSolver qp_solver_;
-  Merit merit_;
+  Filter filter_;
   RowLaws laws_;
-  Iterate trial_, fallback_;
+  Iterate trial_, fallback_, checkpoint_;
   QpSolution step_, corrected_;
   Run run_{};
   KktError error_{};

@@ -54,7 +54,7 @@ class HpipmBackend final : public Backend {
     NewtonSystem& system = *systems[0];
     if (factorise) {
       newton_.set_matrices(system.matrices, system.weights, system.damping,
-                           system.scaling.curvature);
+                           system.scaling.metric);
       d_ocp_qp_fact_kkt_step(&newton_.qp, &newton_.options, &newton_.workspace);
       system.definite = newton_.pivots_are_positive();
     }
@@ -74,7 +74,7 @@ class HpipmBackend final : public Backend {
     gradient_.copy(qp.stationarity);
     qp.matrices.add_rows_transposed(force_, gradient_);
     qp.matrices.weigh_rows(stiffness, weights_);
-    full_.set_matrices(qp.matrices, weights_, qp.damping, qp.scaling.curvature);
+    full_.set_matrices(qp.matrices, weights_, qp.damping, qp.scaling.metric);
     full_.set_vectors(gradient_, qp.defect);
 
     // The active-set method or Newton's method takes it from here to full accuracy.

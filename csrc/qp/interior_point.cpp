@@ -49,6 +49,10 @@ double InteriorPoint::initial_barrier(const Qp& qp) {
       const Vec distance = qp.gap[s][i] + qp.slack[s][i], violation = min(distance, 0);
       const Vec mu = qp.mu[s][i], compliance = qp.scaling.compliance[i];
       const Vec excess = max(mu * distance - qp.tau, 0);
+      if (qp.limits.any_soft) {
+        const Vec slack = qp.slack[s][i], nu = qp.limits.l1[i] + qp.limits.l2[i] * slack - mu;
+        of_rows += max(min(slack * nu - qp.tau, slack * slack / compliance), 0) + min(nu, 0) * min(nu, 0) * compliance * qp.limits.soft[i];
+      }
       of_rows += violation * violation / compliance + min(excess, mu * mu * compliance);
     }
   }
@@ -85,13 +89,13 @@ void InteriorPoint::place_on_path(const Qp& qp, double barrier) {
   for (Table table : {point_.z, point_.lambda, point_.rows}) table.fill(0);
 }
 
-void InteriorPoint::start(const Qp& qp) {
+void InteriorPoint::start(const Qp& qp, double boost) {
   const Limits& limits = qp.limits;
   pair_count_ = limits.any_soft ? 4 : 2;
   qp.scaling.row_stiffness(kControlStiffness, kStateStiffness, equality_stiffness_);
   Vec members{};
   for (int i = 0; i < qp.y.blocks; ++i) {
-    give_[i] = 1 / (kWeightCap * equality_stiffness_[i]);
+    give_[i] = 1 / (TUNE(CAP, kWeightCap) * equality_stiffness_[i]);
     equality_stiffness_[i] *= limits.equality[i] * limits.movable[i];
     // Without smoothing, a hard row that nothing moves has no part in the QP.
     const Vec matters = qp.tau > 0 ? splat(1) : max(limits.movable[i], limits.soft[i]);
@@ -102,8 +106,9 @@ void InteriorPoint::start(const Qp& qp) {
   }
   members_ = std::max(sum_of(members), 1.0);
 
-  const double barrier = initial_barrier(qp);
-  progress_ = {barrier, barrier, 1, 1, kInfinity, kInfinity, 0};
+  const double barrier = boost * initial_barrier(qp);
+  progress_ = {barrier, barrier, 1, 1, kInfinity, kInfinity, kInfinity, 0};
+  stiffenings_ = 0;
   place_on_path(qp, barrier);
   InteriorIterate iterate{point_,
                           {pairs_[0].value, pairs_[1].value},
@@ -237,8 +242,9 @@ void InteriorPoint::advance(const Qp& qp, double step_length) {
 }
 
 void InteriorPoint::measure(const Qp& qp) {
-  Vec violation{}, energy{}, off_centre{};
+  Vec violation{}, of_equalities{}, energy{}, off_centre{};
   for (int i = 0; i < force_.blocks; ++i) {
+    of_equalities = max(only(equality_stiffness_[i] > 0, abs(point_.rows[i] - qp.gap[1][i])), of_equalities);
     for (int s : {0, 1}) {
       const Vec slack = qp.limits.any_soft ? qp.limits.soft[i] * pairs_[2 + s].value[i] : Vec{};
       const Vec counts = present_[s][i] + equality_stiffness_[i];
@@ -258,6 +264,7 @@ void InteriorPoint::measure(const Qp& qp) {
   progress_.barrier = barrier_after(0);
   progress_.centrality = qp.tau > 0 ? max_of(off_centre) / qp.tau : kInfinity;
   progress_.row_error = max_of(violation) / allowed;
+  progress_.equality_error = max_of(of_equalities);
   progress_.dual_energy = max_of(energy);
 }
 
@@ -280,9 +287,15 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
   co_await system_.solve_again();
   const double longest = (this->*recover)(qp);
 
-  const double margin = std::clamp(ratio, TUNE(MARGINLO, 1e-4), TUNE(MARGINHI, 1e-2));
+  const double margin = longest < 0.5 ? TUNE(MARGINSHORT, 0.05) : std::clamp(ratio, TUNE(MARGINLO, 1e-4), TUNE(MARGINHI, 1e-2));
   advance(qp, std::min(1.0, (1 - margin) * longest));
+  const double before = progress_.equality_error;
   measure(qp);
+  // Equalities that lag behind the step are held too softly.
+  const double expected = (1 - TUNE(LAG, 0.5) * progress_.step_length) * before;
+  if (progress_.equality_error > std::max(1e-3 * qp.tolerance, expected) && progress_.row_error > 1 && progress_.step_length > 0.1 && stiffenings_++ < TUNE(STIFF, 3)) {
+    equality_stiffness_.add(30, equality_stiffness_);
+  }
   co_return true;
 }
 

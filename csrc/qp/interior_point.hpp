@@ -15,7 +15,8 @@ class InteriorPoint {
   InteriorPoint(const Problem& problem, NewtonSystem& system, Backend& backend, Arena& arena);
 
   // Starts on the central path, as near to the QP's iterate as its residuals allow.
-  void start(const Qp& qp);
+  // `boost` multiplies the barrier value that they suggest.
+  void start(const Qp& qp, double boost);
   // Gives false if a pivot failed.
   Task<bool> iterate(const Qp& qp);
 
@@ -30,6 +31,7 @@ class InteriorPoint {
     double step_length;
     double centrality;  // the largest relative distance of a product from tau, if tau > 0
     double row_error;   // the largest violation of a linearised row, relative to what is allowed
+    double equality_error;
     double dual_energy;  // the largest mu^2 * compliance
   };
   const Progress& progress() const { return progress_; }
@@ -63,7 +65,7 @@ class InteriorPoint {
   std::array<Response, 2> responses_;
   Sides present_;
   Table y_equality_, equality_stiffness_, give_, start_force_, force_, weights_, row_step_;
-  int pair_count_ = 2;
+  int pair_count_ = 2, stiffenings_ = 0;
   double members_ = 0;
   Progress progress_{};
 };

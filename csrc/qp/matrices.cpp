@@ -42,7 +42,9 @@ Matrices::Matrices(const Problem& problem, Arena& arena)
     : problem(problem),
       jacobian(table_for(problem, &Segment::jacobian, arena)),
       row_jacobian(table_for(problem, &Segment::row_jacobian, arena)),
-      hessian(table_for(problem, &Segment::hessian, arena)) {}
+      gauss_newton(table_for(problem, &Segment::hessian, arena)),
+      exact(problem.gauss_newton_is_exact ? gauss_newton : table_for(problem, &Segment::hessian, arena)),
+      hessian(gauss_newton) {}
 
 void Matrices::rows_times(Table z, Table out) const {
   out.fill(0);

@@ -26,8 +26,11 @@ struct Matrices {
   void weigh_rows(Table weights, Table out) const;
 
   const Problem& problem;
-  Table jacobian, row_jacobian, hessian;
-  std::uint64_t version = 0;  // rises whenever the tables change
+  Table jacobian, row_jacobian;
+  Table gauss_newton, exact;
+  Table hessian;  // one of those two: the one in use
+  // Each rises whenever its tables change.
+  std::uint64_t jacobian_version = 1, hessian_version = 1;
 };
 
 }  // namespace diffmpc

@@ -2,69 +2,95 @@
 
 #include <numeric>
 
+#include "tune.hpp"
+
 namespace diffmpc {
 
 Scaling::Scaling(const Problem& problem, Arena& arena)
     : problem(problem),
-      curvature(arena.take<double>(problem.dims.nz())),
       compliance(arena, problem.dims.rows, problem.dims.stride),
-      state_compliance_(arena, problem.dims.rows, problem.dims.stride),
-      own_(arena.take<double>(problem.dims.nz())),
-      inherited_(arena.take<double>(problem.dims.nz())) {}
+      state_compliance_(arena, problem.dims.rows, problem.dims.stride) {
+  for (double** values : {&metric, &curvature, &own_, &inherited_}) {
+    *values = arena.take<double>(problem.dims.nz());
+  }
+}
+
+// The mean size over the stages.
+void Scaling::read_diagonal(Table hessian, double* out) const {
+  std::fill_n(out, problem.dims.nz(), 0.0);
+  for (const Segment& segment : problem.segments) {
+    for (int entry = 0; entry < int(segment.hessian.size()); ++entry) {
+      const auto [row, column] = segment.hessian[entry];
+      if (row != column) continue;
+      const double* const values = hessian.row(entry) + segment.first;
+      out[row] += sum_stages(segment.count, [=](int k) { return abs(load(values + k)); }) /
+                  problem.dims.stages;
+    }
+  }
+}
 
 // A variable also feels the curvature of the states that it moves. Returns whether a variable that
 // had none got some.
-bool Scaling::inherit_curvature(const Matrices& matrices, bool everywhere) {
+bool Scaling::inherit(const Matrices& matrices, double* values, bool everywhere) {
   const Dimensions& dims = problem.dims;
-  std::copy_n(curvature, dims.nz(), own_);
+  std::copy_n(values, dims.nz(), own_);
   std::fill_n(inherited_, dims.nz(), 0.0);
   for (const Segment& segment : problem.segments) {
     for (int entry = 0; entry < int(segment.jacobian.size()); ++entry) {
       const auto [row, column] = segment.jacobian[entry];
       if (!everywhere && own_[column] > 0) continue;
-      const double* const values = matrices.jacobian.row(entry) + segment.first;
+      const double* const slopes = matrices.jacobian.row(entry) + segment.first;
       const double squares =
-          sum_stages(segment.count, [=](int k) { return load(values + k) * load(values + k); });
+          sum_stages(segment.count, [=](int k) { return load(slopes + k) * load(slopes + k); });
       inherited_[column] += squares * own_[dims.nu + row];
     }
   }
   bool reached_more = false;
   for (int j = 0; j < dims.nz(); ++j) {
     reached_more |= own_[j] == 0 && inherited_[j] > 0;
-    curvature[j] += inherited_[j] / dims.stages;
+    values[j] += inherited_[j] / dims.stages;
   }
   return reached_more;
 }
 
-void Scaling::estimate_curvature(const Matrices& matrices) {
-  std::fill_n(curvature, problem.dims.nz(), 0.0);
-  for (const Segment& segment : problem.segments) {
-    for (int entry = 0; entry < int(segment.hessian.size()); ++entry) {
-      const auto [row, column] = segment.hessian[entry];
-      if (row != column) continue;
-      const double* const values = matrices.hessian.row(entry) + segment.first;
-      curvature[row] += sum_stages(segment.count, [=](int k) { return abs(load(values + k)); }) /
-                        problem.dims.stages;
-    }
+// Moving a variable by its own size is taken to cost at least a small share of what moving the
+// costliest one does. Returns whether that changed anything.
+bool Scaling::fill_gaps(Table z, Table gradient) {
+  const Dimensions& dims = problem.dims;
+  const double highest = *std::max_element(metric, metric + dims.nz());
+  if (*std::min_element(metric, metric + dims.nz()) > TUNE(GAP, 1e-9) * highest) return false;
+  double energy = 0;
+  for (int j = 0; j < dims.nz(); ++j) {
+    const double size = own_[j] = std::max(1.0, largest_in_row(z.row(j), dims.stages));
+    const double* const slopes = gradient.row(j);
+    const double slope = sum_stages(dims.stages, [=](int k) { return abs(load(slopes + k)); });
+    energy = std::max({energy, slope / dims.stages * size, TUNE(EN, 0) * metric[j] * size * size});
   }
-  bool everywhere = true;
-  while (inherit_curvature(matrices, everywhere)) everywhere = false;
+  if (energy == 0) energy = highest > 0 ? highest : 1;
+  for (int j = 0; j < dims.nz(); ++j) {
+    if (metric[j] <= TUNE(GAP, 1e-9) * highest) metric[j] = std::max(metric[j], TUNE(SHARE, 1) * energy / (own_[j] * own_[j]));
+  }
+  return true;
 }
 
-bool Scaling::update(const Matrices& matrices, Table gradient) {
-  if (version_ == matrices.version) return true;
-  estimate_curvature(matrices);
-  double* const end = curvature + problem.dims.nz();
-  if (!std::isfinite(std::accumulate(curvature, end, 0.0))) return false;
+bool Scaling::update(const Matrices& matrices, Table z, Table gradient) {
+  const std::pair versions{matrices.jacobian_version, matrices.hessian_version};
+  if (std::exchange(versions_, {}) == versions) return versions_ = versions, true;
+  const int nz = problem.dims.nz();
+  read_diagonal(matrices.gauss_newton, metric);
+  for (bool everywhere = true; inherit(matrices, metric, everywhere);) everywhere = false;
+  const bool from_iterate = nz > 0 && fill_gaps(z, gradient);
+  read_diagonal(matrices.hessian, curvature);
+  for (int j = 0; j < nz; ++j) curvature[j] = curvature[j] < metric[j] ? metric[j] : curvature[j];
+  if (TUNE(METRIC, 0) == 1) std::copy_n(curvature, nz, metric);
+  if (TUNE(METRIC, 0) == 2) std::fill_n(metric, nz, 1.0);
+  if (!std::isfinite(std::accumulate(curvature, curvature + nz, 0.0) + std::accumulate(metric, metric + nz, 0.0))) return false;
+  if (!update_compliance(matrices)) return false;
+  if (!from_iterate) versions_ = versions;
+  return true;
+}
 
-  double highest = 0, lowest = kInfinity;
-  for (const double* value = curvature; value != end; ++value) highest = std::max(highest, *value);
-  for (const double* value = curvature; value != end; ++value) {
-    if (*value > 1e-14 * highest) lowest = std::min(lowest, *value);
-  }
-  if (highest == 0) lowest = largest(gradient) > 0 ? largest(gradient) : 1;
-  std::replace_if(curvature, end, [=](double value) { return value < lowest; }, lowest);
-
+bool Scaling::update_compliance(const Matrices& matrices) {
   compliance.fill(0);
   state_compliance_.fill(0);
   for (const Segment& segment : problem.segments) {
@@ -81,13 +107,11 @@ bool Scaling::update(const Matrices& matrices, Table gradient) {
   }
   if (!all_finite(compliance) || !all_finite(state_compliance_)) return false;
   // A row with no slope here, such as a circle at its centre, is treated as one of unit slope.
-  const double fallback = 1 / std::max(highest, lowest);
+  const double fallback = 1 / *std::max_element(curvature, curvature + problem.dims.nz());
   compliance.assign([&](int i) {
     const Vec total = compliance[i] + state_compliance_[i];
     return total > 1e-100 * fallback ? total : splat(fallback);
   });
-  // The stand-in belongs to one problem, so it is not kept for the next.
-  version_ = highest > 0 ? matrices.version : 0;
   return true;
 }
 

@@ -9,27 +9,30 @@ namespace diffmpc {
 struct Scaling {
   Scaling(const Problem& problem, Arena& arena);
 
-  // `gradient`, that of the cost, stands in if nothing has curvature. Returns false if a matrix
-  // that it reads is not finite.
-  bool update(const Matrices& matrices, Table gradient);
+  // The iterate `z` and the cost's `gradient` stand in where a variable has no curvature. Returns
+  // false if a matrix that it reads is not finite.
+  bool update(const Matrices& matrices, Table z, Table gradient);
 
   // The stiffness with which the Riccati recursion holds a row at its bound: `on_controls` times
   // the curvature along a row of controls, and likewise for states.
   void row_stiffness(double on_controls, double on_states, Table out) const;
 
   const Problem& problem;
-  // For each variable, a positive estimate of the cost's curvature along it.
-  double* curvature;
+  // For each variable, a positive estimate of the curvature along it: of the cost, which changes
+  // little and so shapes the damping, and of the Hessian in use.
+  double *metric, *curvature;
   // For each row and stage, how far a unit multiplier moves it: the sum of c_j^2 / curvature_j.
   Table compliance;
 
  private:
-  void estimate_curvature(const Matrices& matrices);
-  bool inherit_curvature(const Matrices& matrices, bool everywhere);
+  void read_diagonal(Table hessian, double* out) const;
+  bool inherit(const Matrices& matrices, double* values, bool everywhere);
+  bool fill_gaps(Table z, Table gradient);
+  bool update_compliance(const Matrices& matrices);
 
   Table state_compliance_;
   double *own_, *inherited_;
-  std::uint64_t version_ = 0;
+  std::pair<std::uint64_t, std::uint64_t> versions_;
 };
 
 }  // namespace diffmpc

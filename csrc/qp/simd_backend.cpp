@@ -76,13 +76,16 @@ class SimdBackend final : public Backend {
   // Lanes that only solve again keep their matrices, so factorising gives them the same factors.
   template <class Tables>
   void load_matrices(std::span<NewtonSystem* const> systems, Tables tables) {
-    auto if_changed = [&](Table Matrices::* table) {
+    auto if_changed = [&](Table Matrices::* table, std::uint64_t Matrices::* version, auto& held) {
       return tables([&](NewtonSystem& s, int lane) {
-        return versions_[lane] == s.matrices.version ? nullptr : (s.matrices.*table).data;
+        const bool same = std::exchange(held[lane], s.matrices.*version) == s.matrices.*version;
+        return same ? nullptr : (s.matrices.*table).data;
       });
     };
-    dynamics_map_.template gather<true>(if_changed(&Matrices::jacobian), dynamics_);
-    hessian_map_.template gather<true>(if_changed(&Matrices::hessian), hessian_);
+    dynamics_map_.template gather<true>(
+        if_changed(&Matrices::jacobian, &Matrices::jacobian_version, jacobian_versions_), dynamics_);
+    hessian_map_.template gather<true>(
+        if_changed(&Matrices::hessian, &Matrices::hessian_version, hessian_versions_), hessian_);
     weights_map_.template gather<true>(
         tables([](auto& s, int) { return s.wants_factors ? s.weights.data : nullptr; }), weights_);
 
@@ -93,9 +96,8 @@ class SimdBackend final : public Backend {
     for (int lane = 0; lane < kWidth; ++lane) {
       const NewtonSystem* const system = systems[lane];
       if (!system) continue;
-      versions_[lane] = system->matrices.version;
       for (int j = 0; scratch_.damping && j < problem_.dims.nz(); ++j) {
-        lane_of(damping_[j], lane) = system->damping * system->scaling.curvature[j];
+        lane_of(damping_[j], lane) = system->damping * system->scaling.metric[j];
       }
     }
   }
@@ -204,7 +206,7 @@ class SimdBackend final : public Backend {
   V *dynamics_, *hessian_, *weights_, *z_, *lambda_, *damping_;
   Map dynamics_map_, hessian_map_, weights_map_, z_map_, lambda_map_;
   RiccatiScratch<V> scratch_{};
-  std::array<std::uint64_t, kWidth> versions_{};
+  std::array<std::uint64_t, kWidth> jacobian_versions_{}, hessian_versions_{};
 };
 
 }  // namespace

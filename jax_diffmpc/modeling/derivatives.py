@@ -26,6 +26,7 @@ class SegmentDescription(NamedTuple):
     constant_hessian: bool
     values: Tape
     limits: Tape
+    first_order: Tape
     gauss_newton: Tape
     exact: Tape
     roots: list[tuple[int, Tape]]
@@ -170,23 +171,15 @@ class _Stage:
         exact = ca.sparsify(of_cost + curvature)
         pattern = exact.sparsity() + gauss_newton.sparsity()
 
-        def matrices(slopes: ca.SX, hessian: ca.SX) -> dict[str, ca.SX]:
+        def jacobians(matrix: ca.SX) -> dict[str, ca.SX]:
             count = self.next_state.numel()
-            return {
-                "jacobian": slopes[:count, :],
-                "row_jacobian": slopes[count:, :],
-                "hessian": ca.project(hessian, pattern),
-            }
+            return {"jacobian": matrix[:count, :], "row_jacobian": matrix[count:, :]}
 
-        def tape(matrices: dict[str, ca.SX]) -> Tape:
-            return record(
-                self.inputs, {name: _nonzeros(matrix) for name, matrix in matrices.items()}
-            )
+        def tape(**matrices: ca.SX) -> Tape:
+            return record(self.inputs, {name: _nonzeros(m) for name, m in matrices.items()})
 
-        approximate = matrices(slopes, gauss_newton)
         is_exact = cost_is_exact and curvature.nnz() == 0
-        approximate_tape = tape(approximate)
-        exact_slopes = ca.project(both[:split, :], slopes.sparsity())
+        exact_slopes = jacobians(ca.project(both[:split, :], slopes.sparsity()))
         iterate = ca.vertcat(*self.iterate.values())
         varying = ca.vertcat(iterate, self.parameters["stage"], self.inputs["applies"])
         hessians = ca.vertcat(_nonzeros(exact), _nonzeros(gauss_newton))
@@ -195,22 +188,20 @@ class _Stage:
             segment.u.numel(),
             segment.x.numel(),
             segment.soft.size,
-            jacobian=_pattern(approximate["jacobian"]),
-            row_jacobian=_pattern(approximate["row_jacobian"]),
-            hessian=_pattern(approximate["hessian"]),
-            constant_jacobian=not uses(approximate["jacobian"], varying),
+            jacobian=_pattern(exact_slopes["jacobian"]),
+            row_jacobian=_pattern(exact_slopes["row_jacobian"]),
+            hessian=_pattern(ca.project(exact, pattern)),
+            constant_jacobian=not uses(exact_slopes["jacobian"], varying),
             constant_hessian=not uses(hessians, varying),
             values=self._values(),
             limits=record(self.parameters, self.limits),
-            gauss_newton=approximate_tape,
-            exact=approximate_tape if is_exact else tape(matrices(exact_slopes, exact)),
+            first_order=tape(**jacobians(slopes)),
+            gauss_newton=tape(hessian=ca.project(gauss_newton, pattern)),
+            exact=tape(**exact_slopes, hessian=ca.project(exact, pattern)),
             roots=[(root.unknowns.numel(), self._newton(*root)) for root in segment.roots],
         )
-        return (
-            description,
-            is_exact and not uses(ca.vertcat(_nonzeros(slopes), hessians), iterate),
-            is_exact,
-        )
+        is_fixed = not uses(ca.vertcat(_nonzeros(slopes), hessians), iterate)
+        return description, is_exact and is_fixed, is_exact
 
     def _values(self) -> Tape:
         lam = self.iterate["lambda"]

@@ -1,0 +1,170 @@
+#include "model/selection.hpp"
+
+#include <algorithm>
+
+#include "tune.hpp"
+
+namespace diffmpc {
+namespace {
+
+using Code = Program::Code;
+using Operand = Selection::Operand;
+constexpr int kNone = -1;
+
+class Selector {
+ public:
+  Selector(const Graph& graph, Program& program)
+      : graph_(graph),
+        nodes_(graph.nodes),
+        program_(program),
+        uses_(nodes_.size()),
+        products_(nodes_.size()),
+        absorbed_(nodes_.size()),
+        uniform_(nodes_.size(), kNone),
+        negated_(nodes_.size(), kNone),
+        value_(nodes_.size(), kNone) {}
+
+  Selection run() {
+    count_uses();
+    absorb_products();
+    std::vector<Graph::Output> outputs = graph_.outputs;
+    std::ranges::stable_sort(outputs, {}, &Graph::Output::node);
+    auto output = outputs.begin();
+    for (int node = 0; node < int(nodes_.size()); ++node) {
+      if (uses_[node] == 0 || absorbed_[node]) continue;
+      const auto [op, a, b, is_uniform] = nodes_[node];
+      if (!is_uniform) {
+        value_[node] = select(node);
+        program_.uniform = false;
+      } else {
+        uniform_[node] = is_arithmetic(op) ? step(op, uniform_[a], uniform_[b]) : step(op, a, b);
+      }
+      for (; output != outputs.end() && output->node == node; ++output) {
+        const Code code = is_shared(output->slot) ? Code::kAccumulate
+                          : is_uniform            ? Code::kFill
+                                                  : Code::kStore;
+        const Operand source = code == Code::kFill ? uniform(node) : value(node);
+        emit({code}, {{output->slot, false}, {output->row, false}, source});
+      }
+    }
+    return std::move(selection_);
+  }
+
+ private:
+  // The terms of a kSum, by kind.
+  struct Terms {
+    int sign = 0;
+    std::vector<Operand> addend, scaled, added, subtracted;
+  };
+
+  void count_uses() {
+    for (const Graph::Output& output : graph_.outputs) ++uses_[output.node];
+    for (int node = int(nodes_.size()) - 1; node >= 0; --node) {
+      if (uses_[node] == 0 || !is_arithmetic(nodes_[node].op)) continue;
+      ++uses_[nodes_[node].a];
+      ++uses_[nodes_[node].b];
+    }
+  }
+
+  // A chain of sums that each add one product, with no other use, becomes one instruction. Other
+  // sums keep their order, which the user may have chosen for its rounding.
+  void absorb_products() {
+    for (int node = 0; node < int(nodes_.size()); ++node) {
+      auto [op, a, b, is_uniform] = nodes_[node];
+      if (uses_[node] == 0 || is_uniform) continue;
+      if (op == Op::kMul) products_[node] = 1;
+      if ((op != Op::kAdd && op != Op::kSub) || nodes_[a].uniform || nodes_[b].uniform) continue;
+      auto is_product = [&](int term) { return nodes_[term].op == Op::kMul && uses_[term] == 1; };
+      if (!is_product(b)) std::swap(a, b);
+      if (!is_product(b)) continue;
+      absorbed_[b] = true;
+      absorbed_[a] = uses_[a] == 1 && products_[a] > 0 && products_[a] < TUNE(CHAIN, 16);
+      products_[node] = 1 + (absorbed_[a] ? products_[a] : 0);
+    }
+  }
+
+  int step(Op op, int a, int b) {
+    program_.prologue.push_back({op, a, b});
+    return int(program_.prologue.size()) - 1;
+  }
+
+  Operand uniform(int node, bool negate = false) {
+    if (negate && negated_[node] == kNone) negated_[node] = step(Op::kNeg, uniform_[node], uniform_[node]);
+    return {negate ? negated_[node] : uniform_[node], false};
+  }
+
+  Operand value(int node) {
+    return {nodes_[node].uniform ? emit({Code::kBroadcast}, {uniform(node)}) : value_[node], true};
+  }
+
+  int emit(Program::Form form, const std::vector<Operand>& operands) {
+    selection_.instructions.push_back({form, int(selection_.operands.size()), int(operands.size())});
+    selection_.operands.insert(selection_.operands.end(), operands.begin(), operands.end());
+    return int(selection_.instructions.size()) - 1;
+  }
+
+  void collect(int node, bool minus, Terms& terms) {
+    auto [op, a, b, is_uniform] = nodes_[node];
+    if (op == Op::kMul) {
+      if (nodes_[b].uniform) std::swap(a, b);
+      auto& list = nodes_[a].uniform ? terms.scaled : minus ? terms.subtracted : terms.added;
+      list.insert(list.end(), {nodes_[a].uniform ? uniform(a, minus) : value(a), value(b)});
+      return;
+    }
+    for (const auto& [term, negated] : {std::pair{a, minus}, {b, minus != (op == Op::kSub)}}) {
+      if (absorbed_[term]) {
+        collect(term, negated, terms);
+      } else {
+        terms.addend = {value(term)};
+        terms.sign = negated ? -1 : 1;
+      }
+    }
+  }
+
+  int select_sum(int node) {
+    Terms terms;
+    collect(node, false, terms);
+    std::vector<Operand> operands = terms.addend;
+    for (const auto* list : {&terms.scaled, &terms.added, &terms.subtracted}) {
+      operands.insert(operands.end(), list->begin(), list->end());
+    }
+    auto pairs = [](const std::vector<Operand>& list) { return int(list.size() / 2); };
+    return emit({Code::kSum, Op::kAssign, terms.sign, pairs(terms.scaled), pairs(terms.added),
+                 pairs(terms.subtracted)},
+                operands);
+  }
+
+  int select(int node) {
+    const auto [op, a, b, is_uniform] = nodes_[node];
+    if (op == Op::kInput) return emit({Code::kLoad}, {{a, false}, {b, false}});
+    if (products_[node] > 0) return select_sum(node);
+    const bool minus = op == Op::kSub;
+    if (op == Op::kAdd || minus) {
+      if (nodes_[a].uniform) return emit({minus ? Code::kReflect : Code::kShift}, {uniform(a), value(b)});
+      if (nodes_[b].uniform) return emit({Code::kShift}, {uniform(b, minus), value(a)});
+      return emit({minus ? Code::kSub : Code::kAdd}, {value(a), value(b)});
+    }
+    if (op == Op::kDiv && nodes_[a].uniform) return emit({Code::kReciprocal}, {uniform(a), value(b)});
+    const Code code = op == Op::kDiv          ? Code::kDiv
+                      : op == Op::kIfElseZero ? Code::kIfElseZero
+                                              : Code::kOther;
+    return emit({code, op}, {value(a), value(b)});
+  }
+
+  const Graph& graph_;
+  const std::vector<Graph::Node>& nodes_;
+  Program& program_;
+  Selection selection_;
+  // For each node.
+  std::vector<int> uses_, products_;
+  std::vector<bool> absorbed_;
+  std::vector<int> uniform_, negated_, value_;
+};
+
+}  // namespace
+
+Selection select_instructions(const Graph& graph, Program& program) {
+  return Selector(graph, program).run();
+}
+
+}  // namespace diffmpc

@@ -1,0 +1,35 @@
+// Chooses the instructions for a graph.
+#pragma once
+
+#include <span>
+
+#include "model/graph.hpp"
+#include "model/program.hpp"
+
+namespace diffmpc {
+
+// A body before it has an order and registers.
+struct Selection {
+  // If `is_value`, the index of the instruction whose result it reads.
+  struct Operand {
+    int number;
+    bool is_value;
+  };
+  struct Instruction {
+    Program::Form form;
+    int first_operand, operand_count;
+  };
+
+  std::span<const Operand> operands_of(int index) const {
+    return {operands.data() + instructions[index].first_operand,
+            std::size_t(instructions[index].operand_count)};
+  }
+
+  std::vector<Instruction> instructions;
+  std::vector<Operand> operands;
+};
+
+// Also writes the program's prologue.
+Selection select_instructions(const Graph& graph, Program& program);
+
+}  // namespace diffmpc

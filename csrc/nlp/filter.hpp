@@ -1,0 +1,43 @@
+// Decides whether a step is progress, by the filter of Waechter and Biegler (2006): it must lower
+// the objective or the infeasibility, and be no worse in both than an earlier iterate.
+#pragma once
+
+#include "nlp/nlp.hpp"
+
+namespace diffmpc {
+
+class Filter {
+ public:
+  explicit Filter(const Nlp& nlp) : nlp_(nlp) {}
+
+  // To be called when the objective changes.
+  void reset() { count_ = 0, fresh_ = true; }
+  void forget() { count_ = 0; }
+
+  // Starts a line search. `tau` is 0 unless some inequality is smoothed.
+  void begin(const Iterate& iterate, const QpSolution& step, double tau);
+  // If it accepts, the search is over.
+  bool accepts(const Iterate& trial, double length);
+
+  bool made_less_feasible() const { return last_.infeasibility >= start_.infeasibility; }
+  // What the objective's linear model promises for the whole step.
+  double promised_decrease() const { return decrease_; }
+
+ private:
+  struct Measures {
+    double objective;      // with penalties and barrier terms
+    double infeasibility;  // the sum of all violations
+  };
+
+  Measures measure(const Iterate& iterate) const;
+  double slope(const Iterate& iterate, const QpSolution& step) const;
+
+  const Nlp& nlp_;
+  std::array<Measures, 32> entries_;
+  int count_ = 0;
+  bool fresh_ = true;
+  Measures start_{}, last_{};
+  double tau_ = 0, decrease_ = 0, small_ = 0, ceiling_ = 0;
+};
+
+}  // namespace diffmpc
