@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import time
+import tracemalloc
 
 import jax
 import numpy as np
@@ -106,9 +107,15 @@ def test_ctrl_c_ends_a_long_batch_and_the_solver_still_works(transport):
 
 
 def test_a_problem_too_large_to_hold_is_refused_with_the_limit(qp_solver):
-    ocp = integrator(horizon=200_000, nx=1000, dynamics=lambda x, u, p: x + u)
-    with pytest.raises(MemoryError, match=r"too large.*limit.*\d+ [MG]iB"):
-        dm.MPC(ocp, qp_solver=qp_solver)
+    ocp = integrator(horizon=20_000, nx=2000, dynamics=lambda x, u, p: x + u)
+    tracemalloc.start()
+    try:
+        with pytest.raises(MemoryError, match=r"too large.*limit.*\d+ [MG]iB"):
+            dm.MPC(ocp, qp_solver=qp_solver)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 20 << 20, "The refusal must come before anything of that size is built."
     with pytest.raises(ValueError, match=r"horizon must be at most \d+"):
         integrator(horizon=10**12)
 
