@@ -176,6 +176,27 @@ def test_a_closed_loop_with_a_solution_as_its_carry(wrap, autodiff):
 
 
 @every_rule
+def test_gradients_in_different_arguments_do_not_mix(autodiff):
+    """JAX caches a rule's trace, and each of these perturbs other inputs of the same call."""
+    mpc, params = dm.MPC(OCP, autodiff=autodiff), {"mass": np.array(1.0), "limit": np.array(0.9)}
+
+    def of(name):
+        return lambda value: loss(mpc, X0, params | {name: value})
+
+    def pulled(fn):
+        return lambda value: jax.vjp(fn, value)[1](1.0)[0]
+
+    def scanned(fn):
+        return jax.grad(lambda value: jax.lax.map(fn, value[None])[0])
+
+    expected = {name: expected_gradient()[1][name] for name in params}
+    pulls = {name: jax.vjp(of(name), value)[1] for name, value in params.items()}
+    assert_near({name: pull(1.0)[0] for name, pull in pulls.items()}, expected, 1e-5)
+    for gradient in (scanned, lambda fn: jax.grad(jax.checkpoint(fn)), pulled):
+        assert_near({name: gradient(of(name))(params[name]) for name in params}, expected, 1e-5)
+
+
+@every_rule
 def test_the_guess_gets_no_derivative(autodiff):
     mpc = solver(autodiff=autodiff, rti=True)
     gradient = jax.grad(lambda u: mpc(X0, guess=(np.ones((13, 2)), u)).u.sum())(np.ones((12, 1)))
@@ -211,8 +232,15 @@ def test_second_derivatives_are_refused(outer, autodiff):
 
 @every_rule
 def test_a_derivative_in_tau_min_is_refused(autodiff):
+    mpc = dm.MPC(OCP, autodiff=autodiff)
+
+    def cost(x0, tau_min):
+        return mpc(x0, tau_min=tau_min).cost
+
+    before = jax.grad(cost)(X0, 0.1)
     with pytest.raises(NotImplementedError, match=r"tau_min.*stop_gradient"):
-        jax.grad(lambda tau: solver(autodiff=autodiff)(X0, tau_min=tau).cost)(0.1)
+        jax.grad(cost, 1)(X0, 0.1)
+    assert_identical(jax.grad(cost)(X0, 0.1), before)
 
 
 def test_the_reverse_rule_refuses_forward_mode():
