@@ -53,9 +53,9 @@ def evaluate(function: ca.Function, *arguments: Any) -> tuple[list[np.ndarray], 
     inputs = [np.array(argument, dtype=np.float64).ravel(order="F") for argument in arguments]
     outputs = [np.zeros(function.nnz_out(index)) for index in range(function.n_out())]
     for index, array in enumerate(inputs):
-        buffer.set_arg(index, memoryview(array))
+        buffer.set_arg(index, array.data)
     for index, array in enumerate(outputs):
-        buffer.set_res(index, memoryview(array))
+        buffer.set_res(index, array.data)
     run()
     shaped = [array.reshape(function.size_out(i), order="F") for i, array in enumerate(outputs)]
     return shaped, buffer.stats()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model
@@ -18,12 +19,19 @@ _POINT_FIELDS = (Field.VARIABLES, Field.DYNAMICS_MULTIPLIERS, Field.ROW_MULTIPLI
 def nominal_guess(
     model: Model, ports: list[Port], solve: Callable[[Instance], Point | None]
 ) -> Callable[[Arrays, Arrays], Arrays]:
-    """The function from a call's inputs and guess to the outside solver's solution."""
+    """The function from a call's inputs and guess to the outside solver's solution.
+
+    Where that solver fails, the result is the guess itself, and ours starts from there.
+    """
     defaults, shared = default_parameters(model), model.shared_symbols.numel()
-    outputs = {index: port for index, port in enumerate(ports) if port.field in _POINT_FIELDS}
+    outputs = {
+        index: port
+        for index, port in enumerate(ports)
+        if port.field in _POINT_FIELDS and (port.places >= 0).any()
+    }
     lock = threading.Lock()  # outside solvers have state
 
-    def solve_one(inputs: dict[int, Any], guess: dict[int, Any]) -> Point:
+    def solve_one(inputs: dict[int, np.ndarray], guess: dict[int, np.ndarray]) -> Point:
         tables = {
             Field.SHARED: defaults[:shared].copy(),
             Field.STAGE: defaults[shared:].reshape(-1, model.stride).copy(),
@@ -31,38 +39,60 @@ def nominal_guess(
             Field.TAU: np.zeros(1),
         }
         _write(tables, ports, inputs)
-        x0 = tables[Field.X0]
+        x0, tau = tables[Field.X0], float(tables[Field.TAU][0])
         heights = (model.nu + model.nx, model.nx, model.rows)
         start = Point(*(np.zeros((rows, model.stride)) for rows in heights))
         start.z[model.nu : model.nu + x0.size, : model.stages] = x0[:, None]
-        if all(np.isfinite(value).all() for value in guess.values()):
+        if _is_finite(*guess.values()):
             _write(dict(zip(_POINT_FIELDS, start, strict=True)), ports, guess)
-        if not all(np.isfinite(table).all() for table in tables.values()):
-            return start
-        tau = float(tables[Field.TAU][0])
+        if not _is_finite(*tables.values()) or tau < 0:
+            return start  # ours will say what is wrong
         with lock:
-            return (
-                solve(Instance(x0, tables[Field.SHARED], tables[Field.STAGE], tau, start)) or start
-            )
+            found = solve(Instance(x0, tables[Field.SHARED], tables[Field.STAGE], tau, start))
+        return found if found is not None and _is_finite(*found) else start
 
     def improve(inputs: Arrays, guess: Arrays) -> Arrays:
-        # float32 is enough for a guess, but would cost the polish an iteration more.
-        dtype = jax.numpy.result_type(float)
+        # Arrays cross as 32-bit words, since x64 may be off on the callback's thread.
+        dtype = np.dtype(jnp.result_type(float))
+        arrays = {index: value for index, value in (inputs | guess).items() if value.size}
+        dtypes, guessed = {index: value.dtype for index, value in arrays.items()}, set(guess)
 
-        def callback(inputs: dict[int, Any], guess: dict[int, Any]) -> dict[int, np.ndarray]:
-            tables = dict(zip(_POINT_FIELDS, solve_one(inputs, guess), strict=True))
+        def callback(words: dict[int, Any]) -> dict[int, np.ndarray]:
+            values = {i: np.ascontiguousarray(w).view(dtypes[i]) for i, w in words.items()}
+            point = solve_one(
+                {i: value for i, value in values.items() if i not in guessed},
+                {i: value for i, value in values.items() if i in guessed},
+            )
+            tables = dict(zip(_POINT_FIELDS, point, strict=True))
             return {
-                index: np.append(tables[port.field], 0.0)[port.places].astype(dtype)
-                for index, port in outputs.items()
+                i: _read(tables, port).astype(dtype).view(np.uint32) for i, port in outputs.items()
             }
 
-        shapes = {i: jax.ShapeDtypeStruct(port.places.shape, dtype) for i, port in outputs.items()}
-        return jax.pure_callback(callback, shapes, inputs, guess, vmap_method="sequential")
+        shapes = {
+            index: jax.ShapeDtypeStruct((port.places.size * dtype.itemsize // 4,), np.uint32)
+            for index, port in outputs.items()
+        }
+        words = {i: jax.lax.bitcast_convert_type(a, np.uint32).ravel() for i, a in arrays.items()}
+        found = jax.pure_callback(callback, shapes, words, vmap_method="sequential")
+        pairs = (2,) if dtype.itemsize == 8 else ()
+        return {
+            i: jax.lax.bitcast_convert_type(found[i].reshape(port.places.shape + pairs), dtype)
+            for i, port in outputs.items()
+        }
 
     return improve
 
 
+def _is_finite(*arrays: Any) -> bool:
+    return all(np.isfinite(array).all() for array in arrays)
+
+
 def _write(tables: dict[Field, np.ndarray], ports: list[Port], arrays: dict[int, Any]) -> None:
-    for index, value in arrays.items():
-        port = ports[index]
-        tables[port.field].flat[port.places[port.places >= 0]] = np.asarray(value)[port.places >= 0]
+    for index, values in arrays.items():
+        places = ports[index].places.ravel()
+        tables[ports[index].field].flat[places[places >= 0]] = values[places >= 0]
+
+
+def _read(tables: dict[Field, np.ndarray], port: Port) -> np.ndarray:
+    """The place -1 reads the appended zero."""
+    return np.append(tables[port.field], 0.0)[port.places.ravel()]

@@ -2,6 +2,8 @@
 
 from jax_diffmpc.acados.building import build
 from jax_diffmpc.acados.exporting import stage_values, to_ocp
+from jax_diffmpc.acados.importing import from_ocp
 from jax_diffmpc.acados.loading import import_acados
+from jax_diffmpc.acados.solver import Solver
 
-__all__ = ["build", "import_acados", "stage_values", "to_ocp"]
+__all__ = ["Solver", "build", "from_ocp", "import_acados", "stage_values", "to_ocp"]

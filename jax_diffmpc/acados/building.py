@@ -1,7 +1,9 @@
 """Generates, compiles and loads an acados solver, quietly and outside the working directory."""
 
+import atexit
 import contextlib
 import gc
+import inspect
 import io
 import os
 import shutil
@@ -65,6 +67,13 @@ def set_stage_values(solver: Any, stage_values: StageValues) -> None:
                 solver.constraints_set(stage, field, value, api="new")
 
 
+@atexit.register
+def _skip_destructors() -> None:
+    """acados's destructor prints an error if it runs late in the interpreter's shutdown."""
+    for solver in _LOADED.values():
+        solver.solver_created = False
+
+
 def _check_not_loaded(folder: Path) -> None:
     """The loader knows a library by its path, and would hand back the earlier one."""
     if folder in _LOADED:
@@ -78,13 +87,11 @@ def _check_not_loaded(folder: Path) -> None:
 
 def _generate_and_load(acados_ocp: Any, folder: Path) -> Any:
     solver_class = import_acados().AcadosOcpSolver
-    json_file = str(folder / "acados_ocp.json")
-    if (options := getattr(acados_ocp, "code_gen_options", None)) is not None:
-        options.code_export_directory, options.json_file = str(folder), json_file
-        generating, loading = {}, {"check_reuse_possible": False}
-    else:
-        acados_ocp.code_export_directory = str(folder)
-        generating = loading = {"json_file": json_file}  # type: ignore[dict-item]
+    options = getattr(acados_ocp, "code_gen_options", acados_ocp)
+    options.code_export_directory, options.json_file = str(folder), str(folder / "acados_ocp.json")
+    # Before 0.6 the file is an argument. Newer versions may decide to generate the code again.
+    generating = _accepted(solver_class.generate, json_file=options.json_file)
+    loading = generating | _accepted(solver_class, check_reuse_possible=False)
 
     with _quietly():
         solver_class.generate(acados_ocp, **generating)
@@ -98,6 +105,11 @@ def _generate_and_load(acados_ocp: Any, folder: Path) -> Any:
         return solver_class(acados_ocp, generate=False, build=False, verbose=False, **loading)
 
 
+def _accepted(function: Any, **arguments: Any) -> dict[str, Any]:
+    known = inspect.signature(function).parameters
+    return {name: value for name, value in arguments.items() if name in known}
+
+
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
     """Also restores the working directory, which acados does not after an error."""
@@ -106,6 +118,7 @@ def _quietly() -> Iterator[None]:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "(?s).*CasADi version")
+                warnings.simplefilter("ignore", DeprecationWarning)  # it uses its own old fields
                 yield
         except Exception as error:
             error.add_note(f"acados printed:\n{printed.getvalue()}")

@@ -82,7 +82,7 @@ def _check_numbers(formulation: Formulation) -> None:
         valid = (n.lower <= n.upper) & (n.lower < np.inf) & (n.upper > -np.inf)
         for row in np.flatnonzero(~(valid & (n.l1 >= 0) & (n.l2 >= 0))):
             raise ValueError(
-                f"{row_name(formulation.segment(stage), row)} needs lower <= upper and weights "
+                f"{row_name(formulation.segment(stage), int(row))} needs lower <= upper and weights "
                 f"that are not negative, but at stage {stage} it has lower = {n.lower[row]}, "
                 f"upper = {n.upper[row]}, l1 = {n.l1[row]} and l2 = {n.l2[row]}."
             )
@@ -91,7 +91,7 @@ def _check_numbers(formulation: Formulation) -> None:
 def _check_steady(formulation: Formulation) -> None:
     numbers, running = formulation.numbers, formulation.segment(0)
     for entry in np.flatnonzero(_varies([n.parameters for n in numbers]) & formulation.runtime):
-        raise differs_by_stage(formulation.parameter_name(entry))
+        raise differs_by_stage(formulation.parameter_name(int(entry)))
     if formulation.least_squares[running] and _varies([n.weight for n in numbers[1:-1]]).any():
         raise differs_by_stage("stage_cost's weight")
     for block in formulation.blocks:

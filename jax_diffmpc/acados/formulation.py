@@ -5,6 +5,7 @@ Every stage lasts one unit of time, so that acados scales no cost.
 
 import contextlib
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -113,7 +114,7 @@ class Formulation:
     def acados_ocp(self, name: str, x0: np.ndarray) -> Any:
         """Where acados has one value for several stages, it gets that of stage 1."""
         ocp, running, horizon = import_acados().AcadosOcp(), self.segment(0), self.horizon
-        ocp.model.name, ocp.model.x, ocp.model.u = name, running.x, running.u
+        ocp.model.name, ocp.model.x, ocp.model.u = name, ca.SX(running.x), ca.SX(running.u)
         ocp.model.p = self._symbols[np.flatnonzero(self.runtime).tolist(), 0]
         ocp.parameter_values = self.numbers[0].parameters[self.runtime]
         ocp.constraints.x0 = x0
@@ -138,7 +139,7 @@ class Formulation:
 
     def _numbers_function(self, segment: Segment) -> ca.Function:
         columns = ("lower", "upper", "l1", "l2")
-        rows = ca.horzcat(*(segment.stacked(lambda r, c=c: getattr(r, c)) for c in columns))  # type: ignore[misc]
+        rows = ca.horzcat(*(segment.stacked(attrgetter(column)) for column in columns))
         weight = ca.SX(0, 0) if segment.cost.weight is None else segment.cost.weight
         return ca.Function("numbers", [self._symbols], [ca.densify(rows), ca.densify(weight)])
 

@@ -22,8 +22,9 @@ class Block(NamedTuple):
 def running_blocks(segment: Segment, live: np.ndarray) -> list[Block]:
     """`live` says which rows bound anything at each stage. The blocks come in acados's order."""
     every, later = range(segment.count), range(1, segment.count)
-    controls = _box("bu", "", every, segment, live.any(axis=0))
-    states = _box("bx", "", later, segment, live.any(axis=0) & ~live[0])
+    anywhere = np.asarray(live.any(axis=0))
+    controls = _box("bu", "", every, segment, anywhere)
+    states = _box("bx", "", later, segment, anywhere & ~live[0])
     general = live.copy()
     general[:, controls.rows + states.rows] = False
     spans = {"_0": range(1), "": later} if has_initial_constraints() else {"": every}
