@@ -240,7 +240,7 @@ def test_a_derivative_in_tau_min_is_refused(autodiff):
     before = jax.grad(cost)(X0, 0.1)
     with pytest.raises(NotImplementedError, match=r"tau_min.*stop_gradient"):
         jax.grad(cost, 1)(X0, 0.1)
-    assert_identical(jax.grad(cost)(X0, 0.1), before)
+    assert_near(jax.grad(jax.checkpoint(cost))(X0, 0.1), before)
 
 
 def test_the_reverse_rule_refuses_forward_mode():

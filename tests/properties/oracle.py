@@ -166,7 +166,9 @@ def _require(condition, reason):
 
 
 def _ipopt(problem, theta, equalities, tau):
-    options = {"print_level": 0, "sb": "yes", "tol": 1e-10, "mu_target": tau, "max_iter": 100}
+    options = {"print_level": 0, "sb": "yes", "tol": 1e-10, "max_iter": 100}
+    if tau > 0:  # IPOPT need only come near enough for the polish
+        options |= {"mu_target": tau, "mu_init": tau, "tol": 1e-6, "kappa_d": 0}
     solver = ca.nlpsol("oracle", "ipopt", problem, {"ipopt": options, "print_time": False})
     lower = np.where(np.arange(problem["g"].numel()) < equalities, 0, -np.inf)
     result = solver(p=theta, lbg=lower, ubg=0)

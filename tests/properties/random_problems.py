@@ -242,8 +242,8 @@ def _draw_nlp(rng, tau_min):
     return Case("nlp", [phase], np.zeros(0), None, tau_min)
 
 
-def draw(rng, kind):
-    tau_min = 0.0 if rng.random() < 0.55 else float(10 ** rng.uniform(-5, -1))
+def draw(rng, kind, smoothed):
+    tau_min = smoothed * float(10 ** rng.uniform(-5, -1))
     if kind == "nlp":
         return _draw_nlp(rng, tau_min)
     phases = [

@@ -24,8 +24,9 @@ SEEDS = range(*map(int, os.environ.get("JAX_DIFFMPC_SEEDS", "25").split(":")))
 @functools.lru_cache(maxsize=1)
 def regular_case(seed):
     rng = np.random.default_rng(seed)
+    kind = ["ocp", "phases", "ocp", "phases", "nlp"][seed % 5]
     for _ in range(100):
-        case = draw(rng, ["ocp", "phases", "ocp", "phases", "nlp"][seed % 5])
+        case = draw(rng, kind, smoothed=seed % 7 in (1, 3, 5))
         try:
             return case, oracle.solve(case)
         except oracle.IrregularError:
