@@ -9,33 +9,23 @@ from benchmarks import problems
 from benchmarks.harness import report
 from benchmarks.harness.ours import Ours
 from benchmarks.harness.outcome import check_agree
-from benchmarks.harness.timing import stopwatch
+from benchmarks.harness.timing import stopwatch, timed
 from benchmarks.peers import acados, acados_paper
 from benchmarks.speed import LANGUAGES
 
 
 def first_gradient(masses: int, language: str) -> tuple[float, Ours]:
     jax.clear_caches()
-    built = []
-
-    def work() -> object:
-        built.append(Ours(problems.chain(masses, language, batch=1)))
-        return built[0].solve_and_gradient()
-
-    return stopwatch(work), built[0]
+    seconds, ours = timed(lambda: Ours(problems.chain(masses, language, batch=1)))
+    return seconds + stopwatch(ours.solve_and_gradient), ours
 
 
 def compilation(ours: Ours) -> float:
     """The wheel has no sensitivities to compile, so with it this understates acados's time."""
-    built = []
-
-    def work() -> None:
-        built.append(acados_paper.nominal(ours.benchmark))
-        if acados.has_adjoint():
-            acados_paper.Adjoint(built[0])
-
-    seconds = stopwatch(work)
-    check_agree(ours.benchmark.name, ours.outcome(), built[0].outcome())
+    seconds, peer = timed(lambda: acados_paper.nominal(ours.benchmark))
+    if acados.has_adjoint():
+        seconds += stopwatch(lambda: acados_paper.Adjoint(peer))
+    check_agree(ours.benchmark.name, ours.outcome(), peer.outcome())
     return seconds
 
 

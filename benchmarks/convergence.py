@@ -50,7 +50,7 @@ def main() -> None:
         ours = Ours(benchmark, threads=None, qp_solver=arguments.qp_solver).outcome()
         setting, rival = (None, None) if arguments.no_acados else acados_classics.best(benchmark)
         outcomes.append((ours, ipopt.solve_cached(benchmark), rival))
-        extra = {"acados's best": setting.name} if setting else {}
+        extra = {"acados's best": setting.name} if rival and rival.success.any() else {}
         rows.append({**summarise(benchmark.name, *outcomes[-1]), **extra})
     rows.append(summarise("All", *map(join, zip(*outcomes, strict=True))))
 

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import problems
 from benchmarks.harness import report
 from benchmarks.harness.ours import Ours
-from benchmarks.harness.timing import stopwatch
+from benchmarks.harness.timing import stopwatch, timed
 from benchmarks.problems import Benchmark
 
 
@@ -43,10 +43,8 @@ def main() -> None:
     arguments = parser.parse_args()
     report.print_machine("one thread")
 
-    built = []
     sizes = arguments.width, arguments.batch, arguments.horizon
-    building = stopwatch(lambda: built.append(Ours(with_network(*sizes))))
-    (ours,) = built
+    building, ours = timed(lambda: Ours(with_network(*sizes)))
     first_call = stopwatch(ours.solve_and_gradient)
     solve, both = ours.time(arguments.rounds)
     ours.check_gradient()

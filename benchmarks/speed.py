@@ -16,7 +16,7 @@ from benchmarks.harness.cache import RESULTS
 from benchmarks.harness.ours import Ours
 from benchmarks.harness.outcome import check_agree, check_close, relative_error
 from benchmarks.harness.plot import save_bars
-from benchmarks.harness.timing import race, stopwatch
+from benchmarks.harness.timing import race, stopwatch, timed
 from benchmarks.peers import acados, acados_paper
 from benchmarks.problems import Benchmark
 
@@ -84,9 +84,9 @@ def layer_rows(benchmark: Benchmark, packages: list[str], rounds: int) -> list[r
     rows = []
     for package in packages:
         layer = importlib.import_module(f"benchmarks.peers.{LAYERS[package]}").Layer(benchmark)
-        u0, gradient = layer.solve_and_gradient()
-        # One run each, since they take seconds.
-        its_solve, its_both = stopwatch(layer.solve), stopwatch(layer.solve_and_gradient)
+        # One run each, since a run can take a minute.
+        its_solve = stopwatch(layer.solve)
+        its_both, (u0, gradient) = timed(layer.solve_and_gradient)
         rows.append(
             {
                 "Problem": benchmark.name,

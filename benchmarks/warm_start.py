@@ -19,7 +19,8 @@ PROBLEMS = [
     problems.lqr,
     problems.cart_pole,
     problems.chain,
-    *(CLASSICS[name] for name in ("cart_pole_swing_up", "quadrotor", "obstacles", "soft_lane")),
+    # Not those that ride a hard limit on the state, which the noise would make infeasible.
+    *(CLASSICS[name] for name in ("planar_quadrotor", "quadrotor", "soft_lane", "stirred_tank")),
 ]
 GUESSES: dict[str, Callable[[dm.Solution], Any]] = {
     "Cold": lambda previous: None,

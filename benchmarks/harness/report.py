@@ -2,8 +2,11 @@
 
 import argparse
 import contextlib
+import ctypes
+import os
 import platform
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -82,3 +85,19 @@ def us(seconds: float) -> str:
 
 def ratio(slow: float, fast: float) -> str:
     return f"{figure(slow / fast)}x"
+
+
+@contextlib.contextmanager
+def silence() -> Iterator[None]:
+    """Peers print their failures, also from C, which would break up the tables."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -10,14 +10,19 @@ import jax
 # Does the work, and returns the seconds that count.
 Timer = Callable[[], float]
 Key = TypeVar("Key")
+Result = TypeVar("Result")
 
 _SHORTEST_SAMPLE = 0.02
 
 
-def stopwatch(work: Callable[[], Any]) -> float:
+def timed(work: Callable[[], Result]) -> tuple[float, Result]:
     start = time.perf_counter()
-    jax.block_until_ready(work())
-    return time.perf_counter() - start
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - start, result
+
+
+def stopwatch(work: Callable[[], Any]) -> float:
+    return timed(work)[0]
 
 
 def wall_time(work: Callable[[], Any]) -> Timer:

@@ -1,9 +1,5 @@
 """Runs an acados solver on a benchmark's instances."""
 
-import contextlib
-import ctypes
-import os
-import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,6 +7,7 @@ import numpy as np
 
 from benchmarks.harness.instances import flat_parameters
 from benchmarks.harness.outcome import Outcome
+from benchmarks.harness.report import silence
 from benchmarks.problems import Benchmark
 from jax_diffmpc.acados import build, import_acados
 
@@ -94,18 +91,3 @@ class Acados:
 
     def _statistic(self, name: str) -> float:
         return np.asarray(self.solver.get_stats(name)).item()
-
-
-@contextlib.contextmanager
-def silence() -> Iterator[None]:
-    """acados's C code prints every failure, which would break up the tables."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    with open(os.devnull, "w") as nowhere:
-        os.dup2(nowhere.fileno(), 1)
-    try:
-        yield
-    finally:
-        ctypes.CDLL(None).fflush(None)
-        os.dup2(saved, 1)
-        os.close(saved)
