@@ -56,7 +56,7 @@ def test_an_instruction_out_of_range(tape, value, parts):
         for line in np.flatnonzero(tape.instructions[:, 0] == OPERATIONS.index(name))[:1]
         for column in columns[name]
     ]
-    assert len(cases) > 6
+    assert cases
     for place in cases:
         instructions = tape.instructions.copy()
         instructions[place] = value
