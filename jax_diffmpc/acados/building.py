@@ -93,7 +93,7 @@ def _generate_and_load(acados_ocp: Any, folder: Path) -> Any:
     generating = _accepted(solver_class.generate, json_file=options.json_file)
     loading = generating | _accepted(solver_class, check_reuse_possible=False)
 
-    with _quietly():
+    with _quietly(folder):
         solver_class.generate(acados_ocp, **generating)
     # acados's own build ignores make's exit status. -B, since the folder may hold older objects.
     make = subprocess.run(
@@ -101,7 +101,7 @@ def _generate_and_load(acados_ocp: Any, folder: Path) -> Any:
     )
     if make.returncode != 0:
         raise RuntimeError(f"acados's code did not compile:\n{make.stdout}{make.stderr}")
-    with _quietly():
+    with _quietly(folder):
         return solver_class(acados_ocp, generate=False, build=False, verbose=False, **loading)
 
 
@@ -111,10 +111,10 @@ def _accepted(function: Any, **arguments: Any) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """Also restores the working directory, which acados does not after an error."""
+def _quietly(folder: Path) -> Iterator[None]:
+    """Also works in `folder`, since acados leaves some files in the working directory."""
     printed = io.StringIO()
-    with contextlib.chdir(os.getcwd()), contextlib.redirect_stdout(printed):
+    with contextlib.chdir(folder), contextlib.redirect_stdout(printed):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "(?s).*CasADi version")

@@ -81,10 +81,11 @@ def _check_numbers(formulation: Formulation) -> None:
     for stage, n in enumerate(formulation.numbers):
         valid = (n.lower <= n.upper) & (n.lower < np.inf) & (n.upper > -np.inf)
         for row in np.flatnonzero(~(valid & (n.l1 >= 0) & (n.l2 >= 0))):
+            name = row_name(formulation.segment(stage), int(row))
             raise ValueError(
-                f"{row_name(formulation.segment(stage), int(row))} needs lower <= upper and weights "
-                f"that are not negative, but at stage {stage} it has lower = {n.lower[row]}, "
-                f"upper = {n.upper[row]}, l1 = {n.l1[row]} and l2 = {n.l2[row]}."
+                f"{name} needs lower <= upper and weights that are not negative, but at stage "
+                f"{stage} it has lower = {n.lower[row]}, upper = {n.upper[row]}, "
+                f"l1 = {n.l1[row]} and l2 = {n.l2[row]}."
             )
 
 

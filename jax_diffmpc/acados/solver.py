@@ -38,12 +38,11 @@ class Solver(Nominal):
     """
 
     def __init__(self, **options: Any) -> None:
-        known = type(import_acados().AcadosOcp().solver_options)
+        blank = import_acados().AcadosOcp()
         for name in options:
             if name in _RESERVED:
                 raise ValueError(f"{name} would change the problem, so Solver does not take it.")
-            if not isinstance(getattr(known, name, None), property):
-                raise ValueError(f"{name} is not among this acados's solver_options.")
+            _owner(blank, name)
         self.options = options
 
     def __repr__(self) -> str:
@@ -58,8 +57,16 @@ class Solver(Nominal):
         formulation = Formulation(problem, stated, values, runtime, any_values=True)
         acados_ocp = formulation.acados_ocp("nominal", np.zeros(problem.nx))
         for name, value in self.options.items():
-            setattr(acados_ocp.solver_options, name, value)
+            setattr(_owner(acados_ocp, name), name, value)
         return _Prepared(formulation, build(acados_ocp), model)
+
+
+def _owner(acados_ocp: Any, name: str) -> Any:
+    """Newer versions have moved some options, such as the compiler's flags."""
+    for options in getattr(acados_ocp, "code_gen_options", None), acados_ocp.solver_options:
+        if isinstance(getattr(type(options), name, None), property):
+            return options
+    raise ValueError(f"{name} is not among this acados's solver_options.")
 
 
 def _with_pinning_rows(free: Model, pinned: Model) -> Model:
