@@ -78,12 +78,16 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/model/interpreter.cpp
     csrc/model/roots.cpp
     csrc/model/vector_math.cpp
+    csrc/nlp/curvature.cpp
+    csrc/nlp/elastic.cpp
+    csrc/nlp/filter.cpp
+    csrc/nlp/iterates.cpp
     csrc/nlp/kkt_error.cpp
     csrc/nlp/kkt_solver.cpp
-    csrc/nlp/filter.cpp
     csrc/nlp/nlp.cpp
     csrc/nlp/row_laws.cpp
     csrc/nlp/sensitivity.cpp
+    csrc/nlp/solver.cpp
     csrc/nlp/sqp.cpp
     csrc/qp/active_set.cpp
     csrc/qp/hpipm_backend.cpp
@@ -99,3 +103,7 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
   set_target_properties(_core_${set} PROPERTIES INSTALL_RPATH "${own_folder}")
   install(TARGETS _core_${set} DESTINATION ${destination})
 endforeach()
+
+# The vectoriser would unfuse multiply-adds of the one-lane kernels, and a problem's result would
+# then depend on the size of its batch.
+set_source_files_properties(csrc/qp/simd_backend.cpp PROPERTIES COMPILE_OPTIONS -fno-tree-vectorize)

@@ -37,7 +37,7 @@ class Program:
         self.outputs = range(len(inputs), len(inputs) + len(outputs))
         self.engine = Engine(model, self.ports, options._native_settings(), options.transport)
         self._autodiff, self._max_grad_norm = options.autodiff, options.max_grad_norm
-        self._log_lines = 2 * options.max_iter + 8
+        self._log_lines = min(2 * options.max_iter + 16, 100_000)
         self._improve_guess: Callable[[Arrays, Arrays], Arrays] | None = None
 
     def use_nominal(self, improve_guess: Callable[[Arrays, Arrays], Arrays]) -> None:
@@ -48,7 +48,9 @@ class Program:
         # Some outputs are zero whatever happens, such as the multipliers of absent bounds.
         wanted = [index for index in self.outputs if (self.ports[index].places >= 0).any()]
         call, operands, start = self._call(inputs, guess, [self._result(i, dtype) for i in wanted])
-        calls = Linearisation(call, Slot(len(self.ports) - 2, 2 * self.engine.state_size, _WORDS))
+        calls = Linearisation(
+            self.engine, call, Slot(len(self.ports) - 2, 2 * self.engine.state_size, _WORDS)
+        )
         if self._autodiff == "both":
             solve = in_both_modes(calls)
         else:
@@ -64,7 +66,7 @@ class Program:
         status = self._result(self.ports.index(self.layout.status), _WORDS)
         lines = Slot(len(self.ports) - 1, 2 * len(Iteration._fields) * self._log_lines, _WORDS)
         call, operands, start = self._call(inputs, guess, [status, lines])
-        code, words = bind(call, *operands, *start)
+        code, words = bind(self.engine, call, *operands, *start)
         if isinstance(code, jax.core.Tracer):
             raise TypeError(
                 "log() shows one problem's solve, so call it outside jit, grad and vmap."
@@ -87,5 +89,5 @@ class Program:
             i: value.ravel() for i, value in guess.items() if (self.ports[i].places >= 0).any()
         }
         slots = tuple(Slot(i, value.size, value.dtype) for i, value in (inputs | guess).items())
-        call = NativeCall(self.engine, Mode.SOLVE, slots, (), tuple(results))
+        call = NativeCall(Mode.SOLVE, slots, (), tuple(results))
         return call, list(inputs.values()), list(guess.values())

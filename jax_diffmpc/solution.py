@@ -10,6 +10,10 @@ import numpy as np
 from jax_diffmpc.status import Status
 
 
+def _has_values(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray) and not isinstance(leaf, jax.core.Tracer)
+
+
 def _advance(values: jax.Array, axis: int) -> jax.Array:
     """Drops the first stage and repeats the last."""
     count = values.shape[axis]
@@ -77,10 +81,7 @@ class _Outcome:
 
     def _summary(self, **variables: Any) -> str:
         name = type(self).__name__
-        concrete = not isinstance(self.cost, jax.core.Tracer) and not isinstance(
-            self.status, jax.core.Tracer
-        )
-        if not concrete or getattr(self.status, "dtype", None) != np.int32:
+        if not all(map(_has_values, (self.cost, self.status))) or self.status.dtype != np.int32:
             return f"{name}({', '.join(f'{key}={value}' for key, value in vars(self).items())})"
         shapes = ", ".join(f"{k}: {jax.tree.map(np.shape, v)}" for k, v in variables.items())
         if self.status.ndim == 0:

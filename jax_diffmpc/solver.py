@@ -16,7 +16,7 @@ from jax_diffmpc.log import Log
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import Field, Port, nlp_ports, phase_ports
 from jax_diffmpc.native import core
-from jax_diffmpc.native.engine import CASADI_LOCK
+from jax_diffmpc.native.engine import CASADI_LOCK, check_size
 from jax_diffmpc.nominal_guess import nominal_guess
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
 from jax_diffmpc.options import Options
@@ -106,6 +106,7 @@ class MPC(_Solver):
                 f"ocp must be an OCP or a MultiPhaseOCP, but got {describe(self.ocp)}.{hint}"
             )
         self._check_options()
+        check_size(self.ocp._model)
         _ = self._free
 
     def __call__(
@@ -190,6 +191,7 @@ class NLPSolver(_Solver):
         if not isinstance(self.nlp, NLP):
             raise TypeError(f"nlp must be an NLP, but got {describe(self.nlp)}.")
         self._check_options()
+        check_size(self.nlp._model)
         _ = self._variant
 
     def __call__(self, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0) -> NLPSolution:

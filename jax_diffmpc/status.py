@@ -14,6 +14,7 @@ class Status(enum.IntEnum):
     STALLED = 5
     UNBOUNDED = 6
     INVALID_INPUT = 7
+    INTERRUPTED = 8
 
     @property
     def message(self) -> str:
@@ -50,6 +51,7 @@ _MESSAGES = {
         "tau_min or the weight of a Soft is negative. Keep learned weights positive, for instance "
         "by learning their logarithm."
     ),
+    Status.INTERRUPTED: "Ctrl-C ended the batch. Run it again.",
 }
 
 

@@ -9,6 +9,8 @@ namespace {
 
 std::atomic<unsigned> interrupts = 0;
 std::atomic<void (*)(int)> next_handler = nullptr;
+std::atomic<int (*)(int (*)(void*), void*)> schedule = nullptr;
+std::atomic<bool> unhandled = false;
 
 void count_interrupt(int signal) {
   ++interrupts;
@@ -17,7 +19,9 @@ void count_interrupt(int signal) {
 
 }  // namespace
 
-void watch_for_interrupts() {
+void watch_for_interrupts(int (*call_soon)(int (*)(void*), void*)) {
+  schedule = call_soon;
+  unhandled = false;  // Python is running, so it has handled its signals
   struct sigaction action{};
   if (sigaction(SIGINT, nullptr, &action) != 0 || (action.sa_flags & SA_SIGINFO)) return;
   const auto present = action.sa_handler;
@@ -32,7 +36,11 @@ void watch_for_interrupts() {
 Interruption::Interruption() : seen_(interrupts) {}
 
 void Interruption::check() const {
-  if (interrupts.load(std::memory_order_relaxed) != seen_) throw Interrupted();
+  if (unhandled) throw Interrupted();
+  if (interrupts == seen_) return;
+  auto handled = [](void*) { return unhandled = false, 0; };
+  if (!unhandled.exchange(true) && schedule.load()(handled, nullptr) != 0) unhandled = false;
+  throw Interrupted();
 }
 
 }  // namespace diffmpc

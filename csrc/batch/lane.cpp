@@ -1,7 +1,7 @@
 #include "batch/lane.hpp"
 
 #include "nlp/sensitivity.hpp"
-#include "nlp/sqp.hpp"
+#include "nlp/solver.hpp"
 
 namespace diffmpc {
 namespace {
@@ -39,22 +39,21 @@ class SolveLane final : public Lane {
  public:
   SolveLane(const Kernel& kernel, Backend& backend, double* registers, Arena& arena)
       : Lane(kernel, registers, arena),
-        sqp_(nlp_, backend, kernel.settings.options, arena),
+        solver_(nlp_, backend, kernel.settings.options, arena),
         slack_(row_table(nlp_.problem, arena)),
         cost_(arena, 1, 1) {}
 
  private:
-  Outputs outputs() const { return {sqp_.iterate.z, sqp_.iterate.lambda, sqp_.iterate.y, slack_, cost_}; }
+  Outputs outputs() const { return {solver_.solution().z, solver_.solution().lambda, solver_.solution().y, slack_, cost_}; }
 
   Task<bool> process(Batch& batch, std::int64_t problem) override {
     const bool guessed = read_guess(batch, problem);
-    sqp_.log = {};
+    solver_.sqp.log.open({});
     for (const Stream& stream : batch.results) {
       if (stream.port->field != Field::kLog) continue;
-      sqp_.log = {batch.locate(stream, problem), std::size_t(stream.size) * 4};
-      std::ranges::fill(sqp_.log, char(0xFF));  // NaN marks the lines that are not used
+      solver_.sqp.log.open({batch.locate(stream, problem), std::size_t(stream.size) * 4});
     }
-    const Status status = co_await sqp_.solve(guessed);
+    const Status status = co_await solver_.solve(guessed);
     write_results(batch, problem, status);
     if (status != Status::kSuccess) batch.record_failure(problem, status);
     co_return true;
@@ -65,7 +64,7 @@ class SolveLane final : public Lane {
     for (const Stream& stream : batch.operands) {
       if (!is_output(stream.port->field)) continue;
       if (!std::exchange(guessed, true)) {
-        for (Table table : {sqp_.iterate.z, sqp_.iterate.lambda, sqp_.iterate.y}) table.fill(0);
+        for (Table table : {solver_.solution().z, solver_.solution().lambda, solver_.solution().y}) table.fill(0);
       }
       Batch::read(stream, batch.locate(stream, problem), table_of(outputs(), stream.port->field).data);
     }
@@ -73,7 +72,7 @@ class SolveLane final : public Lane {
   }
 
   void write_results(const Batch& batch, std::int64_t problem, Status status) {
-    const Iterate& iterate = sqp_.iterate;
+    const Iterate& iterate = solver_.solution();
     slack_.assign([&](int i) { return iterate.slack[0][i] + iterate.slack[1][i]; });
     cost_.data[0] = iterate.cost + iterate.penalty;
     const double code = double(status);
@@ -82,8 +81,8 @@ class SolveLane final : public Lane {
       const Field field = stream.port->field;
       if (is_output(field)) Batch::write(stream, part, table_of(outputs(), field).data);
       if (field == Field::kStatus) Batch::fill(stream, part, code);
-      if (field == Field::kIterations) Batch::fill(stream, part, sqp_.iterations);
-      if (field == Field::kResidual) Batch::fill(stream, part, sqp_.residual);
+      if (field == Field::kIterations) Batch::fill(stream, part, solver_.sqp.iterations);
+      if (field == Field::kResidual) Batch::fill(stream, part, solver_.residual);
       if (field != Field::kState) continue;
       std::memcpy(part, &code, sizeof code);
       for_each_state_row(nlp_.problem, iterate, part, [](double* row, char* state, std::size_t bytes) {
@@ -92,7 +91,7 @@ class SolveLane final : public Lane {
     }
   }
 
-  Sqp sqp_;
+  Solver solver_;
   Table slack_, cost_;
 };
 

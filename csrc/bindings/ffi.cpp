@@ -5,8 +5,6 @@
 #include <mutex>
 #include <unordered_map>
 
-#include "batch/interrupt.hpp"
-
 namespace diffmpc {
 namespace {
 
@@ -59,8 +57,6 @@ ffi::Error handle(std::int64_t key, ffi::Span<const std::int32_t> ports, ffi::Re
     }
     find_kernel(key)->run(call);
     return ffi::Error::Success();
-  } catch (const Interrupted& error) {
-    return {ffi::ErrorCode::kCancelled, error.what()};
   } catch (const std::exception& error) {
     return {ffi::ErrorCode::kFailedPrecondition, error.what()};
   }

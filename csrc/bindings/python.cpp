@@ -55,6 +55,7 @@ SegmentDescription to_segment(nb::handle segment) {
                             pattern("jacobian"),
                             pattern("row_jacobian"),
                             pattern("hessian"),
+ pattern("bounds"),
                             get<bool>(segment, "constant_jacobian"),
                             get<bool>(segment, "constant_hessian"),
                             to_tape(segment.attr("values")),
@@ -136,7 +137,7 @@ void define_module(nb::module_& module) {
   nb::set_leak_warnings(false);  // JAX's caches hold kernels until the process ends
   module.attr("instruction_set") = instruction_set();
   module.def("ffi_handler", [] { return nb::capsule(ffi_handler()); });
-  module.def("watch_for_interrupts", watch_for_interrupts);
+  module.def("watch_for_interrupts", [] { watch_for_interrupts(Py_AddPendingCall); });
 
   nb::class_<ProblemHandle>(module, "Problem")
       .def("__init__", make_problem, "description"_a)

@@ -21,9 +21,11 @@ void check_patterns(const Segment& segment, const Dimensions& dims) {
     require(row >= 0 && row < segment.next_nx && is_variable(column),
             "The dynamics' Jacobian has an entry out of range.");
   }
-  for (const auto [row, column] : segment.row_jacobian) {
-    require(row >= 0 && row < segment.rows && is_variable(column),
-            "The rows' Jacobian has an entry out of range.");
+  for (const Pattern* pattern : {&segment.row_jacobian, &segment.bounds}) {
+    for (const auto [row, column] : *pattern) {
+      require(row >= 0 && row < segment.rows && is_variable(column),
+              "The rows' Jacobian has an entry out of range.");
+    }
   }
   for (const auto [row, column] : segment.hessian) {
     require(is_variable(row) && is_variable(column) && row <= column,
@@ -119,6 +121,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
     segment.jacobian = given.jacobian;
     segment.row_jacobian = given.row_jacobian;
     segment.hessian = given.hessian;
+    segment.bounds = given.bounds;
     segment.constant_jacobian = given.constant_jacobian;
     segment.constant_hessian = given.constant_hessian;
     auto within = [](int value, int limit) { return value >= 0 && value <= limit; };

@@ -33,6 +33,7 @@ using Pattern = std::vector<Entry>;
 struct SegmentDescription {
   int count, nu, nx, rows;
   Pattern jacobian, row_jacobian, hessian;  // the Hessian has row <= column
+  Pattern bounds;  // the rows that are just a variable, and that variable
   bool constant_jacobian, constant_hessian;  // the same at every stage and iterate
   // `first_order` gives the Jacobians, `gauss_newton` that Hessian, and `exact` all three.
   Tape values, limits, first_order, gauss_newton, exact;
@@ -53,7 +54,7 @@ struct Segment {
   };
 
   int first, count, nu, nx, next_nx, rows;
-  Pattern jacobian, row_jacobian, hessian, weights;
+  Pattern jacobian, row_jacobian, hessian, bounds, weights;
   std::vector<WeightTerm> weight_terms;
   bool constant_jacobian, constant_hessian;
   Program values, limits, first_order, gauss_newton, exact;

@@ -3,7 +3,8 @@
 namespace diffmpc {
 namespace {
 
-constexpr int kMaxIterations = 60;
+// Plain Newton steps come first: in a stiff model the residual often rises on the way to the root.
+constexpr int kPlainIterations = 25, kMaxIterations = 80;
 constexpr double kTolerance = 1e-10;        // on the Newton step, relative to 1 + |root|
 constexpr double kRoundingTolerance = 1e-7;  // the same, once the residual stops falling
 
@@ -60,11 +61,17 @@ bool RootFinder::advance(const Segment::Root& root, Table roots, int stage, int 
     for (int row = 0; row < size; ++row) unknown(row) = kNaN;
     return true;
   }
-  if (improved) best_norm_[stage] = norm;
+  if (iteration == kPlainIterations) {
+    for (int row = 0; row < size; ++row) unknown(row) = last_step_.at(row, stage) = 0;
+    best_norm_[stage] = kInfinity;
+    return false;
+  }
+  const bool keep = improved || (iteration < kPlainIterations && std::isfinite(step));
+  if (keep) best_norm_[stage] = norm;
   for (int row = 0; row < size; ++row) {
     double& last = last_step_.at(row, stage);
-    last = improved ? vector_[row] : last / 2;
-    unknown(row) += improved ? -last : last;  // a step that did harm is halved
+    last = keep ? vector_[row] : last / 2;
+    unknown(row) += keep ? -last : last;  // a step that did harm is halved
   }
   return false;
 }

@@ -63,15 +63,16 @@ void Filter::begin(const Iterate& iterate, const QpSolution& step, double tau) {
 bool Filter::accepts(const Iterate& trial, double length) {
   const auto [objective, infeasibility] = last_ = measure(trial);
   const double rounding = 1e-14 * (std::fabs(start_.objective) + std::fabs(trial.cost));
+  const double price = largest(trial.lambda);
   auto beats = [&](const Measures& other) {
-    return last_.infeasibility < (1 - 1e-5) * other.infeasibility ||
-           last_.objective < other.objective - 1e-8 * other.infeasibility * std::fabs(other.objective) + rounding;
+    return last_.infeasibility < (1 - TUNE(GTH, 1e-2) * length) * other.infeasibility ||
+           last_.objective < other.objective - TUNE(GF, 1e-3) * other.infeasibility * price + rounding;
   };
   if (!(infeasibility <= ceiling_) || !std::isfinite(objective)) return false;
   if (!std::all_of(entries_.begin(), entries_.begin() + std::min<int>(count_, entries_.size()), beats)) return false;
 
   // Once nearly feasible, a step that promises a lower objective must deliver some of it.
-  const bool for_objective = decrease_ > 0 && length * decrease_ > TUNE(SWITCH, 1) * start_.infeasibility * (std::fabs(start_.objective) * 1e-3 + largest(trial.lambda));
+  const bool for_objective = decrease_ > 0 && length * decrease_ > TUNE(SWITCH, 1) * start_.infeasibility * (std::fabs(start_.objective) * 1e-3 + price);
   const bool delivers = objective <= start_.objective - TUNE(ARMIJO, 1e-4) * length * decrease_ + rounding;
   if (for_objective && start_.infeasibility <= small_) return delivers;
   if (!beats(start_)) return false;

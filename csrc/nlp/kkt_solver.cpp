@@ -75,7 +75,8 @@ double KktSolver::measure_residual() {
     const Vec compliance = nlp_.scaling.compliance[i], rigidity = laws_.rigidity[i];
     misses = max(force_[i] * force_[i] / (rigidity * rigidity * compliance), misses);
     forces = max(y[i] * y[i] * compliance, forces);
-    bases = max(base[i] * base[i] * compliance, bases);
+    const Vec pull = target[i] * min(laws_.stiffness[i] * compliance, 1);
+    bases = max(max(base[i] * base[i] * compliance, pull * pull / compliance), bases);
     // A soft spring's miss is better read as an error in its force.
     const Vec soft_miss = force_[i] * laws_.leak[i] * only(laws_.spring[i] * compliance < 1e4, splat(1e-4));
     misses = max(soft_miss * soft_miss * compliance, misses);

@@ -59,10 +59,8 @@ std::optional<Status> Nlp::begin() {
   evaluator.bind(kUpper, limits.bound[1]);
   evaluator.bind(kL1, limits.l1);
   evaluator.bind(kL2, limits.l2);
-  if (evaluator.run(&Segment::limits, limits_as_read_) || !limits_as_read_) {
-    limits_status_ = read_limits();
-    limits_as_read_ = true;
-  }
+  if (evaluator.run(&Segment::limits, true) || !limits_known_) limits_status_ = read_limits();
+  limits_known_ = true;
   return limits_status_;
 }
 
@@ -103,7 +101,7 @@ void Nlp::set_elastic(double penalty) {
   limits.soft.copy(penalty > 0 ? applies_ : stated_soft);
   limits.l1.assign([&](int i) { return stated_soft[i] > 0 ? limits.l1[i] : penalty * applies_[i]; });
   classify_rows();
-  limits_as_read_ = penalty == 0;
+  elastic_ = penalty > 0;
 }
 
 bool Nlp::evaluate(Iterate& iterate) {
@@ -152,10 +150,8 @@ bool Nlp::linearise(const Iterate& iterate, bool exact) {
   return scaling.update(matrices, iterate.z, iterate.gradient);
 }
 
-bool Nlp::weaken_curvature(const Iterate& iterate, double share) {
-  const Table exact = matrices.exact, approximate = matrices.gauss_newton;
-  if (share > 0) exact.assign([=](int i) { return approximate[i] + share * (exact[i] - approximate[i]); });
-  matrices.hessian = share > 0 ? exact : approximate;
+bool Nlp::use_gauss_newton(const Iterate& iterate) {
+  matrices.hessian = matrices.gauss_newton;
   ++matrices.hessian_version;
   return scaling.update(matrices, iterate.z, iterate.gradient);
 }
@@ -164,7 +160,7 @@ bool Nlp::drop_infinite_curvature(const Iterate& iterate) {
   if (!all_finite(matrices.jacobian) || !all_finite(matrices.row_jacobian)) return false;
   zero_where_not_finite(matrices.gauss_newton);
   evaluator.shared_changed();  // so that the table is not taken for the program's last results
-  return weaken_curvature(iterate, 0);
+  return use_gauss_newton(iterate);
 }
 
 }  // namespace diffmpc

@@ -41,11 +41,12 @@ class Nlp {
   // Fills `matrices` and `scaling` at an evaluated iterate. Returns whether they seem finite.
   bool linearise(const Iterate& iterate, bool exact);
 
-  // Keeps only `share` of what the present Hessian has beyond Gauss-Newton's.
-  bool weaken_curvature(const Iterate& iterate, double share);
+  // Switches the present linearisation to that Hessian.
+  bool use_gauss_newton(const Iterate& iterate);
   // Falls back to the finite entries of Gauss-Newton's. Returns false if the Jacobians are at fault.
   bool drop_infinite_curvature(const Iterate& iterate);
 
+  bool is_elastic() const { return elastic_; }
   double tau() const { return evaluator.inputs.tau.data[0]; }
 
   const Problem& problem;
@@ -61,9 +62,9 @@ class Nlp {
   void classify_rows();
 
   Table stage_costs_, applies_;
-  bool was_exact_ = false;
+  bool was_exact_ = false, elastic_ = false;
   std::optional<Status> limits_status_;
-  bool limits_as_read_ = false;
+  bool limits_known_ = false;
 };
 
 }  // namespace diffmpc

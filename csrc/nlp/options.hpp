@@ -12,6 +12,7 @@ enum class Status {
   kStalled,
   kUnbounded,
   kInvalidInput,
+  kInterrupted,
   kCount
 };
 

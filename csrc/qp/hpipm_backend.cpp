@@ -56,7 +56,7 @@ class HpipmBackend final : public Backend {
       newton_.set_matrices(system.matrices, system.weights, system.damping,
                            system.scaling.metric);
       d_ocp_qp_fact_kkt_step(&newton_.qp, &newton_.options, &newton_.workspace);
-      system.definite = newton_.pivots_are_positive();
+      system.smallest_pivot = newton_.smallest_pivot();
     }
     newton_.set_vectors(system.gradient, system.defect);
     newton_.workspace.use_Pb = 0;

@@ -118,8 +118,8 @@ void HpipmQp::get_solution(Table z, Table lambda) const {
 }
 
 // BLASFEO's Cholesky factorisation reports nothing: it leaves a zero for a failed pivot.
-bool HpipmQp::pivots_are_positive() {
-  bool positive = true;
+double HpipmQp::smallest_pivot() {
+  double smallest = kInfinity;
   for_each_stage(problem_, [&](const Segment& segment, int k) {
     const int nu = segment.nu;
     blasfeo_unpack_dmat(nu, nu, workspace.L + k + 1, 0, 0, dense_, nu);
@@ -127,10 +127,11 @@ bool HpipmQp::pivots_are_positive() {
       double diagonal = 0;
       for (int j = 0; j <= i; ++j) diagonal += dense_[j * nu + i] * dense_[j * nu + i];
       const double root = dense_[i * nu + i];
-      positive &= root > 0 && root * root > kPivotTolerance * diagonal;
+      const bool positive = root > 0 && root * root > kPivotTolerance * diagonal;
+      smallest = std::min(smallest, positive ? root * root : 0);
     }
   });
-  return positive;
+  return smallest;
 }
 
 }  // namespace diffmpc

@@ -36,7 +36,7 @@ class HpipmQp {
                         const std::vector<int>& position);
   void set_vectors(Table gradient, Table defect);
   void get_solution(Table z, Table lambda) const;
-  bool pivots_are_positive();
+  double smallest_pivot();  // or 0 if one failed
 
   d_ocp_qp_dim dim{};
   d_ocp_qp qp{};

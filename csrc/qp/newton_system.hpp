@@ -29,7 +29,7 @@ struct NewtonSystem {
     NewtonSystem& system;
     bool await_ready() const { return false; }
     void await_suspend(std::coroutine_handle<> caller) { system.waiting = caller; }
-    bool await_resume() const { return system.definite; }
+    bool await_resume() const { return system.smallest_pivot > 0; }
   };
 
   // Both give whether every pivot was positive. If not, z and lambda mean nothing.
@@ -51,12 +51,13 @@ struct NewtonSystem {
   const Scaling& scaling;
   Table gradient, defect;  // given
   Table z, lambda;         // found
+  double smallest_pivot = 0;  // or 0 if one failed
   std::uint64_t factorisations = 0;
 
   // Between this system and its back end.
   Table weights;
   double damping = 0;
-  bool wants_factors = false, wants_lambda = false, definite = false;
+  bool wants_factors = false, wants_lambda = false;
   std::coroutine_handle<> waiting;
 };
 

@@ -31,7 +31,7 @@ struct RiccatiScratch {
   V *product, *matrix, *vector;
   const V* damping;  // of the controls, then of the states from `first_state`
   int first_state;
-  V definite;  // 1 while every pivot has been positive, then 0
+  V smallest_pivot;  // 0 once one has failed
 };
 
 // With kNx > 0, the stage has that many states and so has the next, which unrolls the inner loops.
@@ -56,7 +56,7 @@ struct Riccati {
       for (int i = 0; i < nx; ++i) matrix[(nu + i) * (n + 1)] += damping[scratch.first_state + i];
     }
 
-    V definite = scratch.definite;
+    V smallest = scratch.smallest_pivot;
     for (int i = 0; i < nu; ++i) {
       V* const row = matrix + i * n;
       const V diagonal = row[i];
@@ -67,12 +67,13 @@ struct Riccati {
         for (int j = 0; j < nx; ++j) row[nu + j] -= multiple * earlier[nu + j];
       }
       const V inverse = 1 / row[i];
-      definite = row[i] > kPivotTolerance * diagonal ? definite : V{};
+      smallest = row[i] < smallest ? row[i] : smallest;
+      smallest = row[i] > kPivotTolerance * diagonal ? smallest : V{};
       factor[i * n + i] = inverse;
       for (int j = i + 1; j < nu; ++j) factor[i * n + j] = row[j] * inverse;
       for (int j = 0; j < nx; ++j) factor[i * n + nu + j] = row[nu + j] * inverse;
     }
-    scratch.definite = definite;
+    scratch.smallest_pivot = smallest;
 
     const V* const states = matrix + nu * n + nu;
     transposed_product<true>(nx, nx, nu, matrix + nu, n, factor + nu, n, [=](int i, int j, V sum) {

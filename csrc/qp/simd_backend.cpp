@@ -48,7 +48,7 @@ class SimdBackend final : public Backend {
     lambda_map_.scatter(
         lambda_, tables([](auto& s, int) { return s.wants_lambda ? s.lambda.data : nullptr; }));
     for (int lane = 0; factorise && lane < kWidth; ++lane) {
-      if (systems[lane]) systems[lane]->definite = lane_of(scratch_.definite, lane) > 0;
+      if (systems[lane]) systems[lane]->smallest_pivot = lane_of(scratch_.smallest_pivot, lane);
     }
   }
 
@@ -104,7 +104,7 @@ class SimdBackend final : public Backend {
 
   void sweep(bool factorise, bool with_lambda) {
     const int count = problem_.dims.stages;
-    if (factorise) scratch_.definite = splat<V>(1);
+    if (factorise) scratch_.smallest_pivot = splat<V>(kInfinity);
     for (int k = count - 1; k >= 0; --k) {
       if (factorise) kernels_[k].factorise(stages_[k], stages_[k + 1], scratch_);
       kernels_[k].backward(stages_[k], stages_[k + 1], scratch_.vector, true);

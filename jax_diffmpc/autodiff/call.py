@@ -1,4 +1,4 @@
-"""The description of one native call, which is the parameter of every primitive here.
+"""The description of one native call.
 
 Every operand and result has some batch axes and then one flat axis. The operands' batch axes
 broadcast as NumPy's do, so an array that the problems share has length 1 there and is not copied.
@@ -25,16 +25,15 @@ class Slot(NamedTuple):
 class NativeCall:
     """The operands are `primals` and then `seeds`, the tangents or cotangents."""
 
-    engine: Engine
     mode: Mode
     primals: tuple[Slot, ...]
     seeds: tuple[Slot, ...]
     results: tuple[Slot, ...]
 
-    def kernel(self) -> Kernel:
+    def kernel(self, engine: Engine) -> Kernel:
         seeded = {Mode.SOLVE: (), Mode.FORWARD: self.seeds, Mode.REVERSE: self.results}[self.mode]
-        fields = {self.engine.ports[slot.port].field for slot in seeded}
-        return self.engine.kernel(self.mode, bool(fields & {Field.SHARED, Field.STAGE}))
+        fields = {engine.ports[slot.port].field for slot in seeded}
+        return engine(self.mode, bool(fields & {Field.SHARED, Field.STAGE}))
 
     def port_codes(self) -> list[int]:
         """Call::ports of csrc/batch/call.hpp."""

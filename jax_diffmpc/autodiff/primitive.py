@@ -12,71 +12,75 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jax_diffmpc.autodiff.call import NativeCall, batch_shape
 from jax_diffmpc.autodiff.transport import by_callback, by_ffi
-from jax_diffmpc.native.engine import Mode
+from jax_diffmpc.native.engine import Engine, Mode
 
 diffmpc_p = Primitive("diffmpc")
 diffmpc_p.multiple_results = True
 
 
-def bind(call: NativeCall, *operands: Any) -> list[jax.Array]:
-    return diffmpc_p.bind(*operands, call=call) if call.results else []
-
-
-@functools.lru_cache(maxsize=32)
-def _compiled(call: NativeCall) -> Any:
-    return jax.jit(functools.partial(bind, call))
+def bind(engine: Engine, call: NativeCall, *operands: Any) -> list[jax.Array]:
+    return diffmpc_p.bind(*operands, engine=engine, call=call) if call.results else []
 
 
 @diffmpc_p.def_impl
-def _evaluate(*operands: Any, call: NativeCall) -> list[jax.Array]:
+def _evaluate(*operands: Any, engine: Engine, call: NativeCall) -> list[jax.Array]:
+    if call not in engine.compiled:
+        engine.compiled[call] = jax.jit(functools.partial(bind, engine, call))
     with jax.disable_jit(False):
-        return _compiled(call)(*operands)
+        return engine.compiled[call](*operands)
 
 
 @diffmpc_p.def_abstract_eval
-def _result_shapes(*operands: Any, call: NativeCall) -> list[Any]:
+def _result_shapes(*operands: Any, engine: Engine, call: NativeCall) -> list[Any]:
     batch = batch_shape(operands)
     return [jax.core.ShapedArray((*batch, slot.size), slot.dtype) for slot in call.results]
 
 
-def _lower(context: Any, *operands: Any, call: NativeCall, on_cpu: bool) -> Any:
-    transport = call.engine.transport
+def _lower(context: Any, *operands: Any, engine: Engine, call: NativeCall, on_cpu: bool) -> Any:
+    transport, kernel = engine.transport, call.kernel(engine)
     if transport == "ffi" and not on_cpu:
         raise ValueError('transport="ffi" works only in programs on the CPU. Use "auto".')
     # The executable names its kernel only by a key, so it must own it too.
-    context.module_context.add_keepalive(call.kernel().native)
+    context.module_context.add_keepalive(kernel.native)
     send = by_ffi if on_cpu and transport != "callback" else by_callback
-    return mlir.lower_fun(functools.partial(send, call), multiple_results=True)(context, *operands)
+    return mlir.lower_fun(functools.partial(send, kernel, call), multiple_results=True)(
+        context, *operands
+    )
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, call: NativeCall) -> Any:
+def _batch(
+    operands: Sequence[Any], axes: Sequence[int | None], *, engine: Engine, call: NativeCall
+) -> Any:
     leading = [
         jnp.expand_dims(operand, 0) if axis is None else jnp.moveaxis(operand, axis, 0)
         for operand, axis in zip(operands, axes, strict=True)
     ]
-    return bind(call, *leading), [0] * len(call.results)
+    return bind(engine, call, *leading), [0] * len(call.results)
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, call: NativeCall) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, engine: Engine, call: NativeCall
+) -> list[Any]:
     primals, seeds = operands[: len(call.primals)], operands[len(call.primals) :]
     given = [index for index, value in enumerate(cotangents) if type(value) is not ad.Zero]
     wanted = [index for index, seed in enumerate(seeds) if given and ad.is_undefined_primal(seed)]
     transposed = NativeCall(
-        call.engine,
         Mode.REVERSE if call.mode == Mode.FORWARD else Mode.FORWARD,
         call.primals,
         seeds=tuple(call.results[index] for index in given),
         results=tuple(call.seeds[index] for index in wanted),
     )
     results: list[Any] = [None] * len(seeds)
-    values = bind(transposed, *primals, *(cotangents[index] for index in given))
+    values = bind(engine, transposed, *primals, *(cotangents[index] for index in given))
     for index, value in zip(wanted, values, strict=True):
         shared = [axis for axis, n in enumerate(seeds[index].aval.shape) if n != value.shape[axis]]
         results[index] = value.sum(shared, keepdims=True) if shared else value
     return [None] * len(primals) + results
 
 
-def _differentiate(operands: Sequence[Any], tangents: Sequence[Any], *, call: NativeCall) -> Any:
+def _differentiate(
+    operands: Sequence[Any], tangents: Sequence[Any], *, engine: Engine, call: NativeCall
+) -> Any:
     count = len(call.primals)
     if call.mode == Mode.SOLVE or any(type(t) is not ad.Zero for t in tangents[:count]):
         raise NotImplementedError(
@@ -84,7 +88,7 @@ def _differentiate(operands: Sequence[Any], tangents: Sequence[Any], *, call: Na
             "gradient of a gradient, are not available."
         )
     seeds = map(ad.instantiate_zeros, tangents[count:])
-    return bind(call, *operands), bind(call, *operands[:count], *seeds)
+    return bind(engine, call, *operands), bind(engine, call, *operands[:count], *seeds)
 
 
 def _drop_unused_results(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
@@ -97,7 +101,9 @@ def _drop_unused_results(used: Sequence[bool], equation: Any) -> tuple[list[bool
         return [item for item, is_used in zip(items, used, strict=True) if is_used]
 
     smaller = dataclasses.replace(call, results=tuple(kept(call.results)))
-    replaced = equation.replace(outvars=kept(equation.outvars), params={"call": smaller})
+    replaced = equation.replace(
+        outvars=kept(equation.outvars), params=equation.params | {"call": smaller}
+    )
     return [True] * len(equation.invars), replaced
 
 

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax_diffmpc.autodiff.call import NativeCall, Slot
 from jax_diffmpc.autodiff.primitive import bind
 from jax_diffmpc.modeling.ports import Field
-from jax_diffmpc.native.engine import Mode
+from jax_diffmpc.native.engine import Engine, Mode
 
 Arrays = Sequence[jax.Array]
 Solve = Callable[[Arrays, Arrays], Arrays]
@@ -26,18 +26,19 @@ Solve = Callable[[Arrays, Arrays], Arrays]
 class Linearisation:
     """The native calls of one solve. Its operands are the inputs and then the guess."""
 
+    engine: Engine
     solve: NativeCall
     state: Slot
 
     def _field(self, slot: Slot) -> Field:
-        return self.solve.engine.ports[slot.port].field
+        return self.engine.ports[slot.port].field
 
     def plain(self, inputs: Arrays, guess: Arrays) -> Arrays:
-        return bind(self.solve, *inputs, *guess)
+        return bind(self.engine, self.solve, *inputs, *guess)
 
     def with_state(self, inputs: Arrays, guess: Arrays) -> tuple[Arrays, jax.Array]:
         call = replace(self.solve, results=(*self.solve.results, self.state))
-        *outputs, state = bind(call, *inputs, *guess)
+        *outputs, state = bind(self.engine, call, *inputs, *guess)
         return outputs, state
 
     def differentiable_outputs(self) -> list[int]:
@@ -65,13 +66,14 @@ class Linearisation:
         if mode == Mode.REVERSE:
             source, target = target, source
         call = NativeCall(
-            self.solve.engine,
             mode,
             primals=(*self.solve.primals[: len(inputs)], self.state),
             seeds=tuple(source[index] for index in seeds),
             results=tuple(target[index] for index in wanted) if seeds else (),
         )
-        return dict(zip(wanted, bind(call, *inputs, state, *seeds.values()), strict=False))
+        return dict(
+            zip(wanted, bind(self.engine, call, *inputs, state, *seeds.values()), strict=False)
+        )
 
 
 def in_both_modes(calls: Linearisation) -> Solve:
@@ -100,19 +102,22 @@ def in_reverse_mode(calls: Linearisation, max_grad_norm: float | None) -> Solve:
     solve = jax.custom_vjp(calls.plain)
 
     def forward(inputs: Any, guess: Any) -> Any:
-        wanted = calls.perturbed_inputs([primal.perturbed for primal in inputs])
         values = [primal.value for primal in inputs]
         outputs, state = calls.with_state(values, [primal.value for primal in guess])
-        return outputs, (values, state, dict.fromkeys(wanted))
+        # Under jit, JAX remembers one tree structure for all uses of this rule, so which inputs
+        # are perturbed travels in the shapes of empty arrays.
+        marks = [jnp.zeros((0, int(primal.perturbed))) for primal in inputs]
+        return outputs, (values, state, marks)
 
     def backward(saved: Any, cotangents: Arrays) -> Any:
-        inputs, state, wanted = saved
+        inputs, state, marks = saved
+        wanted = calls.perturbed_inputs([mark.shape[1] > 0 for mark in marks])
         seeds = {
             index: cotangents[index]
             for index in calls.differentiable_outputs()
             if type(cotangents[index]) is not SymbolicZero
         }
-        gradients = calls.derivative(Mode.REVERSE, inputs, state, seeds, list(wanted))
+        gradients = calls.derivative(Mode.REVERSE, inputs, state, seeds, wanted)
         if max_grad_norm is not None and gradients:
             gradients = _capped(gradients, max_grad_norm)
         return [gradients.get(index) for index in range(len(inputs))], None

@@ -8,6 +8,7 @@ import numpy as np
 
 from jax_diffmpc.autodiff.call import NativeCall, batch_shape
 from jax_diffmpc.native import core
+from jax_diffmpc.native.engine import Kernel
 
 _TARGET = "jax_diffmpc"
 jax.ffi.register_ffi_target(_TARGET, core.ffi_handler(), platform="cpu")
@@ -18,26 +19,26 @@ def result_types(call: NativeCall, operands: Sequence[Any]) -> list[jax.ShapeDty
     return [jax.ShapeDtypeStruct((*batch, slot.size), slot.dtype) for slot in call.results]
 
 
-def by_ffi(call: NativeCall, *operands: jax.Array) -> Sequence[jax.Array]:
+def by_ffi(kernel: Kernel, call: NativeCall, *operands: jax.Array) -> Sequence[jax.Array]:
     """An XLA custom call, for programs that run on the CPU."""
     return jax.ffi.ffi_call(_TARGET, result_types(call, operands))(
-        *operands, key=np.int64(call.kernel().key), ports=np.array(call.port_codes(), np.int32)
+        *operands, key=np.int64(kernel.key), ports=np.array(call.port_codes(), np.int32)
     )
 
 
-def by_callback(call: NativeCall, *operands: jax.Array) -> Sequence[jax.Array]:
+def by_callback(kernel: Kernel, call: NativeCall, *operands: jax.Array) -> Sequence[jax.Array]:
     """A call back into Python, which works from any device.
 
     Arrays cross as 32-bit words. JAX runs the callback on a thread where x64 may be off though it
     is on in the caller's, and would round float64 there.
     """
-    kernel, codes, types = call.kernel().native, call.port_codes(), result_types(call, operands)
+    codes, types = call.port_codes(), result_types(call, operands)
     dtypes = [operand.dtype for operand in operands]
 
     def run(*words: Any) -> list[np.ndarray]:
         arrays = [_from_words(np.asarray(w), t) for w, t in zip(words, dtypes, strict=True)]
         results = [np.empty(result.shape, result.dtype) for result in types]
-        kernel.run(codes, arrays, results)
+        kernel.native.run(codes, arrays, results)
         return [r[..., None].view(np.uint32) if r.itemsize == 8 else r for r in results]
 
     def is_wide(array: Any) -> bool:

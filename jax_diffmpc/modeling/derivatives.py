@@ -22,6 +22,7 @@ class SegmentDescription(NamedTuple):
     jacobian: np.ndarray
     row_jacobian: np.ndarray
     hessian: np.ndarray
+    bounds: np.ndarray
     constant_jacobian: bool
     constant_hessian: bool
     values: Tape
@@ -191,6 +192,7 @@ class _Stage:
             jacobian=_pattern(exact_slopes["jacobian"]),
             row_jacobian=_pattern(exact_slopes["row_jacobian"]),
             hessian=_pattern(ca.project(exact, pattern)),
+            bounds=self._bounds(),
             constant_jacobian=not uses(exact_slopes["jacobian"], varying),
             constant_hessian=not uses(hessians, varying),
             values=self._values(),
@@ -202,6 +204,13 @@ class _Stage:
         )
         is_fixed = not uses(ca.vertcat(_nonzeros(slopes), hessians), iterate)
         return description, is_exact and is_fixed, is_exact
+
+    def _bounds(self) -> np.ndarray:
+        """The (row, variable) of each row that is just a variable."""
+        variables = {z.element_hash(): index for index, z in enumerate(self.z.nonzeros())}
+        rows = enumerate(row.element_hash() for row in self.rows.nonzeros())
+        pairs = [(index, variables[row]) for index, row in rows if row in variables]
+        return np.array(pairs, dtype=np.int32).reshape(-1, 2)
 
     def _values(self) -> Tape:
         lam = self.iterate["lambda"]

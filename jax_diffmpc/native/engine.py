@@ -48,7 +48,6 @@ class Kernel(NamedTuple):
 
 class Engine:
     def __init__(self, model: Model, ports: list[Port], settings: Settings, transport: str) -> None:
-        _check_size(model, settings.memory_limit)
         self.ports, self.transport = ports, transport
         self._settings, self._defaults = settings, default_parameters(model)
         with CASADI_LOCK:
@@ -59,7 +58,11 @@ class Engine:
         places = [(port.field, port.places) for port in ports]
         self._identity = _digest((description, places, self._defaults, settings))
         self._kernels: dict[tuple[Mode, bool], Kernel] = {}
-        self._with_hint(self.kernel(Mode.SOLVE).native.scratch_bytes)
+        self.compiled: dict[Any, Any] = {}  # the primitive's calls outside jit
+        try:
+            self.kernel(Mode.SOLVE).native.scratch_bytes()
+        except RuntimeError as error:
+            raise MemoryError(f"{error} {_REMEDY}") from None
 
     def kernel(self, mode: Mode, parameters: bool = False) -> Kernel:
         """The tapes for the parameters' derivatives are built when they are first needed."""
@@ -77,12 +80,11 @@ class Engine:
                 self._kernels[mode, parameters] = Kernel(key, native)
             return self._kernels[mode, parameters]
 
-    @staticmethod
-    def _with_hint(allocate: Any) -> None:
-        try:
-            allocate()
-        except RuntimeError as error:
-            raise MemoryError(f"{error} {_REMEDY}") from None
+    # JAX's caches hold a primitive's callable parameters weakly, so a dropped engine is freed.
+    __call__ = kernel
+
+    def __repr__(self) -> str:
+        return self._identity.hex()[:8]
 
 
 _REMEDY = "Shorten the horizon, use fewer states, or use fewer threads."
@@ -97,9 +99,9 @@ def memory_limit() -> int:
     return total // 2
 
 
-def _check_size(model: Model, limit: int) -> None:
+def check_size(model: Model) -> None:
     """Refuses, before the slow work of differentiating, what surely cannot fit."""
-    nz = model.nx + model.nu
+    nz, limit = model.nx + model.nu, memory_limit()
     needed = 8 * model.stages * (model.nx * (nz + model.nx) + model.nu * nz)
     if needed > limit:
         raise MemoryError(

@@ -1,0 +1,73 @@
+#include "nlp/curvature.hpp"
+
+#include "tune.hpp"
+
+namespace diffmpc {
+namespace {
+
+constexpr double kFirstDamping = 1e-3, kLeastDamping = 1e-10, kMostDamping = 1e12;
+// Gauss-Newton gives way after a full step of this relative size, or after this many steps.
+constexpr double kNear = 0.5;
+constexpr int kPatienceWithFullSteps = 20, kPatienceWithLineSearch = 10;
+
+}  // namespace
+
+void Curvature::reset(bool wary) {
+  wary_ = wary;
+  linearised_ = false;
+  wants_exact_ = choice_ == Hessian::kExact;
+  damping = floor_ = last_needed_ = 0;
+  steps_ = refusals_ = pause_ = 0;
+}
+
+bool Curvature::linearise(const Iterate& iterate) {
+  if (linearised_) return true;
+  exact_ = wants_exact_;
+  dropped_ = false;
+  if (nlp_.linearise(iterate, exact_)) return linearised_ = true;
+  // Infinite curvature, as of |u|^1.5 at zero, need not stop the step.
+  exact_ = false;
+  dropped_ = true;
+  return linearised_ = nlp_.drop_infinite_curvature(iterate);
+}
+
+bool Curvature::linearise_exactly(const Iterate& iterate) {
+  const bool current = std::exchange(linearised_, false) && is_exact();
+  return current || nlp_.linearise(iterate, true);
+}
+
+bool Curvature::fall_back_to_gauss_newton(const Iterate& iterate) {
+  if (!exact_ || nlp_.problem.gauss_newton_is_exact) return false;
+  exact_ = false;
+  damping = floor_;
+  pause_ = refusals_++;
+  return nlp_.use_gauss_newton(iterate);
+}
+
+bool Curvature::damp_more(const Iterate& iterate) {
+  if (damping >= (wary_ ? 1 : TUNE(WEAKEN, 1e4)) && fall_back_to_gauss_newton(iterate)) return true;
+  const double first = last_needed_ > 0 ? std::max(kLeastDamping, last_needed_ / 4) : kFirstDamping;
+  damping = damping == floor_ ? std::max(4 * damping, first) : 8 * damping;
+  return damping < kMostDamping;
+}
+
+void Curvature::end_step(Iterates::Step step, bool full_steps) {
+  if (damping > floor_) last_needed_ = damping;
+  // As in Levenberg-Marquardt, damping follows how much of each step the line search takes.
+  if (step.length == 0) {
+    floor_ = std::max(100 * damping, 10 * kFirstDamping);
+  } else if (step.length < 0.1) {
+    floor_ = std::max(4 * damping, kFirstDamping);
+  } else if (step.length >= 0.5) {
+    floor_ = floor_ > kFirstDamping / 10 ? floor_ / 8 : 0;
+  }
+
+  if (choice_ == Hessian::kAuto) {
+    const bool near = step.length == 1 && step.size < TUNE(NEAR, kNear) && pause_-- <= 0;
+    const int patience = full_steps ? kPatienceWithFullSteps : kPatienceWithLineSearch;
+    wants_exact_ = ++steps_ >= patience || near || (wants_exact_ && !full_steps);
+  }
+  linearised_ = false;
+}
+
+}  // namespace diffmpc

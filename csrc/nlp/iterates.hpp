@@ -1,0 +1,53 @@
+// The SQP's present iterate, and a trial iterate beside it.
+#pragma once
+
+#include "nlp/kkt_error.hpp"
+
+namespace diffmpc {
+
+class Iterates {
+ public:
+  Iterates(Nlp& nlp, double tolerance, Arena& arena);
+
+  // Every state at x0, and all else at zero.
+  void start_cold();
+  // From the z, lambda and y that `present` holds.
+  void start_warm();
+  // Moves each variable that has a bound of its own strictly inside it. Returns whether any moved.
+  bool move_within_bounds();
+  // Nudges the controls. Newton's method keeps a symmetric iterate symmetric, even at a saddle.
+  bool perturb(int attempt);
+
+  // To be called after a change to `present`, the limits or tau other than by a step. The scaling
+  // must be known. Returns whether the functions are finite there.
+  bool refresh();
+
+  // Evaluates `trial` at `length` times a step. Returns whether it is finite.
+  bool try_step(const QpSolution& step, double length);
+  // Swaps the two iterates, so that `trial` is then the previous one.
+  void accept(const QpSolution& step, double length);
+
+  // The tau that takes effect, which is none without inequalities.
+  double smoothing() const { return nlp_.limits.any_inequality ? tau : 0; }
+  KktError error_at(const Iterate& iterate) const {
+    return kkt_error(nlp_, iterate, tau, tolerance_);
+  }
+
+  struct Step {
+    double length = 0;
+    double size = kInfinity;  // of the whole step, relative to max(1, |z|)
+  };
+
+  Iterate present, trial;
+  KktError error{};
+  Step last_step;
+  double tau = 0;
+
+ private:
+  void reset_slacks();
+
+  Nlp& nlp_;
+  double tolerance_;
+};
+
+}  // namespace diffmpc

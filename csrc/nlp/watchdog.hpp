@@ -1,0 +1,56 @@
+// Full steps without a line search, for as long as they keep lowering the KKT error now and then.
+//
+// In multiple shooting they often pass through wild iterates on a short way to a good minimum, which
+// no monotone method would follow. If they stop paying, the solver returns to a safe iterate.
+#pragma once
+
+#include "nlp/iterates.hpp"
+#include "tune.hpp"
+
+namespace diffmpc {
+
+class Watchdog {
+ public:
+  Watchdog(const Problem& problem, Arena& arena) : safe_(problem, arena) {}
+
+  void reset(bool enabled, const Iterates& iterates) {
+    active_ = enabled;
+    at_safe_iterate_ = true;
+    first_error_ = best_error_ = iterates.error.absolute;
+    strikes_ = 0;
+  }
+
+  bool is_active() const { return active_; }
+  bool has_strayed() const { return active_ && !at_safe_iterate_; }
+
+  // To be called after each full step. Returns whether they may go on.
+  bool approves(const Iterates& iterates) {
+    const double error = iterates.error.absolute;
+    const bool better = error < 0.9 * best_error_ || iterates.error.relaxed <= 1;
+    const bool safe = better && error <= TUNE(SAFE, kSafeReduction) * first_error_;
+    if (at_safe_iterate_ && !safe) safe_.copy(iterates.trial);
+    at_safe_iterate_ = safe;
+    if (better) best_error_ = error;
+    strikes_ = better ? 0 : strikes_ + 1;
+    return strikes_ <= kMaxStrikes && error <= kMaxGrowth * best_error_;
+  }
+
+  // Ends the full steps. Returns whether it replaced the iterate, which must then be evaluated.
+  bool retreat(Iterate& iterate) {
+    const bool strayed = has_strayed();
+    if (strayed) iterate.copy(safe_);
+    active_ = false;
+    return strayed;
+  }
+
+ private:
+  static constexpr int kMaxStrikes = 5;
+  static constexpr double kMaxGrowth = 1e4, kSafeReduction = 1e-3;
+
+  Iterate safe_;
+  bool active_ = false, at_safe_iterate_ = true;
+  double first_error_ = 0, best_error_ = 0;
+  int strikes_ = 0;
+};
+
+}  // namespace diffmpc
