@@ -19,9 +19,11 @@ from benchmarks.harness.ours import Ours
 from benchmarks.harness.outcome import Outcome, check_agree
 from benchmarks.harness.timing import Timer, race, stopwatch
 from benchmarks.peers import acados, acados_paper
+from benchmarks.peers.acados import Acados
 from benchmarks.problems import Benchmark
 
 BACK_ENDS = ("auto", "simd", "hpipm")
+CALLS = 50
 
 
 class OneByOne:
@@ -50,9 +52,9 @@ class OneByOne:
         return Outcome.collect([(s == dm.Status.SUCCESS, np.nan, u0, 0) for u0, s in self.run()])
 
 
-def one_by_one(benchmark: Benchmark, warm: bool) -> tuple[str, int, dict[str, Timer]]:
+def one_by_one(peer: Acados, benchmark: Benchmark, warm: bool) -> tuple[str, int, dict[str, Timer]]:
     """The first state is not timed: it provides the first guess."""
-    peer, results = acados_paper.nominal(benchmark), []
+    results = []
 
     def theirs() -> float:
         peer.set_parameters(flat_parameters(benchmark)[0])
@@ -76,8 +78,8 @@ def one_by_one(benchmark: Benchmark, warm: bool) -> tuple[str, int, dict[str, Ti
     return benchmark.name, len(benchmark.x0) - 1, timers
 
 
-def batched(benchmark: Benchmark) -> tuple[str, int, dict[str, Timer]]:
-    peer = acados_paper.nominal(benchmark)
+def batched(peer: Acados) -> tuple[str, int, dict[str, Timer]]:
+    benchmark = peer.benchmark
     expected, timers = peer.outcome(), {"acados": peer.time}
     for back_end in BACK_ENDS:
         ours = Ours(benchmark, qp_solver=back_end)
@@ -100,20 +102,22 @@ def row(name: str, solves: int, timers: dict[str, Timer], rounds: int) -> report
 
 
 def main() -> None:
-    parser = report.command(__doc__)
+    parser = report.command(__doc__, rounds=3)
     parser.add_argument("--states", nargs="+", type=report.count, default=[8, 24, 48])
     parser.add_argument("--batch", type=report.count, default=128)
     arguments = parser.parse_args()
     report.print_machine(acados.version())
 
-    rows = [row(*one_by_one(cart_pole_loop(steps=50), warm=True), arguments.rounds)]
+    loop = cart_pole_loop(CALLS)
+    rows = [row(*one_by_one(acados_paper.nominal(loop), loop, warm=True), arguments.rounds)]
     for nx in report.progress(arguments.states, "LQR"):
-        benchmark = problems.lqr(nx=nx, nu=max(1, nx // 2), batch=max(arguments.batch, 33))
-        alone = replace(take(benchmark, np.arange(33)), name=f"LQR, nx = {nx}, alone")
+        benchmark = problems.lqr(nx=nx, nu=max(1, nx // 2), batch=max(arguments.batch, CALLS + 1))
+        alone = replace(take(benchmark, np.arange(CALLS + 1)), name=f"LQR, nx = {nx}, alone")
         together = take(benchmark, np.arange(arguments.batch))
         together = replace(together, name=f"LQR, nx = {nx}, batch of {arguments.batch}")
-        rows.append(row(*one_by_one(alone, warm=False), arguments.rounds))
-        rows.append(row(*batched(together), arguments.rounds))
+        peer = acados_paper.fixed_lqr(together)
+        rows.append(row(*one_by_one(peer, alone, warm=False), arguments.rounds))
+        rows.append(row(*batched(peer), arguments.rounds))
     note = "The LQR has nx / 2 controls and u_max = 1, and starts cold. The answers agree."
     report.print_table("Time a solve, one thread", rows, note)
 

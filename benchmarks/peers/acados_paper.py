@@ -59,6 +59,20 @@ def nominal(benchmark: Benchmark, *, tuned: bool = False) -> Acados:
     return Acados(ocp, benchmark)
 
 
+def fixed_lqr(benchmark: Benchmark) -> Acados:
+    """The LQR with numbers for its matrices: no slower, and a large one compiles far sooner."""
+    ocp, problem = statement(benchmark), benchmark.ocp
+    model, cost, nx, p = ocp.model, ocp.cost, problem.nx, problem.params
+    model.disc_dyn_expr = problem.dynamics(model.x, model.u, p)
+    model.cost_expr_ext_cost = model.cost_expr_ext_cost_e = type(model)().cost_expr_ext_cost
+    cost.cost_type = cost.cost_type_e = "LINEAR_LS"
+    cost.Vx, cost.Vu = np.hsplit(np.eye(nx + problem.nu), [nx])
+    cost.W, cost.yref = 2 * p["H"], np.zeros(nx + problem.nu)
+    cost.Vx_e, cost.W_e, cost.yref_e = np.eye(nx), 2 * p["H"][:nx, :nx], np.zeros(nx)
+    ocp.solver_options.hessian_approx = "GAUSS_NEWTON"
+    return Acados(ocp, benchmark)
+
+
 class Adjoint:
     """The paper's two solvers: one finds the solution, and the other differentiates it."""
 
