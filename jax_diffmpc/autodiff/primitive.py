@@ -1,4 +1,4 @@
-"""The one primitive: a native call in any mode. In the derivative modes it is linear in its seeds."""
+"""The one primitive: a native call in any mode. A derivative is linear in its seeds."""
 
 import dataclasses
 import functools
@@ -91,8 +91,9 @@ def _differentiate(
     return bind(engine, call, *operands), bind(engine, call, *operands[:count], *seeds)
 
 
-def _drop_unused_results(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused_results(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
     """Most programs read a small part of a solution, and the rest need not be written."""
+    equation = rest[-1]  # JAX 0.12 passes the live inputs before it
     call = equation.params["call"]
     if not any(used):
         return [False] * len(equation.invars), None
