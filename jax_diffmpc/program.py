@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_diffmpc.autodiff.call import NativeCall, Slot
+from jax_diffmpc.autodiff.placement import aligned
 from jax_diffmpc.autodiff.primitive import bind
 from jax_diffmpc.autodiff.rules import Linearisation, in_both_modes, in_reverse_mode
 from jax_diffmpc.log import Iteration, Log
@@ -57,10 +58,13 @@ class Program:
             solve = in_reverse_mode(calls, self._max_grad_norm)
         found = dict(zip(wanted, solve(operands, start), strict=True))
         shapes = {index: self.ports[index].places.shape for index in self.outputs}
-        return self._structure.unflatten(
-            found[index].reshape(shape) if index in found else jnp.zeros(shape, dtype)
+        # The zeros get the others' mesh and varying axes, or a solution could not be a carry.
+        zero = aligned([jnp.zeros(1, dtype), found[wanted[0]]])[0].reshape(())
+        arrays = [
+            found[index].reshape(shape) if index in found else jnp.broadcast_to(zero, shape)
             for index, shape in shapes.items()
-        )
+        ]
+        return jax.tree.unflatten(self._structure, arrays)
 
     def log(self, inputs: Arrays, guess: Arrays) -> Log:
         status = self._result(self.ports.index(self.layout.status), _WORDS)
@@ -90,4 +94,6 @@ class Program:
         }
         slots = tuple(Slot(i, value.size, value.dtype) for i, value in (inputs | guess).items())
         call = NativeCall(Mode.SOLVE, slots, (), tuple(results))
-        return call, list(inputs.values()), list(guess.values())
+        # Outside the differentiation rules, so that JAX sums a shared input's gradient itself.
+        operands = aligned([*inputs.values(), *guess.values()])
+        return call, operands[: len(inputs)], operands[len(inputs) :]

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from jax_diffmpc.autodiff.call import NativeCall, batch_shape
-from jax_diffmpc.autodiff.transport import by_callback, by_ffi
+from jax_diffmpc.autodiff.call import NativeCall
+from jax_diffmpc.autodiff.lowering import lower
+from jax_diffmpc.autodiff.placement import aligned, result_template
 from jax_diffmpc.native.engine import Engine, Mode
 
 diffmpc_p = Primitive("diffmpc")
@@ -19,7 +20,7 @@ diffmpc_p.multiple_results = True
 
 
 def bind(engine: Engine, call: NativeCall, *operands: Any) -> list[jax.Array]:
-    return diffmpc_p.bind(*operands, engine=engine, call=call) if call.results else []
+    return diffmpc_p.bind(*aligned(operands), engine=engine, call=call) if call.results else []
 
 
 @diffmpc_p.def_impl
@@ -32,20 +33,9 @@ def _evaluate(*operands: Any, engine: Engine, call: NativeCall) -> list[jax.Arra
 
 @diffmpc_p.def_abstract_eval
 def _result_shapes(*operands: Any, engine: Engine, call: NativeCall) -> list[Any]:
-    batch = batch_shape(operands)
-    return [jax.core.ShapedArray((*batch, slot.size), slot.dtype) for slot in call.results]
-
-
-def _lower(context: Any, *operands: Any, engine: Engine, call: NativeCall, on_cpu: bool) -> Any:
-    transport, kernel = engine.transport, call.kernel(engine)
-    if transport == "ffi" and not on_cpu:
-        raise ValueError('transport="ffi" works only in programs on the CPU. Use "auto".')
-    # The executable names its kernel only by a key, so it must own it too.
-    context.module_context.add_keepalive(kernel.native)
-    send = by_ffi if on_cpu and transport != "callback" else by_callback
-    return mlir.lower_fun(functools.partial(send, kernel, call), multiple_results=True)(
-        context, *operands
-    )
+    template = result_template(operands)
+    batch = template.shape[:-1]
+    return [template.update(shape=(*batch, slot.size), dtype=slot.dtype) for slot in call.results]
 
 
 def _batch(
@@ -108,8 +98,8 @@ def _drop_unused_results(used: Sequence[bool], *rest: Any) -> tuple[list[bool], 
     return [True] * len(equation.invars), replaced
 
 
-mlir.register_lowering(diffmpc_p, functools.partial(_lower, on_cpu=False))
-mlir.register_lowering(diffmpc_p, functools.partial(_lower, on_cpu=True), platform="cpu")
+mlir.register_lowering(diffmpc_p, functools.partial(lower, on_cpu=False))
+mlir.register_lowering(diffmpc_p, functools.partial(lower, on_cpu=True), platform="cpu")
 batching.primitive_batchers[diffmpc_p] = _batch
 ad.primitive_transposes[diffmpc_p] = _transpose
 ad.primitive_jvps[diffmpc_p] = _differentiate
