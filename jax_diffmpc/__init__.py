@@ -1,8 +1,10 @@
 """Differentiable nonlinear model predictive control for JAX."""
 
 from jax_diffmpc import acados
+from jax_diffmpc.checking import check_gradients
 from jax_diffmpc.ipopt import Ipopt
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
+from jax_diffmpc.plotting import plot
 from jax_diffmpc.problems.integrators import collocation, euler, rk4
 from jax_diffmpc.problems.parameters import PerStage
 from jax_diffmpc.problems.terms import Constraint, LeastSquares, Soft
