@@ -40,7 +40,7 @@ include(cmake/PrivateHpipm.cmake)
 add_library(settings INTERFACE)
 target_include_directories(settings INTERFACE csrc)
 target_compile_options(settings INTERFACE
-  -O2 -Wall -Wextra -Wno-psabi -Wno-missing-field-initializers -fno-math-errno -ffp-contract=fast
+  -Wall -Wextra -Wno-psabi -Wno-missing-field-initializers -fno-math-errno -ffp-contract=fast
   $<$<BOOL:${DIFFMPC_WERROR}>:-Werror>)
 target_link_libraries(settings INTERFACE Threads::Threads ${CMAKE_DL_LIBS})
 if(DIFFMPC_SANITIZE)
@@ -105,5 +105,6 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
 endforeach()
 
 # The vectoriser would unfuse multiply-adds of the one-lane kernels, and a problem's result would
-# then depend on the size of its batch.
-set_source_files_properties(csrc/qp/simd_backend.cpp PROPERTIES COMPILE_OPTIONS -fno-tree-vectorize)
+# then depend on the size of its batch. -O3 gains nothing here and triples the compile time.
+set_source_files_properties(csrc/qp/simd_backend.cpp PROPERTIES
+  COMPILE_OPTIONS "$<$<NOT:$<BOOL:${DIFFMPC_SANITIZE}>>:-O2>;-fno-tree-vectorize")

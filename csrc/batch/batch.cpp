@@ -10,7 +10,8 @@ namespace {
 bool is_real(Type type) { return type == Type::kFloat64 || type == Type::kFloat32; }
 
 bool may_give(Mode mode, Field field, bool seed) {
-  if (seed) return mode == Mode::kForward ? is_input(field) : mode == Mode::kReverse && is_output(field);
+  if (seed)
+    return mode == Mode::kForward ? is_input(field) : mode == Mode::kReverse && is_output(field);
   return is_input(field) || (mode == Mode::kSolve ? is_output(field) : field == Field::kState);
 }
 
@@ -57,10 +58,12 @@ std::int64_t field_size(const Problem& problem, Field field) {
   // clang-format on
 }
 
-// The status, then the tables z, lambda, mu and, if any row is soft, slack, without their padding.
+// The status, then the tables z, gradient, lambda, rows, mu and, if any row is soft, slack, without
+// their padding.
 std::int64_t state_size(const Problem& problem) {
   const Dimensions& dims = problem.dims;
-  return 1 + std::int64_t(dims.stages) * (dims.nz() + dims.nx + (problem.any_soft ? 4 : 2) * dims.rows);
+  return 1 + std::int64_t(dims.stages) *
+                 (2 * dims.nz() + dims.nx + (problem.any_soft ? 5 : 3) * dims.rows);
 }
 
 Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, const Call& call) {
@@ -77,7 +80,8 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
     const std::size_t number = seed ? -1 - call.ports[index] : call.ports[index];
     require(number < ports.size(), "A call names a port out of range.");
     const Port& port = ports[number];
-    require((result ? may_ask : may_give)(mode, port.field, seed), "A port has no part in this call.");
+    require((result ? may_ask : may_give)(mode, port.field, seed),
+            "A port has no part in this call.");
     require(array.shape.size() == first.size(), "The arrays of a call differ in rank.");
     check_part(problem, port, array.type, array.shape.back());
 
@@ -122,9 +126,9 @@ void Batch::abandon(Mode mode) const {
   const double status = double(Status::kInterrupted);
   for (const Stream& stream : results) {
     const Field field = stream.port->field;
-    const double value = field == Field::kStatus                              ? status
+    const double value = field == Field::kStatus                             ? status
                          : mode != Mode::kSolve || field == Field::kResidual ? std::nan("")
-                                                                              : 0;
+                                                                             : 0;
     for (std::int64_t problem = 0; problem < problems; ++problem) {
       for (std::int64_t side = 0; side < sides; ++side) {
         char* const part = locate(stream, problem, side);

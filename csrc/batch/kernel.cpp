@@ -74,11 +74,11 @@ std::vector<Program> compile_derivative(const Problem& problem, Mode mode,
 void throw_if_failed(const Batch& batch, const std::vector<std::string>& messages) {
   if (batch.failures == 0 || messages.empty()) return;
   const std::int64_t first = batch.first_failure;
-  const std::string which = batch.problems == 1
-                                ? "The solve failed"
-                                : std::to_string(batch.failures) + " of " +
-                                      std::to_string(batch.problems) +
-                                      " solves failed, the first at index " + std::to_string(first / 16) + ",";
+  const std::string which =
+      batch.problems == 1
+          ? "The solve failed"
+          : std::to_string(batch.failures) + " of " + std::to_string(batch.problems) +
+                " solves failed, the first at index " + std::to_string(first / 16) + ",";
   throw SolveFailed(which + " with " + messages[first % 16]);
 }
 
@@ -93,7 +93,8 @@ Kernel::Kernel(std::shared_ptr<const Problem> problem_, Mode mode, const std::ve
       defaults(std::move(defaults_)),
       settings(std::move(settings_)) {
   for (const Port& port : ports) {
-    require(port.field >= Field::kShared && port.field < Field::kCount, "A port has no such field.");
+    require(port.field >= Field::kShared && port.field < Field::kCount,
+            "A port has no such field.");
     for (const std::int32_t place : port.places) {
       require(place >= -1 && place < field_size(*problem, port.field),
               "A port has a place outside its table.");
@@ -125,11 +126,11 @@ void Kernel::run(const Call& call) const {
   const std::int64_t share = (batch.problems + threads - 1) / threads;
   const Interruption interruption;
   try {
-  run_on_threads(threads, [&] {
-    std::unique_ptr<Worker> worker = IdleWorkers::instance().take(*this, share > 2);
-    worker->run(batch, share, interruption);
-    IdleWorkers::instance().give_back(std::move(worker));
-  });
+    run_on_threads(threads, [&] {
+      std::unique_ptr<Worker> worker = IdleWorkers::instance().take(*this, share > 2);
+      worker->run(batch, share, interruption);
+      IdleWorkers::instance().give_back(std::move(worker));
+    });
   } catch (const Interrupted&) {
     return batch.abandon(mode);
   }

@@ -28,8 +28,10 @@ void for_each_state_row(const Problem& problem, const Iterate& iterate, char* st
     for (int row = 0; row < rows; ++row, state += bytes) move(table.row(row), state, bytes);
   };
   all_rows(iterate.z, dims.nz());
+  all_rows(iterate.gradient, dims.nz());
   all_rows(iterate.lambda, dims.nx);
-  for (int s : {0, 1}) {
+  all_rows(iterate.rows, dims.rows);
+  for (int s = 0; s < 2; ++s) {
     all_rows(iterate.mu[s], dims.rows);
     if (problem.any_soft) all_rows(iterate.slack[s], dims.rows);
   }
@@ -44,7 +46,9 @@ class SolveLane final : public Lane {
         cost_(arena, 1, 1) {}
 
  private:
-  Outputs outputs() const { return {solver_.solution().z, solver_.solution().lambda, solver_.solution().y, slack_, cost_}; }
+  Outputs outputs() const {
+    return {solver_.solution().z, solver_.solution().lambda, solver_.solution().y, slack_, cost_};
+  }
 
   Task<bool> process(Batch& batch, std::int64_t problem) override {
     const bool guessed = read_guess(batch, problem);
@@ -64,9 +68,11 @@ class SolveLane final : public Lane {
     for (const Stream& stream : batch.operands) {
       if (!is_output(stream.port->field)) continue;
       if (!std::exchange(guessed, true)) {
-        for (Table table : {solver_.solution().z, solver_.solution().lambda, solver_.solution().y}) table.fill(0);
+        for (Table table : {solver_.solution().z, solver_.solution().lambda, solver_.solution().y})
+          table.fill(0);
       }
-      Batch::read(stream, batch.locate(stream, problem), table_of(outputs(), stream.port->field).data);
+      Batch::read(stream, batch.locate(stream, problem),
+                  table_of(outputs(), stream.port->field).data);
     }
     return guessed;
   }
@@ -85,9 +91,9 @@ class SolveLane final : public Lane {
       if (field == Field::kResidual) Batch::fill(stream, part, solver_.residual);
       if (field != Field::kState) continue;
       std::memcpy(part, &code, sizeof code);
-      for_each_state_row(nlp_.problem, iterate, part, [](double* row, char* state, std::size_t bytes) {
-        std::memcpy(state, row, bytes);
-      });
+      for_each_state_row(
+          nlp_.problem, iterate, part,
+          [](double* row, char* state, std::size_t bytes) { std::memcpy(state, row, bytes); });
     }
   }
 
@@ -140,8 +146,9 @@ class DerivativeLane final : public Lane {
       if (stream.port->field != Field::kState) continue;
       char* const part = batch.locate(stream, problem);
       std::memcpy(&status, part, sizeof status);
-      for_each_state_row(nlp_.problem, sensitivity_.iterate, part,
-                         [](double* row, char* state, std::size_t bytes) { std::memcpy(row, state, bytes); });
+      for_each_state_row(
+          nlp_.problem, sensitivity_.iterate, part,
+          [](double* row, char* state, std::size_t bytes) { std::memcpy(row, state, bytes); });
     }
     return status == double(Status::kSuccess);
   }
@@ -210,8 +217,10 @@ void Lane::run(std::coroutine_handle<> handle) {
   if (task_->handle().done()) task_.reset();
 }
 
-std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, double* registers, Arena& arena) {
-  if (kernel.mode == Mode::kSolve) return std::make_unique<SolveLane>(kernel, backend, registers, arena);
+std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, double* registers,
+                                Arena& arena) {
+  if (kernel.mode == Mode::kSolve)
+    return std::make_unique<SolveLane>(kernel, backend, registers, arena);
   return std::make_unique<DerivativeLane>(kernel, registers, arena);
 }
 

@@ -36,6 +36,7 @@ class Lane {
   std::optional<Task<bool>> task_;
 };
 
-std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, double* registers, Arena& arena);
+std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, double* registers,
+                                Arena& arena);
 
 }  // namespace diffmpc

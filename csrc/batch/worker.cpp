@@ -7,7 +7,6 @@
 #endif
 
 #include "batch/lane.hpp"
-#include "tune.hpp"
 
 namespace diffmpc {
 namespace {
@@ -66,7 +65,7 @@ class LaneWorker final : public Worker {
       if (waiting == 0) break;
 
       // Factorising serves every lane. Solving again serves only some, at a third of the cost.
-      const bool factorise = TUNE(AGAIN, 3) * solving_again < waiting;
+      const bool factorise = 3 * solving_again < waiting;
       for (int index = 0; index < count; ++index) {
         NewtonSystem& system = lanes_[index]->system();
         const bool ready = lanes_[index]->busy() && (factorise || !system.wants_factors);
@@ -74,7 +73,8 @@ class LaneWorker final : public Worker {
       }
       backend_->solve({served.data(), lanes_.size()}, factorise);
     }
-    for (const auto& lane : lanes_) kernel.factorisations += std::exchange(lane->system().factorisations, 0);
+    for (const auto& lane : lanes_)
+      kernel.factorisations += std::exchange(lane->system().factorisations, 0);
   }
 
  private:

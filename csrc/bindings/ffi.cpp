@@ -41,8 +41,8 @@ Array to_array(const ffi::AnyBuffer& buffer) {
   return {buffer.untyped_data(), type, {buffer.dimensions().begin(), buffer.dimensions().size()}};
 }
 
-ffi::Error handle(std::int64_t key, ffi::Span<const std::int32_t> ports, ffi::RemainingArgs operands,
-                  ffi::RemainingRets results) {
+ffi::Error handle(std::int64_t key, ffi::Span<const std::int32_t> ports,
+                  ffi::RemainingArgs operands, ffi::RemainingRets results) {
   try {
     Call call{{ports.begin(), ports.size()}, {}, {}};
     for (std::size_t index = 0; index < operands.size(); ++index) {

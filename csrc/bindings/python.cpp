@@ -47,7 +47,9 @@ Tape to_tape(nb::handle tape) {
 }
 
 SegmentDescription to_segment(nb::handle segment) {
-  auto pattern = [&](const char* name) { return to_vector<std::int32_t, Entry>(segment.attr(name)); };
+  auto pattern = [&](const char* name) {
+    return to_vector<std::int32_t, Entry>(segment.attr(name));
+  };
   SegmentDescription result{get<int>(segment, "count"),
                             get<int>(segment, "nu"),
                             get<int>(segment, "nx"),
@@ -55,12 +57,12 @@ SegmentDescription to_segment(nb::handle segment) {
                             pattern("jacobian"),
                             pattern("row_jacobian"),
                             pattern("hessian"),
- pattern("bounds"),
+                            pattern("bounds"),
                             get<bool>(segment, "constant_jacobian"),
                             get<bool>(segment, "constant_hessian"),
                             to_tape(segment.attr("values")),
                             to_tape(segment.attr("limits")),
- to_tape(segment.attr("first_order")),
+                            to_tape(segment.attr("first_order")),
                             to_tape(segment.attr("gauss_newton")),
                             to_tape(segment.attr("exact")),
                             {}};
@@ -72,8 +74,12 @@ SegmentDescription to_segment(nb::handle segment) {
 
 void make_problem(ProblemHandle* self, nb::handle description) {
   auto size = [&](const char* name) { return get<int>(description, name); };
-  const Dimensions dims{size("stages"), size("stride"),           size("nu"),
-                        size("nx"),     size("rows"),             size("shared_parameters"),
+  const Dimensions dims{size("stages"),
+                        size("stride"),
+                        size("nu"),
+                        size("nx"),
+                        size("rows"),
+                        size("shared_parameters"),
                         size("stage_parameters")};
   std::vector<SegmentDescription> segments;
   for (nb::handle segment : description.attr("segments")) segments.push_back(to_segment(segment));
@@ -101,11 +107,12 @@ void make_kernel(KernelHandle* self, std::int64_t key, const ProblemHandle& prob
   for (nb::handle tape : tapes) native_tapes.push_back(to_tape(tape));
   std::vector<Port> native_ports;
   for (nb::handle port : ports) {
-    native_ports.push_back({Field(get<int>(port, "field")), to_vector<std::int32_t>(port.attr("places"))});
+    native_ports.push_back(
+        {Field(get<int>(port, "field")), to_vector<std::int32_t>(port.attr("places"))});
   }
-  const auto kernel = std::make_shared<const Kernel>(problem.problem, Mode(mode), native_tapes,
-                                                     std::move(native_ports),
-                                                     to_vector<double>(defaults), to_settings(settings));
+  const auto kernel = std::make_shared<const Kernel>(
+      problem.problem, Mode(mode), native_tapes, std::move(native_ports),
+      to_vector<double>(defaults), to_settings(settings));
   register_kernel(key, kernel);
   new (self) KernelHandle{kernel};
 }
@@ -141,7 +148,8 @@ void define_module(nb::module_& module) {
 
   nb::class_<ProblemHandle>(module, "Problem")
       .def("__init__", make_problem, "description"_a)
-      .def_prop_ro("state_size", [](const ProblemHandle& self) { return state_size(*self.problem); });
+      .def_prop_ro("state_size",
+                   [](const ProblemHandle& self) { return state_size(*self.problem); });
 
   nb::class_<KernelHandle>(module, "Kernel")
       .def("__init__", make_kernel, "key"_a, "problem"_a, "mode"_a, "tapes"_a, "ports"_a,

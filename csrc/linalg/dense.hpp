@@ -32,9 +32,8 @@ DIFFMPC_INLINE void with_size(int size, Body body) {
 template <int kSize, class Body>
 DIFFMPC_INLINE void for_tiles(int begin, int end, Body body) {
   for (; begin + kSize <= end; begin += kSize) body(begin, Constant<kSize>{});
-  with_size<kSize - 1>(end - begin, [&](auto size) __attribute__((always_inline)) {
-    body(begin, size);
-  });
+  with_size<kSize - 1>(end - begin,
+                       [&](auto size) __attribute__((always_inline)) { body(begin, size); });
 }
 
 // Calls finish(i, j, sum over l < depth of a[l][i] * b[l][j]) for i < rows and j < columns, or
@@ -42,24 +41,25 @@ DIFFMPC_INLINE void for_tiles(int begin, int end, Body body) {
 template <bool kUpper, class V, class Finish>
 DIFFMPC_INLINE void transposed_product(int rows, int columns, int depth, const V* a, int a_stride,
                                        const V* b, int b_stride, Finish finish) {
-  auto tile = [&](int i, auto height, int j, auto width,
-                  auto on_diagonal) __attribute__((always_inline)) {
-    V sum[height.value][width.value] = {};
-    for (int l = 0; l < depth; ++l) {
+  auto tile = [&](int i, auto height, int j, auto width, auto on_diagonal)
+                  __attribute__((always_inline)) {
+                    V sum[height.value][width.value] = {};
+                    for (int l = 0; l < depth; ++l) {
 #pragma GCC unroll 8
-      for (int r = 0; r < height.value; ++r) {
+                      for (int r = 0; r < height.value; ++r) {
 #pragma GCC unroll 8
-        for (int c = on_diagonal.value ? r : 0; c < width.value; ++c) {
-          sum[r][c] += a[l * a_stride + i + r] * b[l * b_stride + j + c];
-        }
-      }
-    }
+                        for (int c = on_diagonal.value ? r : 0; c < width.value; ++c) {
+                          sum[r][c] += a[l * a_stride + i + r] * b[l * b_stride + j + c];
+                        }
+                      }
+                    }
 #pragma GCC unroll 8
-    for (int r = 0; r < height.value; ++r) {
+                    for (int r = 0; r < height.value; ++r) {
 #pragma GCC unroll 8
-      for (int c = on_diagonal.value ? r : 0; c < width.value; ++c) finish(i + r, j + c, sum[r][c]);
-    }
-  };
+                      for (int c = on_diagonal.value ? r : 0; c < width.value; ++c)
+                        finish(i + r, j + c, sum[r][c]);
+                    }
+                  };
   for_tiles<kTile>(0, rows, [&](int i, auto height) __attribute__((always_inline)) {
     if constexpr (kUpper) tile(i, height, i, height, std::true_type{});
     if (kUpper && height.value < kTile) return;
@@ -80,7 +80,8 @@ DIFFMPC_INLINE void add_product(int rows, int depth, const V* a, int row_step, i
     for (int r = 0; r < height.value; ++r) sum[r] = start[i + r];
     for (int l = 0; l < depth; ++l) {
 #pragma GCC unroll 8
-      for (int r = 0; r < height.value; ++r) sum[r] += a[(i + r) * row_step + l * depth_step] * x[l];
+      for (int r = 0; r < height.value; ++r)
+        sum[r] += a[(i + r) * row_step + l * depth_step] * x[l];
     }
 #pragma GCC unroll 8
     for (int r = 0; r < height.value; ++r) out[i + r] = sum[r];

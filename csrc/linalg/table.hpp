@@ -72,6 +72,10 @@ inline bool is_zero(Table table) {
   return sum_of(total) == 0;
 }
 
+inline bool are_equal(Table a, Table b) {
+  return std::memcmp(a.data, b.data, a.size() * sizeof(double)) == 0;
+}
+
 inline void zero_where_not_finite(Table table) {
   table.assign([=](int i) { return only(abs(table[i]) < kInfinity, table[i]); });
 }

@@ -8,8 +8,8 @@ namespace {
 template <class Visit>
 void for_each_program(const Problem& problem, const std::vector<Program>& extra, Visit visit) {
   for (const Segment& segment : problem.segments) {
-    for (auto member :
-         {&Segment::values, &Segment::limits, &Segment::first_order, &Segment::gauss_newton, &Segment::exact}) {
+    for (auto member : {&Segment::values, &Segment::limits, &Segment::first_order,
+                        &Segment::gauss_newton, &Segment::exact}) {
       visit(segment.*member);
     }
     for (const Segment::Root& root : segment.roots) visit(root.program);
@@ -31,7 +31,7 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
     applies_.data[place] = (problem.row_flags[place] & kRowApplies) != 0;
   }
   for_each_program(problem, extra, [&](const Program& program) {
-    uniforms_[&program].values = arena.take<double>(program.prologue.size());
+    uniforms_.push_back({&program, arena.take<double>(program.prologue.size())});
   });
   bind(kShared, inputs.shared);
   bind(kStageParameters, inputs.stage);
@@ -41,7 +41,7 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
 }
 
 double* Evaluator::take_registers(const Problem& problem, const std::vector<Program>& extra,
-                               Arena& arena) {
+                                  Arena& arena) {
   std::size_t registers = 0;
   for_each_program(problem, extra, [&](const Program& program) {
     registers = std::max(registers, program.register_doubles);
@@ -66,7 +66,7 @@ bool Evaluator::run(Program Segment::* program, bool keep) {
 
 void Evaluator::run_extra() {
   for (std::size_t index = 0; index < extra_.size(); ++index) {
-    uniforms_.at(&extra_[index]).version = 0;  // the seeds change from run to run
+    uniforms_of(extra_[index]).version = 0;  // the seeds change from run to run
     run(problem.segments[index], extra_[index], false);
   }
 }
@@ -79,20 +79,21 @@ void Evaluator::find_roots(Table roots) {
   }
 }
 
+Evaluator::Uniforms& Evaluator::uniforms_of(const Program& program) {
+  return *std::ranges::find(uniforms_, &program, &Uniforms::program);
+}
+
 bool Evaluator::run(const Segment& segment, const Program& program, bool keep) {
   if (program.runs.empty()) return false;
-  Uniforms& uniforms = uniforms_.at(&program);
+  Uniforms& uniforms = uniforms_of(program);
   if (uniforms.version != shared_version_) {
     run_prologue(program, bindings_, uniforms.values);
     uniforms.version = shared_version_;
   } else if (keep && program.uniform) {
     return false;
   }
-  Bindings shifted = bindings_;
-  for (int slot = kStageParameters; slot < kSlotCount; ++slot) {
-    if (shifted[slot]) shifted[slot] += segment.first;
-  }
-  run_body(program, shifted, problem.dims.stride, segment.count, uniforms.values, registers_);
+  run_body(program, bindings_, problem.dims.stride, segment.first, segment.count, uniforms.values,
+           registers_);
   return true;
 }
 

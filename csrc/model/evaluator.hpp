@@ -1,7 +1,7 @@
 // Runs a problem's programs for one problem of a batch, and skips what has not changed.
 #pragma once
 
-#include <unordered_map>
+#include <vector>
 
 #include "linalg/table.hpp"
 #include "model/problem.hpp"
@@ -28,7 +28,7 @@ class Evaluator {
             Arena& arena);
 
   static double* take_registers(const Problem& problem, const std::vector<Program>& extra,
-                             Arena& arena);
+                                Arena& arena);
 
   // To be called after any change to inputs.shared.
   void shared_changed() { ++shared_version_; }
@@ -50,10 +50,12 @@ class Evaluator {
 
  private:
   struct Uniforms {
+    const Program* program;
     double* values;
     std::uint64_t version = 0;
   };
 
+  Uniforms& uniforms_of(const Program& program);
   bool run(const Segment& segment, const Program& program, bool keep);
 
   const std::vector<Program>& extra_;
@@ -61,7 +63,7 @@ class Evaluator {
   Table applies_;
   RootFinder root_finder_;
   Bindings bindings_{};
-  std::unordered_map<const Program*, Uniforms> uniforms_;
+  std::vector<Uniforms> uniforms_;
   std::uint64_t shared_version_ = 1;
 };
 

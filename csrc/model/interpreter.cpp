@@ -2,7 +2,6 @@
 
 #include "linalg/dense.hpp"
 #include "model/vector_math.hpp"
-#include "tune.hpp"
 
 namespace diffmpc {
 namespace {
@@ -15,8 +14,8 @@ constexpr int kBlockVectors = 8;
 // Blocks of equal size, rather than full ones and a narrow, slow remainder.
 int next_block_vectors(int stages_left) {
   const int vectors = (stages_left + kLanes - 1) / kLanes;
-  const int most = TUNE(BLOCK, kBlockVectors);
-  const int blocks = (vectors + most - 1) / most;
+  if (vectors <= kBlockVectors) return vectors;
+  const int blocks = (vectors + kBlockVectors - 1) / kBlockVectors;
   return (vectors + blocks - 1) / blocks;
 }
 
@@ -100,12 +99,14 @@ struct Block {
 
   // The commonest short sums get loops of their own.
   DIFFMPC_INLINE void sums(const Program::Form& form, int count) {
-    auto matches = [&](int addend, int scaled, int added, int subtracted) __attribute__((always_inline)) {
+    auto matches = [&](int addend, int scaled, int added,
+                       int subtracted) __attribute__((always_inline)) {
       if (form.addend != addend || form.scaled != scaled || form.added != added ||
           form.subtracted != subtracted) {
         return false;
       }
-      repeat(count, [&]() __attribute__((always_inline)) { sum(addend, scaled, added, subtracted); });
+      repeat(count,
+             [&]() __attribute__((always_inline)) { sum(addend, scaled, added, subtracted); });
       return true;
     };
     if (matches(0, 0, 1, 0) || matches(0, 1, 0, 0) || matches(1, 0, 1, 0) || matches(1, 1, 0, 0) ||
@@ -207,14 +208,14 @@ void run_prologue(const Program& program, const Bindings& bindings, double* unif
   }
 }
 
-void run_body(const Program& program, const Bindings& bindings, int stride, int count,
+void run_body(const Program& program, const Bindings& bindings, int stride, int first, int count,
               const double* uniforms, double* registers) {
-  for (int first = 0; first < count;) {
-    const int vectors = next_block_vectors(count - first);
-    const int tail = std::min(kLanes, count - first - (vectors - 1) * kLanes);
+  for (const int end = first + count; first < end;) {
+    const int vectors = next_block_vectors(end - first);
+    const int tail = std::min(kLanes, end - first - (vectors - 1) * kLanes);
     with_size<kBlockVectors>(vectors, [&](auto size) {
-      Block<size()>::run(program, {bindings, stride, first, tail, uniforms, registers,
-                                   program.operands.data()});
+      Block<size()>::run(
+          program, {bindings, stride, first, tail, uniforms, registers, program.operands.data()});
     });
     first += vectors * kLanes;
   }

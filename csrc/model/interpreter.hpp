@@ -7,8 +7,9 @@ namespace diffmpc {
 
 void run_prologue(const Program& program, const Bindings& bindings, double* uniforms);
 
-// Evaluates the `count` stages that the program was compiled for. Rows are `stride` apart.
-void run_body(const Program& program, const Bindings& bindings, int stride, int count,
+// Evaluates the `count` stages that the program was compiled for, from stage `first`. Rows are
+// `stride` apart.
+void run_body(const Program& program, const Bindings& bindings, int stride, int first, int count,
               const double* uniforms, double* registers);
 
 }  // namespace diffmpc

@@ -32,8 +32,8 @@ using Pattern = std::vector<Entry>;
 // What Python says of a run of stages that share their functions.
 struct SegmentDescription {
   int count, nu, nx, rows;
-  Pattern jacobian, row_jacobian, hessian;  // the Hessian has row <= column
-  Pattern bounds;  // the rows that are just a variable, and that variable
+  Pattern jacobian, row_jacobian, hessian;   // the Hessian has row <= column
+  Pattern bounds;                            // the rows that are just a variable, and that variable
   bool constant_jacobian, constant_hessian;  // the same at every stage and iterate
   // `first_order` gives the Jacobians, `gauss_newton` that Hessian, and `exact` all three.
   Tape values, limits, first_order, gauss_newton, exact;

@@ -5,7 +5,6 @@
 #include <queue>
 
 #include "model/selection.hpp"
-#include "tune.hpp"
 
 namespace diffmpc {
 namespace {
@@ -15,7 +14,7 @@ using Code = Program::Code;
 // The earliest instruction left goes next, with all of its form that are ready and not far ahead.
 // A wider window makes longer runs, and keeps more values alive.
 std::vector<int> schedule(const Selection& selection) {
-  const int kWindow = TUNE(WINDOW, 512);
+  constexpr int kWindow = 1024;
   const int count = int(selection.instructions.size());
   std::vector<std::vector<int>> readers(count);
   std::vector<int> missing(count), order, wave;

@@ -36,7 +36,7 @@ struct Program {
   struct Form {
     Code code;
     Op op = Op::kAssign;
-    int addend = 0;                            // its sign, or 0 for none
+    int addend = 0;                             // its sign, or 0 for none
     int scaled = 0, added = 0, subtracted = 0;  // how many products of each kind
 
     auto operator<=>(const Form&) const = default;

@@ -5,7 +5,7 @@ namespace {
 
 // Plain Newton steps come first: in a stiff model the residual often rises on the way to the root.
 constexpr int kPlainIterations = 25, kMaxIterations = 80;
-constexpr double kTolerance = 1e-10;        // on the Newton step, relative to 1 + |root|
+constexpr double kTolerance = 1e-10;         // on the Newton step, relative to 1 + |root|
 constexpr double kRoundingTolerance = 1e-7;  // the same, once the residual stops falling
 
 }  // namespace

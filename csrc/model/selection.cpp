@@ -2,14 +2,14 @@
 
 #include <algorithm>
 
-#include "tune.hpp"
-
 namespace diffmpc {
 namespace {
 
 using Code = Program::Code;
 using Operand = Selection::Operand;
 constexpr int kNone = -1;
+// A sum's operands are all alive at once.
+constexpr int kLongestSum = 32;
 
 class Selector {
  public:
@@ -40,6 +40,7 @@ class Selector {
         uniform_[node] = is_arithmetic(op) ? step(op, uniform_[a], uniform_[b]) : step(op, a, b);
       }
       for (; output != outputs.end() && output->node == node; ++output) {
+        if (is_shared(output->slot) && op == Op::kConst && graph_.constants[a] == 0) continue;
         const Code code = is_shared(output->slot) ? Code::kAccumulate
                           : is_uniform            ? Code::kFill
                                                   : Code::kStore;
@@ -78,7 +79,7 @@ class Selector {
       if (!is_product(b)) std::swap(a, b);
       if (!is_product(b)) continue;
       absorbed_[b] = true;
-      absorbed_[a] = uses_[a] == 1 && products_[a] > 0 && products_[a] < TUNE(CHAIN, 16);
+      absorbed_[a] = uses_[a] == 1 && products_[a] > 0 && products_[a] < kLongestSum;
       products_[node] = 1 + (absorbed_[a] ? products_[a] : 0);
     }
   }
@@ -89,7 +90,8 @@ class Selector {
   }
 
   Operand uniform(int node, bool negate = false) {
-    if (negate && negated_[node] == kNone) negated_[node] = step(Op::kNeg, uniform_[node], uniform_[node]);
+    if (negate && negated_[node] == kNone)
+      negated_[node] = step(Op::kNeg, uniform_[node], uniform_[node]);
     return {negate ? negated_[node] : uniform_[node], false};
   }
 
@@ -98,7 +100,8 @@ class Selector {
   }
 
   int emit(Program::Form form, const std::vector<Operand>& operands) {
-    selection_.instructions.push_back({form, int(selection_.operands.size()), int(operands.size())});
+    selection_.instructions.push_back(
+        {form, int(selection_.operands.size()), int(operands.size())});
     selection_.operands.insert(selection_.operands.end(), operands.begin(), operands.end());
     return int(selection_.instructions.size()) - 1;
   }
@@ -140,11 +143,13 @@ class Selector {
     if (products_[node] > 0) return select_sum(node);
     const bool minus = op == Op::kSub;
     if (op == Op::kAdd || minus) {
-      if (nodes_[a].uniform) return emit({minus ? Code::kReflect : Code::kShift}, {uniform(a), value(b)});
+      if (nodes_[a].uniform)
+        return emit({minus ? Code::kReflect : Code::kShift}, {uniform(a), value(b)});
       if (nodes_[b].uniform) return emit({Code::kShift}, {uniform(b, minus), value(a)});
       return emit({minus ? Code::kSub : Code::kAdd}, {value(a), value(b)});
     }
-    if (op == Op::kDiv && nodes_[a].uniform) return emit({Code::kReciprocal}, {uniform(a), value(b)});
+    if (op == Op::kDiv && nodes_[a].uniform)
+      return emit({Code::kReciprocal}, {uniform(a), value(b)});
     const Code code = op == Op::kDiv          ? Code::kDiv
                       : op == Op::kIfElseZero ? Code::kIfElseZero
                                               : Code::kOther;

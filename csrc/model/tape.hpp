@@ -35,7 +35,7 @@ inline constexpr std::array<std::string_view, kSlotCount> kSlotNames = {
 
 constexpr bool is_shared(int slot) { return slot == kShared || slot == kSharedSeed; }
 
-// For each slot, the start of its first row at the first stage to evaluate.
+// For each slot, the start of its first row.
 using Bindings = std::array<double*, kSlotCount>;
 
 // How many rows of each slot a tape may read and write, and on how many stages it runs.

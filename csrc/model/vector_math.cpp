@@ -21,12 +21,12 @@ Library open_library() {
   const std::string prefix = kLanes == 8 ? "_ZGVeN8" : kLanes == 4 ? "_ZGVdN4" : "_ZGVbN2";
 #endif
   constexpr std::pair<Op, const char*> kNames[] = {
-      {Op::kExp, "v_exp"},     {Op::kExpm1, "v_expm1"},  {Op::kLog, "v_log"},
-      {Op::kLog1p, "v_log1p"}, {Op::kSin, "v_sin"},      {Op::kCos, "v_cos"},
-      {Op::kTan, "v_tan"},     {Op::kAsin, "v_asin"},    {Op::kAcos, "v_acos"},
-      {Op::kAtan, "v_atan"},   {Op::kSinh, "v_sinh"},    {Op::kCosh, "v_cosh"},
-      {Op::kTanh, "v_tanh"},   {Op::kAsinh, "v_asinh"},  {Op::kAcosh, "v_acosh"},
-      {Op::kAtanh, "v_atanh"}, {Op::kErf, "v_erf"},      {Op::kPow, "vv_pow"},
+      {Op::kExp, "v_exp"},      {Op::kExpm1, "v_expm1"}, {Op::kLog, "v_log"},
+      {Op::kLog1p, "v_log1p"},  {Op::kSin, "v_sin"},     {Op::kCos, "v_cos"},
+      {Op::kTan, "v_tan"},      {Op::kAsin, "v_asin"},   {Op::kAcos, "v_acos"},
+      {Op::kAtan, "v_atan"},    {Op::kSinh, "v_sinh"},   {Op::kCosh, "v_cosh"},
+      {Op::kTanh, "v_tanh"},    {Op::kAsinh, "v_asinh"}, {Op::kAcosh, "v_acosh"},
+      {Op::kAtanh, "v_atanh"},  {Op::kErf, "v_erf"},     {Op::kPow, "vv_pow"},
       {Op::kAtan2, "vv_atan2"}, {Op::kHypot, "vv_hypot"}};
   Library library{};
   if (void* handle = dlopen("libmvec.so.1", RTLD_NOW | RTLD_LOCAL)) {

@@ -1,11 +1,11 @@
 #include "nlp/curvature.hpp"
 
-#include "tune.hpp"
-
 namespace diffmpc {
 namespace {
 
 constexpr double kFirstDamping = 1e-3, kLeastDamping = 1e-10, kMostDamping = 1e12;
+// So much damping says that the multipliers have exploded, and the exact Hessian with them.
+constexpr double kHeavyDamping = 1e4;
 // Gauss-Newton gives way after a full step of this relative size, or after this many steps.
 constexpr double kNear = 0.5;
 constexpr int kPatienceWithFullSteps = 20, kPatienceWithLineSearch = 10;
@@ -45,7 +45,7 @@ bool Curvature::fall_back_to_gauss_newton(const Iterate& iterate) {
 }
 
 bool Curvature::damp_more(const Iterate& iterate) {
-  if (damping >= (wary_ ? 1 : TUNE(WEAKEN, 1e4)) && fall_back_to_gauss_newton(iterate)) return true;
+  if (damping >= (wary_ ? 1 : kHeavyDamping) && fall_back_to_gauss_newton(iterate)) return true;
   const double first = last_needed_ > 0 ? std::max(kLeastDamping, last_needed_ / 4) : kFirstDamping;
   damping = damping == floor_ ? std::max(4 * damping, first) : 8 * damping;
   return damping < kMostDamping;
@@ -63,7 +63,7 @@ void Curvature::end_step(Iterates::Step step, bool full_steps) {
   }
 
   if (choice_ == Hessian::kAuto) {
-    const bool near = step.length == 1 && step.size < TUNE(NEAR, kNear) && pause_-- <= 0;
+    const bool near = step.length == 1 && step.size < kNear && pause_-- <= 0;
     const int patience = full_steps ? kPatienceWithFullSteps : kPatienceWithLineSearch;
     wants_exact_ = ++steps_ >= patience || near || (wants_exact_ && !full_steps);
   }

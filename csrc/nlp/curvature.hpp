@@ -12,7 +12,7 @@ class Curvature {
  public:
   Curvature(Nlp& nlp, Hessian choice) : nlp_(nlp), choice_(choice) {}
 
-  // With `wary`, heavy damping makes it drop the constraints' curvature instead.
+  // With `wary`, it turns to Gauss-Newton's Hessian sooner than it damps the exact one.
   void reset(bool wary);
   // To be called when the iterate changes.
   void invalidate() { linearised_ = false; }

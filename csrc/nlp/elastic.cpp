@@ -1,7 +1,5 @@
 #include "nlp/elastic.hpp"
 
-#include "tune.hpp"
-
 namespace diffmpc {
 namespace {
 
@@ -14,12 +12,10 @@ void Elastic::reset() {
   penalty = first_penalty_ = 0;
 }
 
-void Elastic::enter() {
-  if (first_penalty_ == 0) {
-    const double* const metric = nlp_.scaling.metric;
-    const double curvature = *std::max_element(metric, metric + nlp_.problem.dims.nz());
-    first_penalty_ = TUNE(PENALTY, 10) * std::max(largest(iterates_.present.gradient), curvature);
-  }
+void Elastic::enter(bool for_good) {
+  for_good_ = for_good;
+  if (first_penalty_ == 0)
+    first_penalty_ = 10 * nlp_.scaling.typical_force(iterates_.present.gradient);
   set_penalty(first_penalty_);
 }
 
@@ -34,12 +30,22 @@ void Elastic::set_penalty(double value) {
   iterates_.refresh();
 }
 
+bool Elastic::could_help() const {
+  const Iterate& iterate = iterates_.present;
+  Vec worst{};
+  for (int i = 0; i < iterate.y.blocks; ++i) {
+    const Vec violation = -min(iterate.gap[0][i], iterate.gap[1][i]);
+    worst = max(only(nlp_.relaxable[i] > 0, violation), worst);
+  }
+  return max_of(worst) > std::max(tolerance_, largest(iterate.defect));
+}
+
 bool Elastic::is_needed() const {
   const Iterate& iterate = iterates_.present;
   Vec worst{};
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     for (int i = 0; i < iterate.y.blocks; ++i) {
-      const Mask pressed = (iterate.mu[s][i] > 0.9 * penalty) & (nlp_.stated_soft[i] == 0);
+      const Mask pressed = (iterate.mu[s][i] > 0.9 * penalty) & (nlp_.relaxable[i] > 0);
       worst = max(only(pressed, iterate.slack[s][i]), worst);
     }
   }

@@ -1,4 +1,4 @@
-// The elastic mode, for when the linearised constraints contradict each other: every hard row is
+// The elastic mode, for when the linearised constraints contradict each other: hard rows turn
 // soft, with an l1 penalty that rises until the violations vanish or plainly never will.
 #pragma once
 
@@ -13,13 +13,18 @@ class Elastic {
 
   // Leaves the mode, if need be, without touching the iterate.
   void reset();
-  void enter();
+  // With `for_good`, only convergence ends the mode, since the linearisation cannot be trusted.
+  void enter(bool for_good);
   void leave() { set_penalty(0); }
   // Returns false if the penalty is at its limit.
   bool raise_penalty();
   // Whether some hard row is violated, with its multiplier at the penalty.
   bool is_needed() const;
 
+  // Whether some hard row is violated.
+  bool could_help() const;
+  bool may_leave() const { return !for_good_ && !is_needed(); }
+  bool is_severe() const { return is_on() && penalty >= 1e4 * first_penalty_; }
   bool is_on() const { return penalty > 0; }
   double penalty = 0;
 
@@ -29,6 +34,7 @@ class Elastic {
   Nlp& nlp_;
   Iterates& iterates_;
   double tolerance_, first_penalty_ = 0;
+  bool for_good_ = false;
 };
 
 }  // namespace diffmpc

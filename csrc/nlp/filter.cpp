@@ -1,7 +1,6 @@
 #include "nlp/filter.hpp"
 
 #include "model/vector_math.hpp"
-#include "tune.hpp"
 
 namespace diffmpc {
 namespace {
@@ -17,7 +16,7 @@ Filter::Measures Filter::measure(const Iterate& iterate) const {
   const Limits& limits = nlp_.limits;
   Vec violations{}, logarithms{};
   for (int i = 0; i < iterate.defect.blocks; ++i) violations += abs(iterate.defect[i]);
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     for (int i = 0; i < iterate.y.blocks; ++i) {
       const Vec slack = iterate.slack[s][i], distance = iterate.gap[s][i] + slack;
       Vec wanted{};
@@ -41,7 +40,8 @@ double Filter::slope(const Iterate& iterate, const QpSolution& step) const {
       const Vec slack = iterate.slack[s][i], change = step.slack[s][i] - slack;
       total += (limits.l1[i] + limits.l2[i] * slack) * change;
       if (tau_ == 0) continue;
-      const Vec distance = iterate.gap[s][i] + slack, wanted = max(distance, iterate.interior[s][i]);
+      const Vec distance = iterate.gap[s][i] + slack,
+                wanted = max(distance, iterate.interior[s][i]);
       const Mask smoothed = (distance < kInfinity) & (limits.equality[i] == 0);
       const Vec move = (distance - wanted) + change - kSign[s] * step.rows[i];
       total -= tau_ * only(smoothed, move / wanted + only(limits.soft[i] > 0, change / slack));
@@ -55,25 +55,30 @@ void Filter::begin(const Iterate& iterate, const QpSolution& step, double tau) {
   start_ = measure(iterate);
   decrease_ = -slope(iterate, step);
   if (std::exchange(fresh_, false)) {
-    small_ = TUNE(SMALL, 1e-4) * std::max(1.0, start_.infeasibility);
-    ceiling_ = TUNE(CEIL, 10) * std::max(1.0, start_.infeasibility);
+    small_ = 1e-4 * std::max(1.0, start_.infeasibility);
+    ceiling_ = 10 * std::max(1.0, start_.infeasibility);
   }
 }
 
 bool Filter::accepts(const Iterate& trial, double length) {
   const auto [objective, infeasibility] = last_ = measure(trial);
   const double rounding = 1e-14 * (std::fabs(start_.objective) + std::fabs(trial.cost));
+  // The multipliers convert infeasibility into the objective's units.
   const double price = largest(trial.lambda);
   auto beats = [&](const Measures& other) {
-    return last_.infeasibility < (1 - TUNE(GTH, 1e-2) * length) * other.infeasibility ||
-           last_.objective < other.objective - TUNE(GF, 1e-3) * other.infeasibility * price + rounding;
+    return last_.infeasibility < (1 - 1e-2 * length) * other.infeasibility ||
+           last_.objective < other.objective - 1e-3 * other.infeasibility * price + rounding;
   };
   if (!(infeasibility <= ceiling_) || !std::isfinite(objective)) return false;
-  if (!std::all_of(entries_.begin(), entries_.begin() + std::min<int>(count_, entries_.size()), beats)) return false;
+  if (!std::all_of(entries_.begin(), entries_.begin() + std::min<int>(count_, entries_.size()),
+                   beats))
+    return false;
 
   // Once nearly feasible, a step that promises a lower objective must deliver some of it.
-  const bool for_objective = decrease_ > 0 && length * decrease_ > TUNE(SWITCH, 1) * start_.infeasibility * (std::fabs(start_.objective) * 1e-3 + price);
-  const bool delivers = objective <= start_.objective - TUNE(ARMIJO, 1e-4) * length * decrease_ + rounding;
+  const bool for_objective =
+      decrease_ > 0 &&
+      length * decrease_ > start_.infeasibility * (std::fabs(start_.objective) * 1e-3 + price);
+  const bool delivers = objective <= start_.objective - 1e-4 * length * decrease_ + rounding;
   if (for_objective && start_.infeasibility <= small_) return delivers;
   if (!beats(start_)) return false;
   if (!(for_objective && delivers)) entries_[count_++ % entries_.size()] = start_;

@@ -11,7 +11,10 @@ class Filter {
   explicit Filter(const Nlp& nlp) : nlp_(nlp) {}
 
   // To be called when the objective changes.
-  void reset() { count_ = 0, fresh_ = true; }
+  void reset() {
+    forget();
+    fresh_ = true;
+  }
   void forget() { count_ = 0; }
 
   // Starts a line search. `tau` is 0 unless some inequality is smoothed.

@@ -25,10 +25,11 @@ void Iterates::start_warm() {
     present.z.at(problem.dims.nu + i, 0) = nlp_.evaluator.inputs.x0.data[i];
   }
   const Limits& limits = nlp_.limits;
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     present.mu[s].assign([&](int i) {
       const Mask can_hold = limits.movable[i] + limits.soft[i] > 0;
-      return only(can_hold & (abs(limits.bound[s][i]) < kInfinity), max(kSign[s] * present.y[i], 0));
+      return only(can_hold & (abs(limits.bound[s][i]) < kInfinity),
+                  max(kSign[s] * present.y[i], 0));
     });
     present.slack[s].fill(0);
   }
@@ -41,7 +42,9 @@ bool Iterates::move_within_bounds() {
     for (const auto [row, variable] : segment.bounds) {
       for (int k = segment.first; k < segment.first + segment.count; ++k) {
         const double lower = bound[0].at(row, k), upper = bound[1].at(row, k);
-        auto margin = [&](double at) { return std::min(std::max(1.0, std::fabs(at)), upper - lower) / 100; };
+        auto margin = [&](double at) {
+          return std::min(std::max(1.0, std::fabs(at)), upper - lower) / 100;
+        };
         double& z = present.z.at(variable, k);
         const double before = z;
         if (lower > -kInfinity) z = std::max(z, lower + margin(lower));
@@ -75,7 +78,7 @@ bool Iterates::perturb(int attempt) {
 // Each slack goes to its row's violation. With smoothing, each pair needs a positive distance too.
 void Iterates::reset_slacks() {
   const Limits& limits = nlp_.limits;
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     for (int i = 0; i < present.y.blocks; ++i) {
       const Mask soft = (limits.soft[i] > 0) & (present.gap[s][i] < kInfinity);
       Vec slack = only(soft, max(-present.gap[s][i], 0));
@@ -113,7 +116,7 @@ bool Iterates::try_step(const QpSolution& step, double length) {
   };
   advance(to.z, from.z, step.z);
   advance(to.lambda, from.lambda, step.lambda);
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     blend(to.mu[s], from.mu[s], step.mu[s]);
     blend(to.slack[s], from.slack[s], step.slack[s]);
     if (smoothing() == 0) continue;

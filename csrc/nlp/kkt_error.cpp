@@ -15,7 +15,8 @@ struct PairErrors {
     auto error = [=](Vec weight) {
       const Vec weighted = dual * weight;
       if (!kSmoothed) return abs(min(distance, weighted));
-      const Vec off_path = abs(distance * weighted - tau * weight) / max(max(distance, weighted), 1e-3 * std::sqrt(tau));
+      const Vec off_path = abs(distance * weighted - tau * weight) /
+                           max(max(distance, weighted), 1e-3 * std::sqrt(tau));
       return max(off_path, -min(distance, weighted));
     };
     absolute = max(only(counts, error(splat(1))), absolute);
@@ -32,17 +33,18 @@ void add_rows(const Nlp& nlp, const Iterate& iterate, double tau, double toleran
   Vec violation{}, immovable{};
   for (int i = 0; i < iterate.y.blocks; ++i) {
     const Vec dual_weight = max(nlp.scaling.compliance[i], 1);
-    const Mask equality = limits.equality[i] > 0;
-    const Mask heeded = (limits.movable[i] + limits.soft[i] > 0) | (kSmoothed ? ~equality : Mask{});
-    for (int s : {0, 1}) {
+    const Vec unequal = 1 - limits.equality[i];
+    const Vec heeded = min(limits.movable[i] + limits.soft[i] + (kSmoothed ? unequal : Vec{}), 1);
+    for (int s = 0; s < 2; ++s) {
       const Vec distance = iterate.gap[s][i] + iterate.slack[s][i], mu = iterate.mu[s][i];
-      const Mask inequality = heeded & ~equality & (distance < kInfinity);
-      violation = max(only(heeded, -distance), violation);
-      immovable = max(only(~heeded, -distance), immovable);
-      pairs.add<kSmoothed>(inequality, distance, mu, tau, dual_weight);
+      const Vec inequality = only(distance < kInfinity, heeded * unequal),
+                excess = max(-distance, 0);
+      violation = max(heeded * excess, violation);
+      immovable = max((1 - heeded) * excess, immovable);
+      pairs.add<kSmoothed>(inequality > 0, distance, mu, tau, dual_weight);
       if (!limits.any_soft) continue;
       const Vec slack = iterate.slack[s][i], nu = limits.l1[i] + limits.l2[i] * slack - mu;
-      pairs.add<kSmoothed>(inequality & (limits.soft[i] > 0), slack, nu, tau, dual_weight);
+      pairs.add<kSmoothed>(inequality * limits.soft[i] > 0, slack, nu, tau, dual_weight);
     }
   }
   error.infeasibility = std::max(error.infeasibility, max_of(violation));
@@ -78,7 +80,8 @@ KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, double to
     for (Table table : {iterate.gradient, iterate.lambda, iterate.y}) {
       largest_force = std::max(largest_force, largest(table));
     }
-    const double primal = std::max(tolerance, kRounding * std::max(largest_z, largest(iterate.rows)));
+    const double primal =
+        std::max(tolerance, kRounding * std::max(largest_z, largest(iterate.rows)));
     const double dual = std::max(primal, kRounding * largest_force);
     error.relaxed = std::max(error.absolute / dual, error.infeasibility / primal);
   }

@@ -1,7 +1,5 @@
 #include "nlp/kkt_solver.hpp"
 
-#include "tune.hpp"
-
 namespace diffmpc {
 namespace {
 
@@ -78,7 +76,8 @@ double KktSolver::measure_residual() {
     const Vec pull = target[i] * min(laws_.stiffness[i] * compliance, 1);
     bases = max(max(base[i] * base[i] * compliance, pull * pull / compliance), bases);
     // A soft spring's miss is better read as an error in its force.
-    const Vec soft_miss = force_[i] * laws_.leak[i] * only(laws_.spring[i] * compliance < 1e4, splat(1e-4));
+    const Vec soft_miss =
+        force_[i] * laws_.leak[i] * only(laws_.spring[i] * compliance < 1e4, splat(1e-4));
     misses = max(soft_miss * soft_miss * compliance, misses);
   }
   primal_size = std::max(primal_size, std::sqrt(max_of(bases)));
@@ -104,7 +103,6 @@ Task<bool> KktSolver::solve() {
     for (int refinement = 0; refinement < kMaxRefinements; ++refinement) {
       take_step();
       const double error = measure_residual();
-      if (TUNE(V, 0)) std::printf("  kkt rung %d error %.1e\n", rung, error);
       const bool gaining = error < previous / 2;
       if (error <= kAim || (!gaining && error <= kAcceptable)) co_return true;
       if (!gaining) break;

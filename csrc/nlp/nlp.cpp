@@ -20,7 +20,7 @@ Iterate::Iterate(const Problem& problem, Arena& arena) {
 void Iterate::copy(const Iterate& other) const {
   z.copy(other.z);
   lambda.copy(other.lambda);
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     mu[s].copy(other.mu[s]);
     slack[s].copy(other.slack[s]);
     interior[s].copy(other.interior[s]);
@@ -32,6 +32,7 @@ Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* regi
       evaluator(problem, extra, registers, arena),
       limits(problem, arena),
       stated_soft(row_table(problem, arena)),
+      relaxable(row_table(problem, arena)),
       matrices(problem, arena),
       scaling(problem, arena),
       system(matrices, scaling, arena),
@@ -43,6 +44,16 @@ Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* regi
     applies_.data[place] = 1;
     stated_soft.data[place] = (flags & kRowSoft) != 0;
     limits.movable.data[place] = (flags & kRowMovable) != 0;
+    relaxable.data[place] = 1 - stated_soft.data[place];
+  }
+  // One pair of bounds on a control can always be met, and the model may rely on it.
+  for (const Segment& segment : problem.segments) {
+    std::vector<bool> bounded(problem.dims.nu);
+    for (const auto [row, variable] : segment.bounds) {
+      if (variable >= problem.dims.nu || bounded[variable]) continue;
+      bounded[variable] = true;
+      std::fill_n(relaxable.row(row) + segment.first, segment.count, 0.0);
+    }
   }
   evaluator.bind(kJacobian, matrices.jacobian);
   evaluator.bind(kRowJacobian, matrices.row_jacobian);
@@ -98,16 +109,34 @@ void Nlp::classify_rows() {
 }
 
 void Nlp::set_elastic(double penalty) {
-  limits.soft.copy(penalty > 0 ? applies_ : stated_soft);
-  limits.l1.assign([&](int i) { return stated_soft[i] > 0 ? limits.l1[i] : penalty * applies_[i]; });
+  limits.soft.copy(stated_soft);
+  if (penalty > 0) limits.soft.add(1, relaxable);
+  limits.l1.assign(
+      [&](int i) { return stated_soft[i] > 0 ? limits.l1[i] : penalty * relaxable[i]; });
   classify_rows();
   elastic_ = penalty > 0;
 }
 
-bool Nlp::evaluate(Iterate& iterate) {
+void Nlp::select(const Iterate& iterate) {
   iterate.y.assign([&](int i) { return iterate.mu[1][i] - iterate.mu[0][i]; });
   evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
   evaluator.find_roots(iterate.roots);
+}
+
+void Nlp::measure_gaps(const Iterate& iterate) const {
+  for (int s = 0; s < 2; ++s) {
+    const Table bound = limits.bound[s], rows = iterate.rows;
+    iterate.gap[s].assign([=](int i) { return kSign[s] * (bound[i] - rows[i]); });
+  }
+}
+
+void Nlp::restore(const Iterate& iterate) {
+  select(iterate);
+  measure_gaps(iterate);
+}
+
+bool Nlp::evaluate(Iterate& iterate) {
+  select(iterate);
   evaluator.bind(kCost, stage_costs_);
   evaluator.bind(kGradient, iterate.gradient);
   evaluator.bind(kStationarity, iterate.stationarity);
@@ -122,16 +151,17 @@ bool Nlp::evaluate(Iterate& iterate) {
     iterate.lambda.at(i, 0) += std::exchange(iterate.stationarity.at(problem.dims.nu + i, 0), 0.0);
   }
 
+  measure_gaps(iterate);
   Vec penalty{};
-  for (int s : {0, 1}) {
-    const Table bound = limits.bound[s], rows = iterate.rows, slack = iterate.slack[s];
-    iterate.gap[s].assign([=](int i) { return kSign[s] * (bound[i] - rows[i]); });
-    for (int i = 0; limits.any_soft && i < slack.blocks; ++i) {
+  for (int s = 0; limits.any_soft && s < 2; ++s) {
+    const Table slack = iterate.slack[s];
+    for (int i = 0; i < slack.blocks; ++i) {
       penalty += slack[i] * (limits.l1[i] + limits.l2[i] * slack[i] / 2);
     }
   }
   iterate.penalty = sum_of(penalty);
-  iterate.cost = sum_stages(problem.dims.stages, [&](int k) { return load(stage_costs_.data + k); });
+  iterate.cost =
+      sum_stages(problem.dims.stages, [&](int k) { return load(stage_costs_.data + k); });
   return finite && std::isfinite(iterate.cost + iterate.penalty);
 }
 
@@ -142,7 +172,8 @@ bool Nlp::linearise(const Iterate& iterate, bool exact) {
   matrices.hessian_version += evaluator.run(&Segment::gauss_newton, true);
   // Both programs write the Jacobians, so neither can be skipped after the other.
   evaluator.bind(kHessian, matrices.exact);
-  const bool ran = evaluator.run(exact ? &Segment::exact : &Segment::first_order, !exact && !was_exact_);
+  const bool ran =
+      evaluator.run(exact ? &Segment::exact : &Segment::first_order, !exact && !was_exact_);
   matrices.jacobian_version += ran;
   matrices.hessian_version += exact || was_exact_;
   matrices.hessian = exact ? matrices.exact : matrices.gauss_newton;

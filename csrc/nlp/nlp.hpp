@@ -34,16 +34,19 @@ class Nlp {
 
   // Reads the limits from the inputs. Gives the failure that they amount to, if any.
   std::optional<Status> begin();
-  // Gives every hard row the l1 weight `penalty`, or with 0 makes them hard again.
+  // Gives the relaxable rows the l1 weight `penalty`, or with 0 makes them hard again.
   void set_elastic(double penalty);
   // Returns whether everything is finite.
   bool evaluate(Iterate& iterate);
+  // Completes a stored solution, whose gradient and rows are known, as far as derivatives need.
+  void restore(const Iterate& iterate);
   // Fills `matrices` and `scaling` at an evaluated iterate. Returns whether they seem finite.
   bool linearise(const Iterate& iterate, bool exact);
 
   // Switches the present linearisation to that Hessian.
   bool use_gauss_newton(const Iterate& iterate);
-  // Falls back to the finite entries of Gauss-Newton's. Returns false if the Jacobians are at fault.
+  // Falls back to the finite entries of Gauss-Newton's. Returns false if the Jacobians are at
+  // fault.
   bool drop_infinite_curvature(const Iterate& iterate);
 
   bool is_elastic() const { return elastic_; }
@@ -53,6 +56,7 @@ class Nlp {
   Evaluator evaluator;
   Limits limits;
   Table stated_soft;  // limits.soft outside the elastic mode
+  Table relaxable;    // the rows that it adds
   Matrices matrices;
   Scaling scaling;
   NewtonSystem system;
@@ -60,6 +64,8 @@ class Nlp {
  private:
   std::optional<Status> read_limits();
   void classify_rows();
+  void select(const Iterate& iterate);
+  void measure_gaps(const Iterate& iterate) const;
 
   Table stage_costs_, applies_;
   bool was_exact_ = false, elastic_ = false;

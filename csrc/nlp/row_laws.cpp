@@ -15,7 +15,8 @@ Vec smoothed_spring(Vec distance, Vec dual, Vec compliance, double tau) {
 }  // namespace
 
 RowLaws::RowLaws(const Nlp& nlp, Arena& arena) : nlp_(nlp) {
-  for (Table* table : {&spring, &stiffness, &leak, &rigidity}) *table = row_table(nlp.problem, arena);
+  for (Table* table : {&spring, &stiffness, &leak, &rigidity})
+    *table = row_table(nlp.problem, arena);
   for (Sides* sides : {&share, &follow, &yield}) *sides = row_sides(nlp.problem, arena);
 }
 
@@ -25,14 +26,15 @@ void RowLaws::set(const Iterate& iterate, double tau, double tolerance) {
     const Vec compliance = nlp_.scaling.compliance[i];
     const Vec near = tolerance + 1e-12 * abs(iterate.rows[i]);
     Vec of_side[2];
-    for (int s : {0, 1}) {
+    for (int s = 0; s < 2; ++s) {
       const Vec mu = iterate.mu[s][i], slack = iterate.slack[s][i];
       const Vec distance = iterate.gap[s][i] + slack;
       // A multiplier at the level of rounding holds nothing.
       const Vec push = mu * compliance;
       const Mask pressed = (push > 1e-15 * near) & (distance <= max(near, push));
-      Vec side = tau > 0 ? only(distance < kInfinity, smoothed_spring(distance, mu, compliance, tau))
-                         : only(pressed, splat(kRigid));
+      Vec side = tau > 0
+                     ? only(distance < kInfinity, smoothed_spring(distance, mu, compliance, tau))
+                     : only(pressed, splat(kRigid));
       if (limits.any_soft) {
         const Vec l1 = limits.l1[i], l2 = limits.l2[i], nu = l1 + l2 * slack - mu;
         const Mask soft = (limits.soft[i] > 0) & (distance < kInfinity);
@@ -40,8 +42,8 @@ void RowLaws::set(const Iterate& iterate, double tau, double tolerance) {
         if (tau > 0) {
           other = l2 + smoothed_spring(slack, only(nu > 1e-6 * mu, nu), compliance, tau);
         } else {
-          const Mask violated = (slack > max(near, nu * compliance)) |
-                                (pressed & (mu >= l1 * (1 - 1e-12)));
+          const Mask violated =
+              (slack > max(near, nu * compliance)) | (pressed & (mu >= l1 * (1 - 1e-12)));
           side = (soft & violated) ? splat(kRigid) : side;
           other = violated ? l2 : splat(kRigid * 1e30);
         }

@@ -12,7 +12,8 @@ Sensitivity::Sensitivity(Nlp& nlp, const Options& options, Arena& arena)
       cost_(arena, 1, nlp.problem.dims.stride),
       bound_(row_sides(nlp.problem, arena)) {
   const Dimensions& dims = nlp.problem.dims;
-  for (Table* table : {&output_seed.z, &stationarity_}) *table = Table(arena, dims.nz(), dims.stride);
+  for (Table* table : {&output_seed.z, &stationarity_})
+    *table = Table(arena, dims.nz(), dims.stride);
   for (Table* table : {&output_seed.lambda, &defect_}) *table = Table(arena, dims.nx, dims.stride);
   for (Table* table : {&output_seed.y, &output_seed.slack, &rows_, &l1_, &l2_}) {
     *table = row_table(nlp.problem, arena);
@@ -22,7 +23,9 @@ Sensitivity::Sensitivity(Nlp& nlp, const Options& options, Arena& arena)
 
 bool Sensitivity::begin() {
   linearised_.reset();
-  return !nlp_.begin() && nlp_.evaluate(iterate);
+  if (nlp_.begin()) return false;
+  nlp_.restore(iterate);
+  return true;
 }
 
 bool Sensitivity::linearise() {
@@ -57,7 +60,7 @@ Vec Sensitivity::penalty_slope(int s, int i) const {
 void Sensitivity::seed_forward_system() {
   for (int i = 0; i < rows_.blocks; ++i) {
     Vec target = -rows_[i], base{};
-    for (int s : {0, 1}) {
+    for (int s = 0; s < 2; ++s) {
       bound_[s][i] = only(iterate.gap[s][i] < kInfinity, bound_[s][i]);
       target += laws_.share[s][i] * bound_[s][i];
       base += kSign[s] * laws_.follow[s][i] * (l1_[i] + iterate.slack[s][i] * l2_[i]);
@@ -67,7 +70,8 @@ void Sensitivity::seed_forward_system() {
   }
   kkt_.gradient.copy(stationarity_);
   kkt_.defect.copy(defect_);
-  for (int i = 0; i < nlp_.problem.segments[0].nx; ++i) kkt_.defect.at(i, 0) = input_seed.x0.data[i];
+  for (int i = 0; i < nlp_.problem.segments[0].nx; ++i)
+    kkt_.defect.at(i, 0) = input_seed.x0.data[i];
 }
 
 void Sensitivity::read_forward_solution() {
@@ -132,7 +136,7 @@ void Sensitivity::read_reverse_solution() {
   for (int i = 0; i < rows_.blocks; ++i) {
     const Vec target = -kkt_.y[i], base = output_seed.y[i] + kkt_.rows[i];
     rows_[i] -= target;
-    for (int s : {0, 1}) {
+    for (int s = 0; s < 2; ++s) {
       const Vec reweighting = kSign[s] * laws_.follow[s][i] * base;
       bound_[s][i] += laws_.share[s][i] * target;
       l1_[i] += reweighting;
@@ -145,7 +149,7 @@ void Sensitivity::read_reverse_solution() {
 void Sensitivity::add_envelope(double cost_seed) {
   defect_.add(cost_seed, iterate.lambda);
   rows_.add(cost_seed, iterate.y);
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     const Table slack = iterate.slack[s];
     bound_[s].add(-kSign[s] * cost_seed, iterate.mu[s]);
     l1_.add(cost_seed, slack);
@@ -159,7 +163,8 @@ Task<bool> Sensitivity::reverse(bool parameters) {
   for (Table table : {stationarity_, defect_, rows_, l1_, l2_, bound_[0], bound_[1]}) table.fill(0);
 
   const Outputs& seed = output_seed;
-  if (!envelope || !is_zero(seed.z) || !is_zero(seed.lambda) || !is_zero(seed.y) || !is_zero(seed.slack)) {
+  if (!envelope || !is_zero(seed.z) || !is_zero(seed.lambda) || !is_zero(seed.y) ||
+      !is_zero(seed.slack)) {
     if (!linearise()) co_return false;
     seed_reverse_system(envelope ? 0 : cost_seed);
     const bool accurate = co_await kkt_.solve();

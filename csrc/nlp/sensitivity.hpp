@@ -18,7 +18,7 @@ class Sensitivity {
  public:
   Sensitivity(Nlp& nlp, const Options& options, Arena& arena);
 
-  // To be called once `iterate` holds a solution. Returns false if it cannot be evaluated.
+  // To be called once `iterate` holds a solution. Returns false if the inputs are not valid.
   bool begin();
 
   // From `input_seed` to `output_seed`, and back. Both give whether the result is accurate.

@@ -1,23 +1,31 @@
 #include "nlp/solver.hpp"
 
-#include "tune.hpp"
-
 namespace diffmpc {
+
+namespace {
+
+// Of several failures, the most telling is reported.
+int rank(Status status) {
+  return status == Status::kNotFinite       ? 0
+         : status == Status::kMaxIterations ? 1
+         : status == Status::kStalled       ? 2
+                                            : 3;
+}
+
+}  // namespace
 
 Task<bool> Solver::attempt(Sqp::Strategy strategy, int limit) {
   const Status status = co_await sqp.run(strategy, limit);
   const KktError& error = sqp.iterates.error;
   const double reached = std::max(error.absolute, error.immovable);
-  // Running out of iterations says less than any other failure.
-  const bool tells_more = !status_ || status_ == Status::kNotFinite ||
-                          (status == Status::kMaxIterations) < (status_ == Status::kMaxIterations) ||
-                          ((status == Status::kMaxIterations) == (status_ == Status::kMaxIterations) && reached < residual / 2);
-  if (status == Status::kSuccess || (tells_more && (!status_ || status != Status::kNotFinite))) {
+  const bool solved = status == Status::kSuccess;
+  if (solved || !status_ ||
+      std::pair(rank(status), -reached) > std::pair(rank(*status_), -residual)) {
     status_ = status;
     residual = reached;
-    if (status != Status::kSuccess) kept_.copy(solution());
+    if (!solved) kept_.copy(solution());
   }
-  co_return status == Status::kSuccess;
+  co_return solved;
 }
 
 Task<Status> Solver::solve(bool guessed) {
@@ -39,18 +47,19 @@ Task<Status> Solver::solve(bool guessed) {
     iterates.start_warm();
     solved = co_await attempt(kDirect, options_.max_iterations);
   }
+
+  // The cold attempts share a budget of their own.
   const int spent = sqp.iterations, limit = spent + options_.max_iterations;
+  const bool has_second = !nlp_.problem.linear_quadratic && !options_.rti;
   if (!solved) {
     iterates.start_cold();
-    if (TUNE(SECOND, 0)) iterates.move_within_bounds();
-    solved = co_await attempt(TUNE(SECOND, 0) ? kInterior : kDirect, limit);
+    solved = co_await attempt(kDirect, limit);
   }
   // Bounds often keep a model's functions defined, and zero may lie outside them.
   if (!solved && sqp.iterations == spent && iterates.move_within_bounds()) {
     solved = co_await attempt(kDirect, limit);
   }
-  const bool may_differ = !nlp_.problem.linear_quadratic && !options_.rti && sqp.iterations > spent;
-  if (!solved && may_differ && sqp.iterations < limit) {
+  if (!solved && has_second && sqp.iterations > spent && sqp.iterations < limit) {
     iterates.start_cold();
     iterates.move_within_bounds();
     solved = co_await attempt(kInterior, limit);

@@ -8,7 +8,10 @@ namespace diffmpc {
 class Solver {
  public:
   Solver(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
-      : sqp(nlp, backend, options, arena), nlp_(nlp), options_(options), kept_(nlp.problem, arena) {}
+      : sqp(nlp, backend, options, arena),
+        nlp_(nlp),
+        options_(options),
+        kept_(nlp.problem, arena) {}
 
   // With `guessed`, solution() holds a z, lambda and y to start from. Afterwards it is finite.
   Task<Status> solve(bool guessed);

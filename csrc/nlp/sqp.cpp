@@ -1,12 +1,13 @@
 #include "nlp/sqp.hpp"
 
-#include "tune.hpp"
-
 namespace diffmpc {
 namespace {
 
 constexpr double kDivergedVariable = 1e15, kDivergedCost = -1e30;
 constexpr double kShortestStep = 1e-4;
+// The interior strategy's tau, relative to the cost's forces, and how many values it takes.
+constexpr double kFirstTau = 1e-3;
+constexpr int kTauLevels = 2;
 constexpr int kMaxFailedSearches = 5, kMaxEscapes = 2;
 // The error that a QP may leave, relative to its step. The next iteration removes it.
 constexpr double kQpAccuracy = 1e-4;
@@ -47,12 +48,11 @@ bool Sqp::begin(Strategy strategy) {
 
   iterates.tau = nlp_.tau();
   if (!direct && nlp_.limits.any_inequality) {
-    const double* const metric = nlp_.scaling.metric;
-    const double curvature = *std::max_element(metric, metric + nlp_.problem.dims.nz());
-    iterates.tau = std::max(iterates.tau, TUNE(TAU0, 1e-3) * std::max(largest(start.gradient), curvature));
+    iterates.tau = std::max(iterates.tau, kFirstTau * nlp_.scaling.typical_force(start.gradient));
   }
   if (!iterates.refresh()) return false;
-  // Without dynamics there are no gaps to close, and a full step might only leave the guess's basin.
+  // Without dynamics there are no gaps to close, and a full step might only leave the guess's
+  // basin.
   watchdog_.reset(direct && nlp_.problem.dims.stages > 1, iterates);
   write_log_line();
   return true;
@@ -90,14 +90,16 @@ Task<Status> Sqp::real_time_step() {
   iterates.accept(step_, 1);
   write_log_line();
   const bool violated = elastic_.is_on() ? elastic_.is_needed()
-                                         : nlp_.problem.linear_quadratic && iterates.error.immovable > options_.tolerance;
+                                         : nlp_.problem.linear_quadratic &&
+                                               iterates.error.immovable > options_.tolerance;
   co_return violated ? Status::kInfeasible : Status::kSuccess;
 }
 
 // Where rounding keeps the residual above its tolerance, the steps must have died down instead.
 bool Sqp::has_converged() const {
   const double step = iterates.last_step.size;
-  const bool settled = step <= options_.tolerance || (since_best_ >= 3 && step * step <= options_.tolerance);
+  const bool settled =
+      step <= options_.tolerance || (since_best_ >= 3 && step * step <= options_.tolerance);
   return iterates.error.relative <= 1 || (iterates.error.relaxed <= 1 && settled);
 }
 
@@ -105,8 +107,9 @@ bool Sqp::has_converged() const {
 bool Sqp::lower_tau() {
   if (iterates.tau == nlp_.tau()) return false;
   const Iterates::Step step = iterates.last_step;
-  if (has_converged() || (step.length == 1 && step.size < TUNE(TAUSTEP, 0.3) && curvature_.damping < 1)) {
-    iterates.tau = ++tau_reductions_ < TUNE(TAUN, 4) ? std::max(nlp_.tau(), iterates.tau / 10) : nlp_.tau();
+  if (has_converged() || (step.length == 1 && step.size < 0.3 && curvature_.damping < 1)) {
+    iterates.tau =
+        ++tau_reductions_ < kTauLevels ? std::max(nlp_.tau(), iterates.tau / 10) : nlp_.tau();
     iterates.refresh();
     objective_changed();
   }
@@ -153,9 +156,10 @@ bool Sqp::last_qp_shows_minimum() const {
   for (int i = 0; i < now.y.blocks; ++i) y_change = max(abs(now.y[i] - before.y[i]), y_change);
   const double* const metric = nlp_.scaling.metric;
   const double usual_pivot = *std::max_element(metric, metric + std::max(1, nlp_.problem.dims.nu));
-  const double allowed = TUNE(TRUST, 0.05) * std::min(1.0, nlp_.system.smallest_pivot / usual_pivot);
+  const double allowed = 0.05 * std::min(1.0, nlp_.system.smallest_pivot / usual_pivot);
   return 10 * iterates.last_step.size <= allowed &&
-         largest(step_.lambda) + max_of(y_change) <= allowed * (largest(now.lambda) + largest(now.y));
+         largest(step_.lambda) + max_of(y_change) <=
+             allowed * (largest(now.lambda) + largest(now.y));
 }
 
 Task<bool> Sqp::is_strict_minimum() {
@@ -173,9 +177,19 @@ Task<bool> Sqp::is_strict_minimum() {
 Qp Sqp::qp() const {
   const Iterate& at = iterates.present;
   const bool last = nlp_.problem.linear_quadratic || options_.rti;
-  return {nlp_.matrices, nlp_.scaling, nlp_.limits, at.stationarity, at.defect, at.gap, at.mu,
-          at.slack, at.y, iterates.tau, curvature_.damping, options_.tolerance / 10,
-          last ? 0 : TUNE(ACC, kQpAccuracy)};
+  return {nlp_.matrices,
+          nlp_.scaling,
+          nlp_.limits,
+          at.stationarity,
+          at.defect,
+          at.gap,
+          at.mu,
+          at.slack,
+          at.y,
+          iterates.tau,
+          curvature_.damping,
+          options_.tolerance / 10,
+          last ? 0 : kQpAccuracy};
 }
 
 Task<Sqp::Verdict> Sqp::find_step() {
@@ -185,13 +199,16 @@ Task<Sqp::Verdict> Sqp::find_step() {
   while (true) {
     const Qp subproblem = qp();
     const QpStatus status = co_await qp_solver_.solve(subproblem, step_);
-    if (TUNE(V, 0)) std::printf("  qp status %d exact %d damping %.1e penalty %.1e\n", int(status), curvature_.is_exact(), curvature_.damping, elastic_.penalty);
     if (status == QpStatus::kSolved) co_return std::nullopt;
-    if (watchdog_.is_active() && status != QpStatus::kInfeasible && curvature_.fall_back_to_gauss_newton(at)) continue;
+    if (watchdog_.is_active() && status != QpStatus::kInfeasible &&
+        curvature_.fall_back_to_gauss_newton(at))
+      continue;
     if (watchdog_.has_strayed()) co_return Status::kStalled;
-    if (status == QpStatus::kInfeasible && !elastic_.is_on()) {
-      elastic_.enter();
+    if (status == QpStatus::kInfeasible && !elastic_.is_on() && !is_zero(nlp_.relaxable)) {
+      elastic_.enter(false);
       objective_changed();
+    } else if (status == QpStatus::kInfeasible && elastic_.is_severe() && elastic_.is_needed()) {
+      co_return Status::kInfeasible;  // the penalty has outgrown what the QP can resolve
     } else if (!curvature_.damp_more(at)) {
       co_return Status::kStalled;
     }
@@ -241,7 +258,7 @@ Task<bool> Sqp::search_line() {
     shifted.defect = iterates.trial.defect;
     shifted.defect.add(1, iterates.present.defect);
     shifted.gap = iterates.trial.gap;
-    for (int s : {0, 1}) shifted.gap[s].add(kSign[s], step_.rows);
+    for (int s = 0; s < 2; ++s) shifted.gap[s].add(kSign[s], step_.rows);
     const QpStatus status = co_await qp_solver_.solve_nearby(shifted, corrected_step_);
     if (status == QpStatus::kSolved && iterates.try_step(corrected_step_, 1) && is_acceptable(1)) {
       std::swap(step_, corrected_step_);
@@ -263,9 +280,15 @@ void Sqp::review_step() {
   if (step.length < 0.02) filter_.forget();
   curvature_.end_step(step, watchdog_.is_active());
 
+  if (!elastic_.is_on() && step.length < 0.01 && elastic_.could_help()) {
+    elastic_.enter(true);
+    curvature_.prefer_exact();
+    return objective_changed();
+  }
   if (!elastic_.is_on() || step.length == 0) return;
-  const bool stuck = step.size < 1e-2 && std::fabs(filter_.promised_decrease()) < 1e-3 * iterates.present.penalty;
-  if (step.length == 1 && !elastic_.is_needed()) {
+  const bool stuck =
+      step.size < 1e-2 && std::fabs(filter_.promised_decrease()) < 1e-3 * iterates.present.penalty;
+  if (step.length == 1 && elastic_.may_leave()) {
     elastic_.leave();
     objective_changed();
   } else if (stuck && elastic_.is_needed() && elastic_.raise_penalty()) {

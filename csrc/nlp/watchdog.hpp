@@ -1,11 +1,10 @@
 // Full steps without a line search, for as long as they keep lowering the KKT error now and then.
 //
-// In multiple shooting they often pass through wild iterates on a short way to a good minimum, which
-// no monotone method would follow. If they stop paying, the solver returns to a safe iterate.
+// In multiple shooting they often pass through wild iterates on a short way to a good minimum,
+// which no monotone method would follow. If they stop paying, the solver returns to a safe iterate.
 #pragma once
 
 #include "nlp/iterates.hpp"
-#include "tune.hpp"
 
 namespace diffmpc {
 
@@ -27,7 +26,7 @@ class Watchdog {
   bool approves(const Iterates& iterates) {
     const double error = iterates.error.absolute;
     const bool better = error < 0.9 * best_error_ || iterates.error.relaxed <= 1;
-    const bool safe = better && error <= TUNE(SAFE, kSafeReduction) * first_error_;
+    const bool safe = better && error <= kSafeReduction * first_error_;
     if (at_safe_iterate_ && !safe) safe_.copy(iterates.trial);
     at_safe_iterate_ = safe;
     if (better) best_error_ = error;

@@ -27,7 +27,7 @@ void ActiveSet::guess_from_iterate(const Qp& qp) {
   const Limits& limits = qp.limits;
   for (int i = 0; i < state.blocks; ++i) {
     Vec guess{};
-    for (int s : {0, 1}) {
+    for (int s = 0; s < 2; ++s) {
       const Vec mu = qp.mu[s][i], gap = qp.gap[s][i];
       const Vec held = only(mu * qp.scaling.compliance[i] > max(gap, 0), limits.movable[i]);
       const Vec violated = only((gap < 0) & (mu >= limits.l1[i]), limits.soft[i]);
@@ -66,8 +66,9 @@ void ActiveSet::assemble(const Qp& qp) {
 }
 
 void ActiveSet::assemble_correction(const Qp& qp) {
-  force_.assign(
-      [&](int i) { return stiffness_[i] * (rows_[i] - target_[i]) - leak_[i] * (y[i] - base_[i]); });
+  force_.assign([&](int i) {
+    return stiffness_[i] * (rows_[i] - target_[i]) - leak_[i] * (y[i] - base_[i]);
+  });
   y.add(1, force_);
   system_.gradient.fill(0);
   qp.matrices.add_rows_transposed(force_, system_.gradient);
@@ -114,7 +115,8 @@ int ActiveSet::correct_guess(const Qp& qp) {
       const Vec inside = old > 0 ? -above : -below;
       entered = (soft & ~can_hold) ? crossed * kViolated : entered;
       kept = (soft & (mu > limits.l1[i])) ? sign * kViolated : kept;
-      const Vec returned = inside > qp.tolerance * only(can_hold, splat(1)) ? only(can_hold, sign) : old;
+      const Vec returned =
+          inside > qp.tolerance * only(can_hold, splat(1)) ? only(can_hold, sign) : old;
       kept = abs(old) == kViolated ? returned : kept;
     }
     state[i] = old == kFree ? entered : kept;
@@ -127,7 +129,7 @@ void ActiveSet::finish(const Qp& qp, QpSolution& solution) {
   std::swap(solution.z, z_);
   std::swap(solution.lambda, lambda_);
   std::swap(solution.rows, rows_);
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     solution.mu[s].assign([&](int i) { return max(kSign[s] * y[i], 0); });
     solution.slack[s].assign([&](int i) {
       const Vec violation = kSign[s] * solution.rows[i] - qp.gap[s][i];
@@ -140,11 +142,11 @@ Task<QpStatus> ActiveSet::solve(const Qp& qp, int max_guesses, QpSolution& solut
   double stiffening = 1;
   int fewest_changes = std::numeric_limits<int>::max();
   qp.scaling.row_stiffness(kControlStiffness, kStateStiffness, rigidity_);
-  changes = 0;
   for (int guess = 0; guess < max_guesses;) {
     assemble(qp);
     const bool definite = co_await system_.factorise_and_solve(stiffness_, qp.damping);
-    if (!definite) co_return guess == 0 && stiffening == 1 ? QpStatus::kIndefinite : QpStatus::kUnfinished;
+    if (!definite)
+      co_return guess == 0 && stiffening == 1 ? QpStatus::kIndefinite : QpStatus::kUnfinished;
     double error = take_step(qp, false), previous = kInfinity;
     int wrong = correct_guess(qp);
     for (int k = 0; wrong == 0 && error > 1 && error < previous / 20 && k < kMaxCorrections; ++k) {
@@ -155,7 +157,7 @@ Task<QpStatus> ActiveSet::solve(const Qp& qp, int max_guesses, QpSolution& solut
     }
 
     if (wrong > 0) {
-      if (guess++ == 0) changes = wrong;
+      ++guess;
       if (wrong >= fewest_changes) break;
       fewest_changes = wrong;
     } else if (error <= 1) {

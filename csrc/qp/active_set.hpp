@@ -25,7 +25,6 @@ class ActiveSet {
   Task<QpStatus> solve(const Qp& qp, int max_guesses, QpSolution& solution);
 
   Table state, y;
-  int changes = 0;  // how many rows the first guess had wrong
 
  private:
   void assemble(const Qp& qp);

@@ -32,6 +32,7 @@ class Backend {
 
   // A back end with an interior-point method of its own runs it from the barrier value `barrier`
   // and returns true if it converged. Ours then only finishes the solve.
+  static constexpr double kReduction = 1e-8;  // of the residuals and the barrier value
   virtual bool run_interior_point(const Qp&, double /*barrier*/, InteriorIterate&) { return false; }
 };
 

@@ -37,14 +37,15 @@ class HpipmBackend final : public Backend {
         newton_(problem, std::vector<HpipmQp::Counts>(problem.segments.size()), arena),
         full_(problem, order_rows(), arena),
         gradient_(arena, problem.dims.nz(), problem.dims.stride),
-        weights_(arena, problem.most([](auto& s) { return s.weights.size(); }), problem.dims.stride),
+        weights_(arena, problem.most([](auto& s) { return s.weights.size(); }),
+                 problem.dims.stride),
         force_(row_table(problem, arena)) {
     for_each_row([&](const Segment& segment, const RowOrder& order, int row, int stage) {
       const int position = order.position[row];
       full_.qp.idxs_rev[stage + 1][position] = order.slack[row];
       if (position >= order.counts.bounds) return;
       const int variable = segment.row_jacobian[order.entry[row]].column;
-      full_.qp.idxb[stage + 1][position] = problem.local(segment, variable);
+      full_.qp.idxb[stage + 1][position] = full_.position(segment, variable);
     });
   }
 
@@ -53,8 +54,7 @@ class HpipmBackend final : public Backend {
   void solve(std::span<NewtonSystem* const> systems, bool factorise) override {
     NewtonSystem& system = *systems[0];
     if (factorise) {
-      newton_.set_matrices(system.matrices, system.weights, system.damping,
-                           system.scaling.metric);
+      newton_.set_matrices(system.matrices, system.weights, system.damping, system.scaling.metric);
       d_ocp_qp_fact_kkt_step(&newton_.qp, &newton_.options, &newton_.workspace);
       system.smallest_pivot = newton_.smallest_pivot();
     }
@@ -78,13 +78,13 @@ class HpipmBackend final : public Backend {
     full_.set_vectors(gradient_, qp.defect);
 
     // The active-set method or Newton's method takes it from here to full accuracy.
-    constexpr double kReduction = 1e-8;
     const double distance = std::sqrt(barrier * largest(qp.scaling.compliance));
     d_ocp_qp_ipm_arg& options = full_.options;
     options.tau_min = std::max(qp.tau, kReduction * barrier / 10);
     options.res_m_max = std::max(kReduction * barrier, 1e-3 * qp.tau);
-    options.res_g_max = kReduction * (largest(qp.stationarity) + largest(qp.y) + barrier / distance) +
-                        1e-13 * largest(gradient_);
+    options.res_g_max =
+        kReduction * (largest(qp.stationarity) + largest(qp.y) + barrier / distance) +
+        1e-13 * largest(gradient_);
     options.res_b_max = options.res_d_max = kReduction * (largest(qp.defect) + distance);
     d_ocp_qp_ipm_solve(&full_.qp, &full_.solution, &options, &full_.workspace);
     if (full_.workspace.status != SUCCESS) return false;
@@ -131,7 +131,7 @@ class HpipmBackend final : public Backend {
     for_each_row([&](const Segment& segment, const RowOrder& order, int row, int stage) {
       const bool bound = order.position[row] < order.counts.bounds;
       const double slope = bound ? qp.matrices.row_jacobian.at(order.entry[row], stage) : 1;
-      for (int s : {0, 1}) {
+      for (int s = 0; s < 2; ++s) {
         const int half = slope < 0 ? 1 - s : s;
         const int slack = order.slack[row] < 0 ? -1 : half * order.counts.soft + order.slack[row];
         visit(Side{s, row * problem_.dims.stride + stage, stage + 1,
@@ -152,7 +152,8 @@ class HpipmBackend final : public Backend {
       set_side(qp, iterate, side, present && fits);
     });
     for_each_row([&](const Segment& segment, const RowOrder& order, int row, int stage) {
-      if (row == 0) full_.set_general_rows(segment, stage, qp.matrices.row_jacobian, order.position);
+      if (row == 0)
+        full_.set_general_rows(segment, stage, qp.matrices.row_jacobian, order.position);
     });
     return fits;
   }

@@ -18,7 +18,7 @@ void for_each_stage(const Problem& problem, Visit visit) {
 HpipmQp::HpipmQp(const Problem& problem, const std::vector<Counts>& counts, Arena& arena)
     : problem_(problem) {
   const Dimensions& dims = problem.dims;
-  dense_ = arena.take<double>(std::size_t(dims.nz()) * std::max(dims.nz(), dims.rows));
+  dense_ = arena.take<double>(std::size_t(dims.nz() + 1) * std::max(dims.nz() + 1, dims.rows));
   auto memory = [&](hpipm_size_t bytes) { return arena.take<char>(bytes); };
 
   d_ocp_qp_dim_create(dims.stages, &dim, memory(d_ocp_qp_dim_memsize(dims.stages)));
@@ -26,7 +26,7 @@ HpipmQp::HpipmQp(const Problem& problem, const std::vector<Counts>& counts, Aren
   for_each_stage(problem, [&](const Segment& segment, int k) {
     const Counts count = counts[&segment - problem.segments.data()];
     d_ocp_qp_dim_set_nx(k + 1, segment.nx, &dim);
-    d_ocp_qp_dim_set_nu(k + 1, segment.nu, &dim);
+    d_ocp_qp_dim_set_nu(k + 1, spare_controls(segment) + segment.nu, &dim);
     d_ocp_qp_dim_set_nbu(k + 1, count.bounds, &dim);  // idxb may point at states all the same
     d_ocp_qp_dim_set_ng(k + 1, count.general, &dim);
     d_ocp_qp_dim_set_ns(k + 1, count.soft, &dim);
@@ -58,21 +58,21 @@ double* HpipmQp::zeroed(int rows, int columns) {
 }
 
 void HpipmQp::set_matrices(const Matrices& matrices, Table weights, double damping,
-                           const double* curvature) {
+                           const double* metric) {
   for_each_stage(problem_, [&](const Segment& segment, int k) {
-    const int n = segment.nu + segment.nx;
+    const int n = size(segment);
     double* matrix = zeroed(n, n);
     auto add_lower = [&](const Pattern& pattern, Table values) {
       for (int entry = 0; entry < int(pattern.size()); ++entry) {
         const auto [row, column] = pattern[entry];
-        matrix[problem_.local(segment, row) * n + problem_.local(segment, column)] +=
-            values.at(entry, k);
+        matrix[position(segment, row) * n + position(segment, column)] += values.at(entry, k);
       }
     };
     add_lower(segment.hessian, matrices.hessian);
     add_lower(segment.weights, weights);
+    const int spare = spare_controls(segment);
     for (int j = 0; j < n; ++j) {
-      matrix[j * n + j] += damping * curvature[problem_.variable(segment, j)];
+      matrix[j * n + j] += j < spare ? 1 : damping * metric[problem_.variable(segment, j - spare)];
     }
     blasfeo_pack_dmat(n, n, matrix, n, qp.RSQrq + k + 1, 0, 0);
 
@@ -80,21 +80,20 @@ void HpipmQp::set_matrices(const Matrices& matrices, Table weights, double dampi
     matrix = zeroed(n, segment.next_nx);
     for (int entry = 0; entry < int(segment.jacobian.size()); ++entry) {
       const auto [row, column] = segment.jacobian[entry];
-      matrix[row * n + problem_.local(segment, column)] = matrices.jacobian.at(entry, k);
+      matrix[row * n + position(segment, column)] = matrices.jacobian.at(entry, k);
     }
     blasfeo_pack_dmat(n, segment.next_nx, matrix, n, qp.BAbt + k + 1, 0, 0);
   });
 }
 
 void HpipmQp::set_general_rows(const Segment& segment, int stage, Table row_jacobian,
-                               const std::vector<int>& position) {
-  const int n = segment.nu + segment.nx, bounds = dim.nb[stage + 1], general = dim.ng[stage + 1];
+                               const std::vector<int>& order) {
+  const int n = size(segment), bounds = dim.nb[stage + 1], general = dim.ng[stage + 1];
   double* const matrix = zeroed(n, general);
   for (int entry = 0; entry < int(segment.row_jacobian.size()); ++entry) {
     const auto [row, column] = segment.row_jacobian[entry];
-    if (position[row] < bounds) continue;
-    matrix[(position[row] - bounds) * n + problem_.local(segment, column)] =
-        row_jacobian.at(entry, stage);
+    if (order[row] < bounds) continue;
+    matrix[(order[row] - bounds) * n + position(segment, column)] = row_jacobian.at(entry, stage);
   }
   blasfeo_pack_dmat(n, general, matrix, n, qp.DCt + stage + 1, 0, 0);
 }
@@ -102,7 +101,7 @@ void HpipmQp::set_general_rows(const Segment& segment, int stage, Table row_jaco
 void HpipmQp::set_vectors(Table gradient, Table defect) {
   for_each_stage(problem_, [&](const Segment& segment, int k) {
     for (int j = 0; j < segment.nu + segment.nx; ++j) {
-      qp.rqz[k + 1].pa[j] = gradient.at(problem_.variable(segment, j), k);
+      qp.rqz[k + 1].pa[spare_controls(segment) + j] = gradient.at(problem_.variable(segment, j), k);
     }
     for (int i = 0; i < segment.nx; ++i) qp.b[k].pa[i] = defect.at(i, k);
   });
@@ -111,7 +110,7 @@ void HpipmQp::set_vectors(Table gradient, Table defect) {
 void HpipmQp::get_solution(Table z, Table lambda) const {
   for_each_stage(problem_, [&](const Segment& segment, int k) {
     for (int j = 0; j < segment.nu + segment.nx; ++j) {
-      z.at(problem_.variable(segment, j), k) = solution.ux[k + 1].pa[j];
+      z.at(problem_.variable(segment, j), k) = solution.ux[k + 1].pa[spare_controls(segment) + j];
     }
     for (int i = 0; i < segment.nx; ++i) lambda.at(i, k) = solution.pi[k].pa[i];
   });
@@ -121,9 +120,9 @@ void HpipmQp::get_solution(Table z, Table lambda) const {
 double HpipmQp::smallest_pivot() {
   double smallest = kInfinity;
   for_each_stage(problem_, [&](const Segment& segment, int k) {
-    const int nu = segment.nu;
+    const int nu = dim.nu[k + 1];
     blasfeo_unpack_dmat(nu, nu, workspace.L + k + 1, 0, 0, dense_, nu);
-    for (int i = 0; i < nu; ++i) {
+    for (int i = spare_controls(segment); i < nu; ++i) {
       double diagonal = 0;
       for (int j = 0; j <= i; ++j) diagonal += dense_[j * nu + i] * dense_[j * nu + i];
       const double root = dense_[i * nu + i];

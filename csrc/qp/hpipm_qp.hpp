@@ -28,15 +28,19 @@ class HpipmQp {
   HpipmQp(const Problem& problem, const std::vector<Counts>& counts, Arena& arena);
   HpipmQp(const HpipmQp&) = delete;
 
-  // The Hessian is H + weights + damping * diag(curvature).
-  void set_matrices(const Matrices& matrices, Table weights, double damping,
-                    const double* curvature);
-  // `position` has each row's place among the stage's inequalities, of which bounds come first.
+  // The Hessian is H + weights + damping * diag(metric).
+  void set_matrices(const Matrices& matrices, Table weights, double damping, const double* metric);
+  // `order` has each row's place among the stage's inequalities, of which bounds come first.
   void set_general_rows(const Segment& segment, int stage, Table row_jacobian,
-                        const std::vector<int>& position);
+                        const std::vector<int>& order);
   void set_vectors(Table gradient, Table defect);
   void get_solution(Table z, Table lambda) const;
   double smallest_pivot();  // or 0 if one failed
+
+  // The position of a variable in HPIPM's vector of its stage.
+  int position(const Segment& segment, int variable) const {
+    return spare_controls(segment) + problem_.local(segment, variable);
+  }
 
   d_ocp_qp_dim dim{};
   d_ocp_qp qp{};
@@ -45,6 +49,15 @@ class HpipmQp {
   d_ocp_qp_ipm_ws workspace{};
 
  private:
+  // The generic build of blasfeo_dtrsv_ltn_mn gives wrong results for 4 k rows and 4 k - 1
+  // columns. A stage of that shape gets one more control, ahead of the others, that does nothing.
+  static int spare_controls(const Segment& segment) {
+    return segment.nx == 1 && segment.nu % 4 == 3;
+  }
+  static int size(const Segment& segment) {
+    return spare_controls(segment) + segment.nu + segment.nx;
+  }
+
   double* zeroed(int rows, int columns);
 
   const Problem& problem_;

@@ -2,15 +2,15 @@
 // shrink with it and are never recomputed. The SQP's next iteration mends the rounding.
 #include "qp/interior_point.hpp"
 
-#include "tune.hpp"
-
 namespace diffmpc {
 namespace {
 
 // Equalities are stiff springs, as in the active-set method.
 constexpr double kControlStiffness = 1e8, kStateStiffness = 1e10;
-// A side's weight is capped at this multiple of that, to keep the pivots above rounding.
+// A hard side's weight is capped at this multiple of that, to keep the pivots above rounding.
 constexpr double kWeightCap = 1e3;
+constexpr double kStiffening = 30;
+constexpr int kMaxStiffenings = 3;
 
 }  // namespace
 
@@ -21,14 +21,16 @@ InteriorPoint::InteriorPoint(const Problem& problem, NewtonSystem& system, Backe
   for (Pair& p : pairs_) {
     allocate(p.value_step, p.dual_step, p.inverse_value, p.inverse_dual, p.excess);
   }
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     Response& r = responses_[s];
     allocate(r.inverse_distance, r.stiffness, r.offset, r.slack_slope, r.slack_offset);
     allocate(present_[s], pairs_[s].value, pairs_[2 + s].dual);
     pairs_[s].dual = point_.mu[s];
     pairs_[2 + s].value = point_.slack[s];
   }
-  allocate(y_equality_, equality_stiffness_, give_, start_force_, force_, weights_, row_step_);
+  allocate(y_equality_, equality_stiffness_, give_, force_, weights_, row_step_);
+  stationarity_ = Table(arena, problem.dims.nz(), problem.dims.stride);
+  defect_ = Table(arena, problem.dims.nx, problem.dims.stride);
 }
 
 // The residuals as an energy a stage: roughly what it costs to remove them.
@@ -44,20 +46,21 @@ double InteriorPoint::initial_barrier(const Qp& qp) {
     if (j >= dims.nu) energy += squares(qp.defect.row(j - dims.nu)) * curvature;
   }
   Vec of_rows{};
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     for (int i = 0; i < qp.y.blocks; ++i) {
       const Vec distance = qp.gap[s][i] + qp.slack[s][i], violation = min(distance, 0);
       const Vec mu = qp.mu[s][i], compliance = qp.scaling.compliance[i];
       const Vec excess = max(mu * distance - qp.tau, 0);
       if (qp.limits.any_soft) {
         const Vec slack = qp.slack[s][i], nu = qp.limits.l1[i] + qp.limits.l2[i] * slack - mu;
-        of_rows += max(min(slack * nu - qp.tau, slack * slack / compliance), 0) + min(nu, 0) * min(nu, 0) * compliance * qp.limits.soft[i];
+        const Vec overload = qp.limits.soft[i] * min(nu, 0);
+        of_rows += max(slack * nu - qp.tau, 0) + overload * overload * compliance;
       }
       of_rows += violation * violation / compliance + min(excess, mu * mu * compliance);
     }
   }
   const double tiny = qp.tolerance * qp.tolerance / largest(qp.scaling.compliance);
-  return std::max({qp.tau, TUNE(MU0, 1.0) * (energy + sum_of(of_rows)) / dims.stages, tiny});
+  return std::max({qp.tau, (energy + sum_of(of_rows)) / (2 * dims.stages), tiny});
 }
 
 void InteriorPoint::place_on_path(const Qp& qp, double barrier) {
@@ -70,7 +73,7 @@ void InteriorPoint::place_on_path(const Qp& qp, double barrier) {
   };
   for (int i = 0; i < qp.y.blocks; ++i) {
     const Vec compliance = qp.scaling.compliance[i];
-    for (int s : {0, 1}) {
+    for (int s = 0; s < 2; ++s) {
       const Mask present = present_[s][i] > 0, soft = present & (limits.soft[i] > 0);
       Vec slack{};
       if (limits.any_soft) {
@@ -84,7 +87,6 @@ void InteriorPoint::place_on_path(const Qp& qp, double barrier) {
       pairs_[s].dual[i] = only(present, barrier / distance);
     }
     y_equality_[i] = limits.equality[i] * qp.y[i];
-    start_force_[i] = pairs_[1].dual[i] - pairs_[0].dual[i] + y_equality_[i] - qp.y[i];
   }
   for (Table table : {point_.z, point_.lambda, point_.rows}) table.fill(0);
 }
@@ -95,11 +97,11 @@ void InteriorPoint::start(const Qp& qp, double boost) {
   qp.scaling.row_stiffness(kControlStiffness, kStateStiffness, equality_stiffness_);
   Vec members{};
   for (int i = 0; i < qp.y.blocks; ++i) {
-    give_[i] = 1 / (TUNE(CAP, kWeightCap) * equality_stiffness_[i]);
+    give_[i] = (1 - limits.soft[i]) / (kWeightCap * equality_stiffness_[i]);
     equality_stiffness_[i] *= limits.equality[i] * limits.movable[i];
     // Without smoothing, a hard row that nothing moves has no part in the QP.
     const Vec matters = qp.tau > 0 ? splat(1) : max(limits.movable[i], limits.soft[i]);
-    for (int s : {0, 1}) {
+    for (int s = 0; s < 2; ++s) {
       present_[s][i] = only(qp.gap[s][i] < kInfinity, matters * (1 - limits.equality[i]));
       members += present_[s][i] * (1 + limits.soft[i]);
     }
@@ -116,14 +118,36 @@ void InteriorPoint::start(const Qp& qp, double boost) {
                           present_,
                           y_equality_,
                           equality_stiffness_};
-  if (backend_.run_interior_point(qp, barrier, iterate)) {
-    progress_.infeasibility = 0;
-    progress_.barrier = barrier_after(0);
+  const bool moved = backend_.run_interior_point(qp, barrier, iterate);
+
+  force_.assign(
+      [&](int i) { return pairs_[1].dual[i] - pairs_[0].dual[i] + y_equality_[i] - qp.y[i]; });
+  stationarity_.copy(qp.stationarity);
+  qp.matrices.add_rows_transposed(force_, stationarity_);
+  defect_.copy(qp.defect);
+  if (moved) adopt_point(qp);
+}
+
+// The back end's point is nearly optimal. What it left of the residuals is measured, not assumed.
+void InteriorPoint::adopt_point(const Qp& qp) {
+  const Dimensions& dims = qp.matrices.problem.dims;
+  qp.matrices.add_hessian(point_.z, stationarity_);
+  qp.matrices.add_dynamics_transposed(point_.lambda, stationarity_);
+  qp.matrices.add_dynamics(point_.z, defect_);
+  for (int j = 0; qp.damping > 0 && j < dims.nz(); ++j) {
+    for (int k = 0; k < dims.stages; ++k) {
+      stationarity_.at(j, k) += qp.damping * qp.scaling.metric[j] * point_.z.at(j, k);
+    }
+  }
+  progress_.infeasibility = Backend::kReduction;
+  progress_.barrier = barrier_after(0);
+  for (Table table : {stationarity_, defect_}) {
+    table.assign([=](int i) { return table[i] / Backend::kReduction; });
   }
 }
 
 // Division is slow, so each pair's inverses come from one.
-void InteriorPoint::prepare(const Qp&) {
+void InteriorPoint::invert_pairs() {
   for (int k = 0; k < pair_count_; ++k) {
     const Pair pair = pairs_[k];
     for (int i = 0; i < pair.value.blocks; ++i) {
@@ -149,7 +173,7 @@ void InteriorPoint::assemble(const Qp& qp, double target, double second_order) {
   for (int i = 0; i < force_.blocks; ++i) {
     const Vec row = point_.rows[i];
     Vec weight = equality_stiffness_[i];
-    Vec force = left * start_force_[i] + only(weight > 0, weight * (row - qp.gap[1][i]));
+    Vec force = only(weight > 0, weight * (row - qp.gap[1][i]));
 #pragma GCC unroll 2
     for (int s = 0; s < 2; ++s) {
       const Pair &side = pairs_[s], &slack = pairs_[2 + s];
@@ -179,7 +203,7 @@ void InteriorPoint::assemble(const Qp& qp, double target, double second_order) {
     weights_[i] = weight;
     force_[i] = force;
   }
-  const Table stationarity = qp.stationarity, defect = qp.defect;
+  const Table stationarity = stationarity_, defect = defect_;
   system_.gradient.assign([=](int i) { return left * stationarity[i]; });
   qp.matrices.add_rows_transposed(force_, system_.gradient);
   if (second_order == 0) system_.defect.assign([=](int i) { return left * defect[i]; });
@@ -190,7 +214,7 @@ template <bool kSoft>
 double InteriorPoint::recover(const Qp& qp) {
   qp.matrices.rows_times(system_.z, row_step_);
   Vec fastest{};
-  for (int s : {0, 1}) {
+  for (int s = 0; s < 2; ++s) {
     const Pair side = pairs_[s], slack = pairs_[2 + s];
     const Response response = responses_[s];
     auto watch = [&](const Pair& pair, int i, Vec value_step, Vec dual_step) {
@@ -244,11 +268,13 @@ void InteriorPoint::advance(const Qp& qp, double step_length) {
 void InteriorPoint::measure(const Qp& qp) {
   Vec violation{}, of_equalities{}, energy{}, off_centre{};
   for (int i = 0; i < force_.blocks; ++i) {
-    of_equalities = max(only(equality_stiffness_[i] > 0, abs(point_.rows[i] - qp.gap[1][i])), of_equalities);
-    for (int s : {0, 1}) {
+    of_equalities =
+        max(only(equality_stiffness_[i] > 0, abs(point_.rows[i] - qp.gap[1][i])), of_equalities);
+    for (int s = 0; s < 2; ++s) {
       const Vec slack = qp.limits.any_soft ? qp.limits.soft[i] * pairs_[2 + s].value[i] : Vec{};
       const Vec counts = present_[s][i] + equality_stiffness_[i];
-      violation = max(only(counts > 0, kSign[s] * point_.rows[i] - qp.gap[s][i] - slack), violation);
+      violation =
+          max(only(counts > 0, kSign[s] * point_.rows[i] - qp.gap[s][i] - slack), violation);
     }
     const Vec y = pairs_[1].dual[i] + pairs_[0].dual[i] + abs(y_equality_[i]);
     energy = max(y * y * qp.scaling.compliance[i] * (1 - qp.limits.soft[i]), energy);
@@ -273,7 +299,7 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
   const auto assemble = soft ? &InteriorPoint::assemble<true> : &InteriorPoint::assemble<false>;
   const auto recover = soft ? &InteriorPoint::recover<true> : &InteriorPoint::recover<false>;
 
-  prepare(qp);
+  invert_pairs();
   (this->*assemble)(qp, qp.tau, 0);
   const bool definite = co_await system_.factorise_and_solve(weights_, qp.damping, false);
   if (!definite) co_return false;
@@ -283,18 +309,21 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
   const double ratio = barrier > 0 ? std::min(1.0, barrier_after(predicted) / barrier) : 0;
   const double target = std::max(qp.tau, barrier * ratio * ratio * ratio);
   // A short predictor's products say little about a full step's.
-  (this->*assemble)(qp, target, std::clamp(predicted * TUNE(SO, 5.0), 1e-3, 1.0));
+  (this->*assemble)(qp, target, std::clamp(5 * predicted, 1e-3, 1.0));
   co_await system_.solve_again();
   const double longest = (this->*recover)(qp);
 
-  const double margin = longest < 0.5 ? TUNE(MARGINSHORT, 0.05) : std::clamp(ratio, TUNE(MARGINLO, 1e-4), TUNE(MARGINHI, 1e-2));
+  const double margin = longest < 0.5 ? 0.05 : std::clamp(ratio, 1e-4, 1e-2);
   advance(qp, std::min(1.0, (1 - margin) * longest));
   const double before = progress_.equality_error;
   measure(qp);
+
   // Equalities that lag behind the step are held too softly.
-  const double expected = (1 - TUNE(LAG, 0.5) * progress_.step_length) * before;
-  if (progress_.equality_error > std::max(1e-3 * qp.tolerance, expected) && progress_.row_error > 1 && progress_.step_length > 0.1 && stiffenings_++ < TUNE(STIFF, 3)) {
-    equality_stiffness_.add(30, equality_stiffness_);
+  const double length = progress_.step_length;
+  const bool lagging =
+      progress_.equality_error > std::max(1e-3 * qp.tolerance, (1 - length / 2) * before);
+  if (lagging && progress_.row_error > 1 && length > 0.1 && stiffenings_++ < kMaxStiffenings) {
+    equality_stiffness_.add(kStiffening, equality_stiffness_);
   }
   co_return true;
 }
@@ -307,16 +336,19 @@ void InteriorPoint::predict_active_set(const Qp& qp, Table state, Table y) const
       return pair.value[i] * pair.inverse_value[i] - pair.dual[i] * pair.inverse_dual[i];
     };
     Vec side_state[2];
-    for (int s : {0, 1}) {
+    for (int s = 0; s < 2; ++s) {
       const Mask pressed = value_trend(pairs_[s]) < 0;
       side_state[s] = only(pressed, limits.movable[i]);
       if (limits.any_soft) {
-        const Mask gives = (value_trend(pairs_[2 + s]) > 0) | (limits.l1[i] * limits.movable[i] == 0);
+        const Mask gives =
+            (value_trend(pairs_[2 + s]) > 0) | (limits.l1[i] * limits.movable[i] == 0);
         side_state[s] = (pressed & gives & (limits.soft[i] > 0)) ? splat(2) : side_state[s];
       }
     }
     y[i] = pairs_[1].dual[i] - pairs_[0].dual[i] + y_equality_[i];
-    state[i] = limits.equality[i] > 0 ? limits.movable[i] : y[i] > 0 ? side_state[1] : -side_state[0];
+    state[i] = limits.equality[i] > 0 ? limits.movable[i]
+               : y[i] > 0             ? side_state[1]
+                                      : -side_state[0];
   }
 }
 
@@ -324,8 +356,9 @@ void InteriorPoint::finish(const Qp& qp, QpSolution& solution) {
   std::swap(solution.z, point_.z);
   std::swap(solution.lambda, point_.lambda);
   std::swap(solution.rows, point_.rows);
-  for (int s : {0, 1}) {
-    solution.mu[s].assign([&](int i) { return pairs_[s].dual[i] + max(kSign[s] * y_equality_[i], 0); });
+  for (int s = 0; s < 2; ++s) {
+    solution.mu[s].assign(
+        [&](int i) { return pairs_[s].dual[i] + max(kSign[s] * y_equality_[i], 0); });
     solution.slack[s].assign([&](int i) {
       return only(qp.limits.soft[i] * present_[s][i] > 0, pairs_[2 + s].value[i]);
     });

@@ -49,7 +49,8 @@ class InteriorPoint {
 
   double initial_barrier(const Qp& qp);
   void place_on_path(const Qp& qp, double barrier);
-  void prepare(const Qp& qp);
+  void adopt_point(const Qp& qp);
+  void invert_pairs();
   template <bool kSoft>
   void assemble(const Qp& qp, double target, double second_order);
   template <bool kSoft>
@@ -64,7 +65,8 @@ class InteriorPoint {
   std::array<Pair, 4> pairs_;  // the two sides, then their slacks
   std::array<Response, 2> responses_;
   Sides present_;
-  Table y_equality_, equality_stiffness_, give_, start_force_, force_, weights_, row_step_;
+  Table y_equality_, equality_stiffness_, give_, force_, weights_, row_step_;
+  Table stationarity_, defect_;  // the linear residuals are these times Progress::infeasibility
   int pair_count_ = 2, stiffenings_ = 0;
   double members_ = 0;
   Progress progress_{};

@@ -20,8 +20,9 @@ void add_sparse(const Problem& problem, Pattern Segment::* pattern, Table matrix
       if (count == 1) {
         *target += *values * *source;
       } else {
-        assign_stages(target, count,
-                      [=](int k) { return load(target + k) + load(values + k) * load(source + k); });
+        assign_stages(target, count, [=](int k) {
+          return load(target + k) + load(values + k) * load(source + k);
+        });
       }
     }
   }
@@ -43,7 +44,8 @@ Matrices::Matrices(const Problem& problem, Arena& arena)
       jacobian(table_for(problem, &Segment::jacobian, arena)),
       row_jacobian(table_for(problem, &Segment::row_jacobian, arena)),
       gauss_newton(table_for(problem, &Segment::hessian, arena)),
-      exact(problem.gauss_newton_is_exact ? gauss_newton : table_for(problem, &Segment::hessian, arena)),
+      exact(problem.gauss_newton_is_exact ? gauss_newton
+                                          : table_for(problem, &Segment::hessian, arena)),
       hessian(gauss_newton) {}
 
 void Matrices::rows_times(Table z, Table out) const {

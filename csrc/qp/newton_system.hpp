@@ -1,6 +1,6 @@
 // The linear system that every method here comes down to. With W = C' diag(row weights) C,
 //
-//   (H + W + damping * diag(curvature)) z + D' lambda + gradient = 0
+//   (H + W + damping * diag(metric)) z + D' lambda + gradient = 0
 //   x_0 = defect_0,    x_{k+1} = J_k z_k + defect_{k+1},
 //
 // where D is the matrix of the second line. A back end solves it by the classic Riccati recursion,
@@ -20,6 +20,7 @@ struct NewtonSystem {
     const Problem& problem = matrices.problem;
     const Dimensions& dims = problem.dims;
     const int entries = problem.most([](const Segment& s) { return s.weights.size(); });
+    row_weights_ = Table(arena, dims.rows, dims.stride);
     weights = Table(arena, entries, dims.stride);
     for (Table* table : {&gradient, &z}) *table = Table(arena, dims.nz(), dims.stride);
     for (Table* table : {&defect, &lambda}) *table = Table(arena, dims.nx, dims.stride);
@@ -34,11 +35,17 @@ struct NewtonSystem {
 
   // Both give whether every pivot was positive. If not, z and lambda mean nothing.
   Request factorise_and_solve(Table row_weights, double new_damping, bool with_lambda = true) {
-    matrices.weigh_rows(row_weights, weights);
-    ++factorisations;
-    damping = new_damping;
-    wants_factors = true;
+    // Problems that share constant matrices often share their factors too.
+    const std::pair versions{matrices.jacobian_version, matrices.hessian_version};
+    wants_factors = std::exchange(versions_, versions) != versions || damping > 0 ||
+                    new_damping > 0 || !are_equal(row_weights, row_weights_);
     wants_lambda = with_lambda;
+    damping = new_damping;
+    if (wants_factors) {
+      ++factorisations;
+      row_weights_.copy(row_weights);
+      matrices.weigh_rows(row_weights, weights);
+    }
     return {*this};
   }
   Request solve_again() {
@@ -49,8 +56,8 @@ struct NewtonSystem {
 
   const Matrices& matrices;
   const Scaling& scaling;
-  Table gradient, defect;  // given
-  Table z, lambda;         // found
+  Table gradient, defect;     // given
+  Table z, lambda;            // found
   double smallest_pivot = 0;  // or 0 if one failed
   std::uint64_t factorisations = 0;
 
@@ -59,6 +66,11 @@ struct NewtonSystem {
   double damping = 0;
   bool wants_factors = false, wants_lambda = false;
   std::coroutine_handle<> waiting;
+
+ private:
+  // What the present factors are of.
+  std::pair<std::uint64_t, std::uint64_t> versions_;
+  Table row_weights_;
 };
 
 // A pivot counts as positive if it exceeds this share of the diagonal entry that it came from.

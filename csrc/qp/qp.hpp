@@ -43,7 +43,7 @@ struct Qp {
   const Limits& limits;
   Table stationarity;  // the gradient of the Lagrangian at the iterate
   Table defect;
-  Sides gap;       // from the iterate to each bound: negative if violated, infinite if absent
+  Sides gap;        // from the iterate to each bound: negative if violated, infinite if absent
   Sides mu, slack;  // the iterate's, to start from
   Table y;          // mu[1] - mu[0]
   double tau, damping;

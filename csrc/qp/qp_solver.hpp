@@ -19,7 +19,6 @@ class QpSolver {
 
   // Of the last solve.
   bool factors_match_solution = false;  // so its pivots show the solution to be a strict minimum
-  bool kept_active_set = false;  // the iterate's own active set was right
 
  private:
   Task<QpStatus> follow_path(const Qp& qp, int max_iterations, QpSolution& solution);

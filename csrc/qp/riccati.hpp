@@ -81,14 +81,10 @@ struct Riccati {
     });
   }
 
-  static void backward(const Stage& stage, const Stage& next, V* scratch, bool any_defect) {
+  static void backward(const Stage& stage, const Stage& next, V* slope) {
     const int nu = stage.nu, nx = kNx ? kNx : stage.nx, m = kNx ? kNx : stage.next_nx, n = nu + nx;
-    const V* slope = next.z + next.nu;
     V* const w = stage.z;
-    if (any_defect) {
-      add_product(m, m, next.cost_to_go, m, 1, next.lambda, slope, scratch);
-      slope = scratch;
-    }
+    add_product(m, m, next.cost_to_go, m, 1, next.lambda, next.z + next.nu, slope);
     add_product(nu, m, stage.dynamics, 1, n, slope, w, w);
     add_product(nx, m, stage.dynamics + nu, 1, n, slope, w + nu, w + nu);
     for (int i = 0; i < nu; ++i) {

@@ -2,8 +2,6 @@
 
 #include <numeric>
 
-#include "tune.hpp"
-
 namespace diffmpc {
 
 Scaling::Scaling(const Problem& problem, Arena& arena)
@@ -53,39 +51,41 @@ bool Scaling::inherit(const Matrices& matrices, double* values, bool everywhere)
   return reached_more;
 }
 
-// Moving a variable by its own size is taken to cost at least a small share of what moving the
-// costliest one does. Returns whether that changed anything.
+// For a variable with next to no curvature, a move by its own size is taken to cost what the
+// steepest such move does. Returns whether there was one.
 bool Scaling::fill_gaps(Table z, Table gradient) {
   const Dimensions& dims = problem.dims;
   const double highest = *std::max_element(metric, metric + dims.nz());
-  if (*std::min_element(metric, metric + dims.nz()) > TUNE(GAP, 1e-9) * highest) return false;
+  const double negligible = 1e-9 * highest;
+  if (*std::min_element(metric, metric + dims.nz()) > negligible) return false;
   double energy = 0;
   for (int j = 0; j < dims.nz(); ++j) {
     const double size = own_[j] = std::max(1.0, largest_in_row(z.row(j), dims.stages));
     const double* const slopes = gradient.row(j);
     const double slope = sum_stages(dims.stages, [=](int k) { return abs(load(slopes + k)); });
-    energy = std::max({energy, slope / dims.stages * size, TUNE(EN, 0) * metric[j] * size * size});
+    energy = std::max(energy, slope / dims.stages * size);
   }
   if (energy == 0) energy = highest > 0 ? highest : 1;
   for (int j = 0; j < dims.nz(); ++j) {
-    if (metric[j] <= TUNE(GAP, 1e-9) * highest) metric[j] = std::max(metric[j], TUNE(SHARE, 1) * energy / (own_[j] * own_[j]));
+    if (metric[j] <= negligible) metric[j] = std::max(metric[j], energy / (own_[j] * own_[j]));
   }
   return true;
 }
 
 bool Scaling::update(const Matrices& matrices, Table z, Table gradient) {
   const std::pair versions{matrices.jacobian_version, matrices.hessian_version};
-  if (std::exchange(versions_, {}) == versions) return versions_ = versions, true;
+  if (versions_ == versions) return true;
+  versions_ = {};
   const int nz = problem.dims.nz();
   read_diagonal(matrices.gauss_newton, metric);
   for (bool everywhere = true; inherit(matrices, metric, everywhere);) everywhere = false;
-  const bool from_iterate = nz > 0 && fill_gaps(z, gradient);
+  const bool from_iterate = fill_gaps(z, gradient);
   read_diagonal(matrices.hessian, curvature);
   for (int j = 0; j < nz; ++j) curvature[j] = curvature[j] < metric[j] ? metric[j] : curvature[j];
-  if (TUNE(METRIC, 0) == 1) std::copy_n(curvature, nz, metric);
-  if (TUNE(METRIC, 0) == 2) std::fill_n(metric, nz, 1.0);
-  if (!std::isfinite(std::accumulate(curvature, curvature + nz, 0.0) + std::accumulate(metric, metric + nz, 0.0))) return false;
-  if (!update_compliance(matrices)) return false;
+  auto finite = [=](const double* values) {
+    return std::isfinite(std::accumulate(values, values + nz, 0.0));
+  };
+  if (!finite(metric) || !finite(curvature) || !update_compliance(matrices)) return false;
   if (!from_iterate) versions_ = versions;
   return true;
 }

@@ -17,6 +17,11 @@ struct Scaling {
   // the curvature along a row of controls, and likewise for states.
   void row_stiffness(double on_controls, double on_states, Table out) const;
 
+  // The size of a force in the cost's own units: a start for penalties and barrier values.
+  double typical_force(Table gradient) const {
+    return std::max(largest(gradient), *std::max_element(metric, metric + problem.dims.nz()));
+  }
+
   const Problem& problem;
   // For each variable, a positive estimate of the curvature along it: of the cost, which changes
   // little and so shapes the damping, and of the Hessian in use.

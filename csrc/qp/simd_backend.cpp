@@ -6,7 +6,7 @@
 namespace diffmpc {
 namespace {
 
-// The kernels are unrolled for up to this many states.
+// The kernels of four lanes or more are unrolled for up to this many states.
 constexpr int kUnrolledStates = 12;
 
 template <int kWidth>
@@ -67,8 +67,9 @@ class SimdBackend final : public Backend {
       return Kernels{Steps::factorise, Steps::backward, Steps::forward};
     };
     Kernels kernels = of(Constant<0>{});
-    if constexpr (kWidth > 1) if (segment.nx == segment.next_nx) {
-      with_size<kUnrolledStates>(segment.nx, [&](auto nx) { kernels = of(nx); });
+    if (segment.nx == segment.next_nx) {
+      with_size<(kWidth >= 4 ? kUnrolledStates : 0)>(segment.nx,
+                                                     [&](auto nx) { kernels = of(nx); });
     }
     return kernels;
   }
@@ -83,7 +84,8 @@ class SimdBackend final : public Backend {
       });
     };
     dynamics_map_.template gather<true>(
-        if_changed(&Matrices::jacobian, &Matrices::jacobian_version, jacobian_versions_), dynamics_);
+        if_changed(&Matrices::jacobian, &Matrices::jacobian_version, jacobian_versions_),
+        dynamics_);
     hessian_map_.template gather<true>(
         if_changed(&Matrices::hessian, &Matrices::hessian_version, hessian_versions_), hessian_);
     weights_map_.template gather<true>(
@@ -107,7 +109,7 @@ class SimdBackend final : public Backend {
     if (factorise) scratch_.smallest_pivot = splat<V>(kInfinity);
     for (int k = count - 1; k >= 0; --k) {
       if (factorise) kernels_[k].factorise(stages_[k], stages_[k + 1], scratch_);
-      kernels_[k].backward(stages_[k], stages_[k + 1], scratch_.vector, true);
+      kernels_[k].backward(stages_[k], stages_[k + 1], scratch_.vector);
     }
     std::copy_n(stages_[0].lambda, stages_[0].nx, scratch_.vector);
     for (int k = 0; k < count; ++k) {
