@@ -106,5 +106,7 @@ endforeach()
 
 # The vectoriser would unfuse multiply-adds of the one-lane kernels, and a problem's result would
 # then depend on the size of its batch. -O3 gains nothing here and triples the compile time.
-set_source_files_properties(csrc/qp/simd_backend.cpp PROPERTIES
-  COMPILE_OPTIONS "$<$<NOT:$<BOOL:${DIFFMPC_SANITIZE}>>:-O2>;-fno-tree-vectorize")
+if(NOT DIFFMPC_SANITIZE)
+  set_source_files_properties(csrc/qp/simd_backend.cpp PROPERTIES
+    COMPILE_OPTIONS "-O2;-fno-tree-vectorize")
+endif()

@@ -1,14 +1,41 @@
 """Differentiable nonlinear model predictive control for JAX."""
 
 from jax_diffmpc import acados
-from jax_diffmpc.checking import check_gradients
-from jax_diffmpc.ipopt import Ipopt
+from jax_diffmpc.nominal.ipopt import Ipopt
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
-from jax_diffmpc.plotting import plot
 from jax_diffmpc.problems.integrators import collocation, euler, rk4
 from jax_diffmpc.problems.parameters import PerStage
 from jax_diffmpc.problems.terms import Constraint, LeastSquares, Soft
 from jax_diffmpc.solution import Multipliers, NLPSolution, Slacks, Solution
+from jax_diffmpc.solving.solver import MPC, NLPSolver
 from jax_diffmpc.status import SolveError, Status
+from jax_diffmpc.tools.checking import check_gradients
+from jax_diffmpc.tools.plotting import plot
 from jax_diffmpc.translation import TranslationError, to_casadi
-from jax_diffmpc.solver import MPC, NLPSolver
+
+__all__ = [
+    "MPC",
+    "NLP",
+    "OCP",
+    "Constraint",
+    "Ipopt",
+    "LeastSquares",
+    "MultiPhaseOCP",
+    "Multipliers",
+    "NLPSolution",
+    "NLPSolver",
+    "PerStage",
+    "Slacks",
+    "Soft",
+    "Solution",
+    "SolveError",
+    "Status",
+    "TranslationError",
+    "acados",
+    "check_gradients",
+    "collocation",
+    "euler",
+    "plot",
+    "rk4",
+    "to_casadi",
+]

@@ -1,3 +1,8 @@
+import os
+
+# The tests compile thousands of tiny programs, so XLA's optimiser would take most of their time.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 import jax
 import pytest
 

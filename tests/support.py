@@ -107,7 +107,11 @@ def assert_identical(actual, expected):
 
 
 def assert_finite(tree):
+    """All but a solution's residual, which is infinite if there was no iterate to measure."""
     for path, leaf in jax.tree_util.tree_leaves_with_path(tree):
+        if jax.tree_util.keystr(path).endswith(".residual"):
+            assert not np.isnan(leaf).any()
+            continue
         assert np.isfinite(leaf).all(), jax.tree_util.keystr(path)
 
 

@@ -122,7 +122,7 @@ def test_a_problem_too_large_to_hold_is_refused_with_the_limit(qp_solver):
 
 def test_the_native_code_keeps_to_the_memory_limit(qp_solver, monkeypatch):
     """The Riccati factors alone would fit, so only the native count can refuse this."""
-    monkeypatch.setattr("jax_diffmpc.options.memory_limit", lambda: 1 << 20)
+    monkeypatch.setattr("jax_diffmpc.solving.options.memory_limit", lambda: 1 << 20)
     with pytest.raises(MemoryError, match=r"too large.*limit"):
         dm.MPC(integrator(horizon=5000), qp_solver=qp_solver)
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax_diffmpc.acados.formulation import Formulation, check_single_phase, differs_by_stage
 from jax_diffmpc.acados.layout import Block, row_name
 from jax_diffmpc.acados.loading import has_initial_constraints, import_acados
-from jax_diffmpc.arguments import as_array, as_parameter
 from jax_diffmpc.checks import describe
 from jax_diffmpc.modeling.segment import uses
 from jax_diffmpc.ocp import OCP
+from jax_diffmpc.solving.arguments import as_array, as_parameter
 
 
 def to_ocp(

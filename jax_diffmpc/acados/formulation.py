@@ -17,7 +17,7 @@ from jax_diffmpc.acados.loading import has_initial_constraints, import_acados, i
 from jax_diffmpc.checks import describe
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Segment, uses
-from jax_diffmpc.nominal import evaluate
+from jax_diffmpc.nominal.interface import evaluate
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
 
 # What stands for a missing bound in acados 0.2.2. Its QP solver must resolve tol beside it.

@@ -13,7 +13,7 @@ from jax_diffmpc.acados.loading import import_acados
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import default_parameters
 from jax_diffmpc.modeling.segment import Rows
-from jax_diffmpc.nominal import Instance, Nominal, Point
+from jax_diffmpc.nominal.interface import Instance, Nominal, Point
 
 # These state the problem, which is the OCP's to do.
 _RESERVED = (

@@ -15,7 +15,7 @@ _APPLIES, _SOFT, _MOVABLE = 1, 2, 4
 
 
 class SegmentDescription(NamedTuple):
-    count: int
+    count: int  # type: ignore[assignment]
     nu: int
     nx: int
     rows: int

@@ -62,8 +62,8 @@ class Parameters:
 
     def map(self, convert: Callable[[Leaf], Any]) -> Any:
         """The tree, with `convert(leaf)` in place of each array."""
-        return self._treedef.unflatten(
-            convert(entry) if isinstance(entry, Leaf) else entry for entry in self._entries
+        return jax.tree.unflatten(
+            self._treedef, [convert(e) if isinstance(e, Leaf) else e for e in self._entries]
         )
 
     def match(self, given: Any) -> list[Any]:

@@ -61,5 +61,5 @@ def _to_array(leaf: Any, name: str) -> Any:
 def _to_matrix(array: SymbolicArray) -> ca.SX:
     rows, columns = math.prod(array.shape[:1]), math.prod(array.shape[1:])
     result = ca.reshape(array.values, columns, rows).T if array.size else ca.SX(rows, columns)
-    result.array_shape = array.shape  # type: ignore[attr-defined]
+    result.array_shape = array.shape
     return result

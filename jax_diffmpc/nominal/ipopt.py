@@ -11,7 +11,7 @@ import numpy as np
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Segment
 from jax_diffmpc.native.engine import CASADI_LOCK
-from jax_diffmpc.nominal import Instance, Nominal, Point, evaluate
+from jax_diffmpc.nominal.interface import Instance, Nominal, Point, evaluate
 
 _DEFAULTS = {
     "print_level": 0,

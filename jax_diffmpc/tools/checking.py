@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jax_diffmpc.checks import check_count, check_positive, describe
 from jax_diffmpc.ocp import MultiPhaseOCP
-from jax_diffmpc.solver import MPC, NLPSolver
+from jax_diffmpc.solving.solver import MPC, NLPSolver
 
 # From the least serious to the most.
 _VERDICTS = {

@@ -11,11 +11,11 @@ from jax_diffmpc.autodiff.call import NativeCall, Slot
 from jax_diffmpc.autodiff.placement import aligned
 from jax_diffmpc.autodiff.primitive import bind
 from jax_diffmpc.autodiff.rules import Linearisation, in_both_modes, in_reverse_mode
-from jax_diffmpc.log import Iteration, Log
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import Field, Port, parameter_ports
 from jax_diffmpc.native.engine import Engine, Mode
-from jax_diffmpc.options import Options
+from jax_diffmpc.solving.log import Iteration, Log
+from jax_diffmpc.solving.options import Options
 from jax_diffmpc.status import Status
 
 # Arrays by the index of their port.

@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_diffmpc.arguments import as_array, as_guess, as_parameter, as_real, output_type
 from jax_diffmpc.checks import describe
-from jax_diffmpc.log import Log
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import Field, Port, nlp_ports, phase_ports
 from jax_diffmpc.native import core
 from jax_diffmpc.native.engine import CASADI_LOCK, check_size
-from jax_diffmpc.nominal_guess import nominal_guess
+from jax_diffmpc.nominal.guess import nominal_guess
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
-from jax_diffmpc.options import Options
-from jax_diffmpc.program import Arrays, Program
 from jax_diffmpc.solution import NLPSolution, Solution
+from jax_diffmpc.solving.arguments import as_array, as_guess, as_parameter, as_real, output_type
+from jax_diffmpc.solving.log import Log
+from jax_diffmpc.solving.options import Options
+from jax_diffmpc.solving.program import Arrays, Program
 from jax_diffmpc.status import SolveError
 
 _X0, _TAU, _FIRST_PARAMETER = range(3)  # a Program's input ports

@@ -10,8 +10,8 @@ import numpy as np
 
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import Field, Port, default_parameters
-from jax_diffmpc.nominal import Instance, Point
-from jax_diffmpc.program import Arrays
+from jax_diffmpc.nominal.interface import Instance, Point
+from jax_diffmpc.solving.program import Arrays
 
 _POINT_FIELDS = (Field.VARIABLES, Field.DYNAMICS_MULTIPLIERS, Field.ROW_MULTIPLIERS)
 

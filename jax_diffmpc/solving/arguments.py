@@ -41,6 +41,7 @@ def as_parameter(leaf: Leaf, value: Any) -> Any:
 
 def as_guess(name: str, layout: Any, given: Any) -> dict[Port, Any]:
     """The arrays of `given`, a pytree like `layout`, by their ports."""
+    structure: Any
     entries, structure = jax.tree_util.tree_flatten_with_path(layout)
     try:
         values = structure.flatten_up_to(tuple(given) if type(layout) is tuple else given)

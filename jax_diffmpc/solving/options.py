@@ -6,7 +6,7 @@ from typing import Literal
 
 from jax_diffmpc.checks import check_choice, check_count, check_positive, describe
 from jax_diffmpc.native.engine import Settings, memory_limit
-from jax_diffmpc.nominal import Nominal
+from jax_diffmpc.nominal.interface import Nominal
 from jax_diffmpc.status import Status
 
 

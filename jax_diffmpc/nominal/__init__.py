@@ -1,0 +1,1 @@
+"""Outside solvers that find a solution for ours to polish and differentiate."""

@@ -1,0 +1,1 @@
+"""Aids for users that the solver does not depend on."""
