@@ -177,7 +177,9 @@ class _Stage:
             return {"jacobian": matrix[:count, :], "row_jacobian": matrix[count:, :]}
 
         def tape(**matrices: ca.SX) -> Tape:
-            return record(self.inputs, {name: _nonzeros(m) for name, m in matrices.items()})
+            # Column by column, so that each direction's intermediate values are short-lived.
+            turns = np.concatenate([_pattern(matrix)[:, 1] for matrix in matrices.values()])
+            return record(self.inputs, {name: _nonzeros(m) for name, m in matrices.items()}, turns)
 
         is_exact = cost_is_exact and curvature.nnz() == 0
         exact_slopes = jacobians(ca.project(both[:split, :], slopes.sparsity()))

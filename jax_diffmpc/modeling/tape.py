@@ -34,10 +34,18 @@ class Tape(NamedTuple):
     tables: list[str]
 
 
-def record(inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX]) -> Tape:
-    """The tape from some named columns of symbols to some named columns of expressions."""
+def record(
+    inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX], turns: np.ndarray | None = None
+) -> Tape:
+    """The tape from some named columns of symbols to some named columns of expressions.
+
+    `turns` has a number for each entry of the outputs. Entries are computed in that order.
+    """
     columns = [ca.densify(ca.vec(ca.SX(column))) for column in outputs.values()]
-    function = ca.Function("tape", list(inputs.values()), columns, {"live_variables": False})
+    targets = [(len(inputs) + k, row) for k, c in enumerate(columns) for row in range(c.numel())]
+    order = list(range(len(targets))) if turns is None else np.argsort(turns, stable=True).tolist()
+    entries = ca.vertcat(ca.SX(0, 1), *columns)[order, 0]
+    function = ca.Function("tape", list(inputs.values()), [entries], {"live_variables": False})
     count = function.n_instructions()
     codes = _CODES[np.fromiter(map(function.instruction_id, range(count)), np.int32, count)]
     reads = list(map(function.instruction_input, range(count)))
@@ -53,8 +61,8 @@ def record(inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX]) -> Tape:
     reads_values = codes >= OPERATIONS.index("OUTPUT")
     instructions[reads_values, 1:3] = defined_by[instructions[reads_values, 1:3]]
     for index in np.flatnonzero(is_output).tolist():
-        table, row = function.instruction_output(index)
-        instructions[index, 1:] = len(inputs) + table, row, instructions[index, 1]
+        target = targets[order[function.instruction_output(index)[1]]]
+        instructions[index, 1:] = *target, instructions[index, 1]
 
     constant_at = np.flatnonzero(codes == OPERATIONS.index("CONST"))
     instructions[constant_at, 1] = np.arange(constant_at.size)

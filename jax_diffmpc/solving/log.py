@@ -43,7 +43,8 @@ class Log(NamedTuple):
         ]
         lines += [
             f"{i.number:4} {i.cost:15.8e}  {i.residual:8.1e} {i.infeasibility:8.1e} {i.step:8.2g} "
-            f"{i.damping:8.2g}  {'exact' if i.exact else 'GN':7} {i.penalty:8.2g} {i.factorisations:8}"
+            f"{i.damping:8.2g}  {'exact' if i.exact else 'GN':7} {i.penalty:8.2g} "
+            f"{i.factorisations:8}"
             for i in self.iterations
         ]
         return "\n".join([*lines, f"{self.status.name}: {self.status.message}"])
