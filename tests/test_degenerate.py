@@ -306,3 +306,49 @@ def test_an_unstable_system_over_a_long_horizon(qp_solver):
     value = (9 + np.sqrt(85)) / 2  # the root of the Riccati equation
     assert_near(mpc([1.0]).cost, value)
     assert_jacobian(lambda x0: mpc(x0).u[0, 0], np.ones(1), [-3 * value / (1 + value)])
+
+
+@pytest.mark.parametrize(("discount", "horizon"), [(0.5, 60), (0.9, 300)])
+@pytest.mark.parametrize("shape", [lambda e: e**2, lambda e: ca.exp(e) - e], ids=["square", "exp"])
+def test_late_stages_of_a_discounted_cost(discount, horizon, shape, qp_solver):
+    """Each control just follows its own target as far as its bounds allow."""
+    targets = 1.5 * np.sin(np.arange(horizon + 1))
+    ocp = dm.OCP(
+        horizon=horizon,
+        nx=1,
+        nu=1,
+        params={"gain": 1.0},
+        stage_data={"weight": discount ** np.arange(horizon + 1), "target": targets},
+        dynamics=lambda x, u, p: x / 2 + u,
+        stage_cost=lambda x, u, p: p["weight"] * shape(u - p["gain"] * p["target"]),
+        u_bounds=(-1, 1),
+        language="casadi",
+    )
+    mpc = dm.MPC(ocp, qp_solver=qp_solver)
+    assert_solved(solution := mpc([1.0]))
+    assert_near(solution.u[:, 0], np.clip(targets[:-1], -1, 1))
+    for mode in (jax.jacfwd, jax.jacrev):
+        slopes = mode(lambda gain: mpc([1.0], {"gain": gain}).u[:, 0])(1.0)
+        assert_near(slopes, (targets * (np.abs(targets) < 1))[:-1])
+
+
+@pytest.mark.parametrize(
+    ("objective", "bounds"),
+    [(lambda z, p: -ca.cos(z), (np.pi, 5)), (lambda z, p: ca.sin(z), (np.pi / 2, 3))],
+)
+def test_a_maximum_on_a_bound_is_left(objective, bounds, qp_solver):
+    assert_solved(solution := nlp_solver(qp_solver, 1, objective, bounds=bounds)())
+    assert_near(solution.z, [bounds[1]])
+
+
+def test_smoothing_with_an_equality_on_a_bound(qp_solver):
+    """The speed must stay positive and end at zero."""
+
+    def stopping(**bounds):
+        at_rest = dm.Constraint(lambda x, p: x[1], 0, 0)
+        ocp = integrator(terminal_constraints=[at_rest], **bounds)
+        return dm.MPC(ocp, qp_solver=qp_solver)([-1.0, 0.5], tau_min=1e-3)
+
+    assert_solved(solution := stopping(x_bounds=([-np.inf, 0], np.inf)))
+    before_the_end = dm.Constraint(lambda x, u, p: x[1], lower=0)
+    assert_near(solution.u, stopping(constraints=[before_the_end]).u)

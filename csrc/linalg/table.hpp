@@ -109,4 +109,11 @@ inline double largest_in_row(const double* row, int count) {
       count, [=](int k) { return abs(load(row + k)); }, [](Vec a, Vec b) { return max(a, b); });
 }
 
+// The same, with each stage's entry times its entry of the one-row table `factors`.
+inline double largest_in_row(const double* row, int count, Table factors) {
+  return reduce_stages(
+      count, [=](int k) { return abs(load(row + k)) * load(factors.data + k); },
+      [](Vec a, Vec b) { return max(a, b); });
+}
+
 }  // namespace diffmpc

@@ -55,6 +55,16 @@ void list_weight_terms(Segment& segment) {
   }
 }
 
+void list_overlaps(Segment& segment) {
+  std::map<int, std::vector<int>> rows_of;
+  for (const auto [row, variable] : segment.bounds) {
+    for (const int other : rows_of[variable]) {
+      segment.overlaps.insert(segment.overlaps.end(), {{row, other}, {other, row}});
+    }
+    rows_of[variable].push_back(row);
+  }
+}
+
 void compile_tapes(const Problem& problem, const SegmentDescription& given, Segment& segment) {
   for (const auto& [size, tape] : given.roots) {
     require(size > 0 && size < 4096, "An implicit step must have from 1 to 4095 unknowns.");
@@ -133,6 +143,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
             "The number of states can change only after a segment of one stage.");
     check_patterns(segment, dims);
     list_weight_terms(segment);
+    list_overlaps(segment);
     compile_tapes(*this, given, segment);
     first += given.count;
   }

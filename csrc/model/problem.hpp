@@ -56,6 +56,7 @@ struct Segment {
   int first, count, nu, nx, next_nx, rows;
   Pattern jacobian, row_jacobian, hessian, bounds, weights;
   std::vector<WeightTerm> weight_terms;
+  std::vector<std::pair<int, int>> overlaps;  // pairs of rows that are the same variable
   bool constant_jacobian, constant_hessian;
   Program values, limits, first_order, gauss_newton, exact;
   std::vector<Root> roots;

@@ -63,9 +63,11 @@ KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, double to
     const double residual = largest_in_row(iterate.stationarity.row(j), dims.stages);
     const double size = largest_in_row(iterate.z.row(j), dims.stages);
     const double curvature = nlp.scaling.curvature[j];
-    const double allowed = tolerance * std::min(1.0, curvature * std::max(1.0, size));
+    const double faded =
+        largest_in_row(iterate.stationarity.row(j), dims.stages, nlp.scaling.fading);
     error.absolute = std::max(error.absolute, residual);
-    error.relative = std::max(error.relative, residual / allowed);
+    error.relative = std::max(
+        error.relative, std::max(residual, faded / (curvature * std::max(1.0, size))) / tolerance);
     largest_z = std::max(largest_z, size);
     largest_force = std::max(largest_force, curvature * size);
   }

@@ -60,12 +60,17 @@ double KktSolver::measure_residual() {
   double primal_size = 0, dual_size = 0, primal_error = 0, dual_error = 0;
   for (int j = 0; j < dims.nz(); ++j) {
     const double root = std::sqrt(nlp_.scaling.curvature[j]), inverse = 1 / root;
-    auto size = [&](Table table, int row) { return largest_in_row(table.row(row), dims.stages); };
-    primal_size = std::max({primal_size, size(z, j) * root, size(gradient, j) * inverse});
-    dual_error = std::max(dual_error, size(stationarity, j) * inverse);
+    auto move = [&](Table table, int row) {
+      return root * largest_in_row(table.row(row), dims.stages, nlp_.scaling.inverse_root_fading);
+    };
+    auto force = [&](Table table, int row) {
+      return inverse * largest_in_row(table.row(row), dims.stages, nlp_.scaling.root_fading);
+    };
+    primal_size = std::max({primal_size, move(z, j), force(gradient, j)});
+    dual_error = std::max(dual_error, force(stationarity, j));
     if (j < dims.nu) continue;
-    dual_size = std::max(dual_size, size(lambda, j - dims.nu) * inverse);
-    primal_error = std::max(primal_error, size(dynamics, j - dims.nu) * root);
+    dual_size = std::max(dual_size, force(lambda, j - dims.nu));
+    primal_error = std::max(primal_error, move(dynamics, j - dims.nu));
   }
   add_row_forces();
   Vec misses{}, forces{}, bases{};

@@ -89,12 +89,30 @@ std::optional<Status> Nlp::read_limits() {
     limits.bound[0][i] = lower > -kHuge ? lower : (lower != lower ? lower : splat(-kInfinity));
     limits.bound[1][i] = upper < kHuge ? upper : (upper != upper ? upper : splat(kInfinity));
   }
+  drop_bounds_under_equalities();
   limits.soft.copy(stated_soft);
   classify_rows();
   if (sum_of(not_finite) > 0) return Status::kNotFinite;
   if (sum_of(negative) > 0) return Status::kInvalidInput;
   if (sum_of(crossed) > 0) return Status::kInfeasible;
   return std::nullopt;
+}
+
+// A bound on which an equality of the same variable sits adds nothing. It would only make the
+// multipliers ambiguous, and leave no interior for smoothing.
+void Nlp::drop_bounds_under_equalities() {
+  const auto [lower, upper] = limits.bound;
+  for (const Segment& segment : problem.segments) {
+    for (const auto& [row, other] : segment.overlaps) {
+      for (int k = segment.first; k < segment.first + segment.count; ++k) {
+        const double value = lower.at(row, k);
+        if (value != upper.at(row, k) || lower.at(other, k) == upper.at(other, k)) continue;
+        if (stated_soft.at(row, k) + stated_soft.at(other, k) > 0) continue;
+        if (lower.at(other, k) == value) lower.at(other, k) = -kInfinity;
+        if (upper.at(other, k) == value) upper.at(other, k) = kInfinity;
+      }
+    }
+  }
 }
 
 void Nlp::classify_rows() {

@@ -63,6 +63,7 @@ class Nlp {
 
  private:
   std::optional<Status> read_limits();
+  void drop_bounds_under_equalities();
   void classify_rows();
   void select(const Iterate& iterate);
   void measure_gaps(const Iterate& iterate) const;

@@ -18,7 +18,7 @@ enum class Status {
 
 enum class Hessian { kAuto, kExact, kGaussNewton };
 
-// See MPC in solver.py.
+// See solving/options.py.
 struct Options {
   double tolerance = 1e-8;
   int max_iterations = 200;
@@ -27,7 +27,7 @@ struct Options {
   bool zero_on_failure = false;
 };
 
-// A line of the iteration log has the fields of Iteration in log.py.
+// A line of the iteration log has the fields of Iteration in solving/log.py.
 inline constexpr int kLogColumns = 9;
 
 }  // namespace diffmpc

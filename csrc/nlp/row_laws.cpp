@@ -20,7 +20,7 @@ RowLaws::RowLaws(const Nlp& nlp, Arena& arena) : nlp_(nlp) {
   for (Sides* sides : {&share, &follow, &yield}) *sides = row_sides(nlp.problem, arena);
 }
 
-void RowLaws::set(const Iterate& iterate, double tau, double tolerance) {
+void RowLaws::set(const Iterate& iterate, double tau, double tolerance, bool firm_only) {
   const Limits& limits = nlp_.limits;
   for (int i = 0; i < spring.blocks; ++i) {
     const Vec compliance = nlp_.scaling.compliance[i];
@@ -29,9 +29,8 @@ void RowLaws::set(const Iterate& iterate, double tau, double tolerance) {
     for (int s = 0; s < 2; ++s) {
       const Vec mu = iterate.mu[s][i], slack = iterate.slack[s][i];
       const Vec distance = iterate.gap[s][i] + slack;
-      // A multiplier at the level of rounding holds nothing.
       const Vec push = mu * compliance;
-      const Mask pressed = (push > 1e-15 * near) & (distance <= max(near, push));
+      const Mask pressed = (push > (firm_only ? tolerance : 0)) & (distance <= max(near, push));
       Vec side = tau > 0
                      ? only(distance < kInfinity, smoothed_spring(distance, mu, compliance, tau))
                      : only(pressed, splat(kRigid));

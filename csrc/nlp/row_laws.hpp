@@ -16,7 +16,8 @@ class RowLaws {
  public:
   RowLaws(const Nlp& nlp, Arena& arena);
 
-  void set(const Iterate& iterate, double tau, double tolerance);
+  // With `firm_only`, a row that its multiplier barely presses against its bound counts as free.
+  void set(const Iterate& iterate, double tau, double tolerance, bool firm_only = false);
 
   // An infinite spring cannot be factorised. The rungs are finite stand-ins to try in turn, whose
   // error iterative refinement removes.

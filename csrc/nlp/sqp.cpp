@@ -30,7 +30,10 @@ Sqp::Sqp(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
 Task<Status> Sqp::run(Strategy strategy, int limit) {
   if (!begin(strategy)) co_return Status::kNotFinite;
   Task<Status> steps = options_.rti ? real_time_step() : iterate(limit);
-  const Status status = co_await steps;
+  Status status = co_await steps;
+  // The penalty may outgrow what the arithmetic can resolve before it reaches its limit.
+  if (status == Status::kStalled && elastic_.is_severe() && elastic_.is_needed())
+    status = Status::kInfeasible;
   if (elastic_.is_on()) elastic_.leave();
   co_return status;
 }
@@ -150,6 +153,14 @@ bool Sqp::last_qp_shows_minimum() const {
       elastic_.is_on() || !qp_solver_.factors_match_solution) {
     return false;
   }
+  // A row that was held with next to no force may hide a way down.
+  Vec weak{};
+  for (int i = 0; iterates.smoothing() == 0 && i < step_.rows.blocks; ++i) {
+    const Vec push = abs(iterates.present.y[i]) * nlp_.scaling.compliance[i];
+    const Vec held = qp_solver_.active_set()[i] * (1 - nlp_.limits.equality[i]);
+    weak += only(push <= options_.tolerance, abs(held));
+  }
+  if (sum_of(weak) > 0) return false;
   if (nlp_.problem.linear_quadratic) return true;
   const Iterate &now = iterates.present, &before = iterates.trial;
   Vec y_change{};
@@ -163,7 +174,7 @@ bool Sqp::last_qp_shows_minimum() const {
 }
 
 Task<bool> Sqp::is_strict_minimum() {
-  laws_.set(iterates.present, iterates.tau, options_.tolerance);
+  laws_.set(iterates.present, iterates.tau, options_.tolerance, true);
   nlp_.system.gradient.fill(0);
   nlp_.system.defect.fill(0);
   for (int rung = 0; rung < laws_.rungs(); ++rung) {
@@ -208,7 +219,7 @@ Task<Sqp::Verdict> Sqp::find_step() {
       elastic_.enter(false);
       objective_changed();
     } else if (status == QpStatus::kInfeasible && elastic_.is_severe() && elastic_.is_needed()) {
-      co_return Status::kInfeasible;  // the penalty has outgrown what the QP can resolve
+      co_return Status::kStalled;  // damping cannot help
     } else if (!curvature_.damp_more(at)) {
       co_return Status::kStalled;
     }

@@ -18,6 +18,7 @@ class QpSolver {
   Task<QpStatus> solve_nearby(const Qp& qp, QpSolution& solution);
 
   // Of the last solve.
+  Table active_set() const { return active_set_.state; }
   bool factors_match_solution = false;  // so its pivots show the solution to be a strict minimum
 
  private:

@@ -11,6 +11,9 @@ Scaling::Scaling(const Problem& problem, Arena& arena)
   for (double** values : {&metric, &curvature, &own_, &inherited_}) {
     *values = arena.take<double>(problem.dims.nz());
   }
+  for (Table* table : {&fading, &root_fading, &inverse_root_fading}) {
+    *table = Table(arena, 1, problem.dims.stride);
+  }
 }
 
 // The mean size over the stages.
@@ -72,6 +75,38 @@ bool Scaling::fill_gaps(Table z, Table gradient) {
   return true;
 }
 
+void Scaling::measure_fading(Table hessian, Table gradient) {
+  // Less than this is ordinary variation, which the margins of the tolerances cover.
+  constexpr double kOrdinary = 1e2;
+  const int stages = problem.dims.stages;
+  auto add = [&](const double* values, int first, int count, double factor) {
+    double* const sum = fading.data + first;
+    assign_stages(sum, count,
+                  [=](int k) { return load(sum + k) + factor * abs(load(values + first + k)); });
+  };
+  fading.fill(0);
+  for (const Segment& segment : problem.segments) {
+    for (int entry = 0; entry < int(segment.hessian.size()); ++entry) {
+      const auto [row, column] = segment.hessian[entry];
+      if (row == column) add(hessian.row(entry), segment.first, segment.count, 1 / metric[row]);
+    }
+  }
+  if (is_zero(fading)) {
+    for (int j = 0; j < problem.dims.nz(); ++j) add(gradient.row(j), 0, stages, 1);
+  }
+
+  const double mean = std::accumulate(fading.data, fading.data + stages, 0.0) / stages;
+  int last = stages - 1;
+  while (last > 0 && fading.data[last] == 0) --last;
+  // The last stages may have no cost at all, and a stage answers for all that follow it.
+  double ahead = fading.data[last];
+  for (int k = stages - 1; k >= 0; --k) fading.data[k] = ahead = std::max(ahead, fading.data[k]);
+  fading.assign(
+      [&](int i) { return min(max(only(fading[i] > 0, mean / kOrdinary / fading[i]), 1), 1e100); });
+  root_fading.assign([&](int i) { return sqrt(fading[i]); });
+  inverse_root_fading.assign([&](int i) { return 1 / root_fading[i]; });
+}
+
 bool Scaling::update(const Matrices& matrices, Table z, Table gradient) {
   const std::pair versions{matrices.jacobian_version, matrices.hessian_version};
   if (versions_ == versions) return true;
@@ -85,7 +120,9 @@ bool Scaling::update(const Matrices& matrices, Table z, Table gradient) {
   auto finite = [=](const double* values) {
     return std::isfinite(std::accumulate(values, values + nz, 0.0));
   };
-  if (!finite(metric) || !finite(curvature) || !update_compliance(matrices)) return false;
+  if (!finite(metric) || !finite(curvature)) return false;
+  measure_fading(matrices.gauss_newton, gradient);
+  if (!update_compliance(matrices)) return false;
   if (!from_iterate) versions_ = versions;
   return true;
 }
@@ -99,9 +136,9 @@ bool Scaling::update_compliance(const Matrices& matrices) {
       const double* const values = matrices.row_jacobian.row(entry) + segment.first;
       const Table table = column < problem.dims.nu ? compliance : state_compliance_;
       double* const sum = table.row(row) + segment.first;
-      const double inverse = 1 / curvature[column];
+      const double inverse = 1 / curvature[column], *const faded = fading.data + segment.first;
       assign_stages(sum, segment.count, [=](int k) {
-        return load(sum + k) + inverse * load(values + k) * load(values + k);
+        return load(sum + k) + inverse * load(faded + k) * load(values + k) * load(values + k);
       });
     }
   }

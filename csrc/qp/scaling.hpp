@@ -28,11 +28,15 @@ struct Scaling {
   double *metric, *curvature;
   // For each row and stage, how far a unit multiplier moves it: the sum of c_j^2 / curvature_j.
   Table compliance;
+  // For each stage, how far the curvature from there on has faded below the mean, as under a
+  // discount: a factor of at least 1, and its root and inverse root. Compliance includes it.
+  Table fading, root_fading, inverse_root_fading;
 
  private:
   void read_diagonal(Table hessian, double* out) const;
   bool inherit(const Matrices& matrices, double* values, bool everywhere);
   bool fill_gaps(Table z, Table gradient);
+  void measure_fading(Table hessian, Table gradient);
   bool update_compliance(const Matrices& matrices);
 
   Table state_compliance_;
