@@ -7,7 +7,11 @@ namespace diffmpc {
 namespace {
 
 // The kernels of four lanes or more are unrolled for up to this many states.
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+constexpr int kUnrolledStates = 1;  // instrumenting more takes minutes
+#else
 constexpr int kUnrolledStates = 12;
+#endif
 
 template <int kWidth>
 class SimdBackend final : public Backend {
