@@ -24,7 +24,8 @@ class Elastic {
   // Whether some hard row is violated.
   bool could_help() const;
   bool may_leave() const { return !for_good_ && !is_needed(); }
-  bool is_severe() const { return is_on() && penalty >= 1e4 * first_penalty_; }
+  // Whether a violation has outlasted a much larger penalty than the first.
+  bool is_futile() const { return is_on() && penalty >= 1e4 * first_penalty_ && could_help(); }
   bool is_on() const { return penalty > 0; }
   double penalty = 0;
 

@@ -32,8 +32,7 @@ Task<Status> Sqp::run(Strategy strategy, int limit) {
   Task<Status> steps = options_.rti ? real_time_step() : iterate(limit);
   Status status = co_await steps;
   // The penalty may outgrow what the arithmetic can resolve before it reaches its limit.
-  if (status == Status::kStalled && elastic_.is_severe() && elastic_.is_needed())
-    status = Status::kInfeasible;
+  if (status == Status::kStalled && elastic_.is_futile()) status = Status::kInfeasible;
   if (elastic_.is_on()) elastic_.leave();
   co_return status;
 }
@@ -211,14 +210,13 @@ Task<Sqp::Verdict> Sqp::find_step() {
     const Qp subproblem = qp();
     const QpStatus status = co_await qp_solver_.solve(subproblem, step_);
     if (status == QpStatus::kSolved) co_return std::nullopt;
-    if (watchdog_.is_active() && status != QpStatus::kInfeasible &&
-        curvature_.fall_back_to_gauss_newton(at))
-      continue;
+    const bool undamped_only = watchdog_.is_active() && status != QpStatus::kInfeasible;
+    if (undamped_only && curvature_.fall_back_to_gauss_newton(at)) continue;
     if (watchdog_.has_strayed()) co_return Status::kStalled;
     if (status == QpStatus::kInfeasible && !elastic_.is_on() && !is_zero(nlp_.relaxable)) {
       elastic_.enter(false);
       objective_changed();
-    } else if (status == QpStatus::kInfeasible && elastic_.is_severe() && elastic_.is_needed()) {
+    } else if (status == QpStatus::kInfeasible && elastic_.is_futile()) {
       co_return Status::kStalled;  // damping cannot help
     } else if (!curvature_.damp_more(at)) {
       co_return Status::kStalled;
