@@ -352,3 +352,20 @@ def test_smoothing_with_an_equality_on_a_bound(qp_solver):
     assert_solved(solution := stopping(x_bounds=([-np.inf, 0], np.inf)))
     before_the_end = dm.Constraint(lambda x, u, p: x[1], lower=0)
     assert_near(solution.u, stopping(constraints=[before_the_end]).u)
+
+
+def test_an_unstable_system_that_saturates_is_feasible(qp_solver):
+    """The control cannot hold the state, so the multipliers are huge. It pushes back throughout."""
+    ocp = dm.OCP(
+        horizon=25,
+        nx=1,
+        nu=1,
+        dynamics=lambda x, u, p: 1.5 * x + u,
+        stage_cost=lambda x, u, p: x**2 + u**2,
+        terminal_cost=lambda x, p: x**2,
+        u_bounds=(-1, 1),
+        language="casadi",
+    )
+    solutions = jax.vmap(dm.MPC(ocp, qp_solver=qp_solver))(np.array([[2.1], [3.0], [10.0]]))
+    assert_solved(solutions)
+    assert_near(solutions.u, -np.ones((3, 25, 1)))

@@ -119,3 +119,10 @@ def test_gauss_newton_iterations_still_give_exact_derivatives(qp_solver):
     differences = (jax.vmap(control)(thetas + step) - jax.vmap(control)(thetas - step)) / (2 * step)
     for mode in (jax.grad, jax.jacfwd):
         assert_near(jax.vmap(mode(control))(thetas), differences, 1e-5)
+
+
+def test_the_lqr_from_starts_that_its_controls_cannot_hold(qp_solver):
+    problem = problems.lqr(batch=1024)
+    solutions = jax.vmap(dm.MPC(problem.ocp, qp_solver=qp_solver))(problem.x0)
+    assert solutions.success.all()
+    assert solutions.cost.max() > 1e7

@@ -124,6 +124,7 @@ void Nlp::classify_rows() {
   }
   limits.any_inequality = sum_of(inequalities) > 0;
   limits.any_soft = largest(limits.soft) > 0;
+  limits.may_conflict = !elastic_ && !is_zero(relaxable);
 }
 
 void Nlp::set_elastic(double penalty) {
@@ -131,8 +132,8 @@ void Nlp::set_elastic(double penalty) {
   if (penalty > 0) limits.soft.add(1, relaxable);
   limits.l1.assign(
       [&](int i) { return stated_soft[i] > 0 ? limits.l1[i] : penalty * relaxable[i]; });
-  classify_rows();
   elastic_ = penalty > 0;
+  classify_rows();
 }
 
 void Nlp::select(const Iterate& iterate) {

@@ -213,10 +213,10 @@ Task<Sqp::Verdict> Sqp::find_step() {
     const bool undamped_only = watchdog_.is_active() && status != QpStatus::kInfeasible;
     if (undamped_only && curvature_.fall_back_to_gauss_newton(at)) continue;
     if (watchdog_.has_strayed()) co_return Status::kStalled;
-    if (status == QpStatus::kInfeasible && !elastic_.is_on() && !is_zero(nlp_.relaxable)) {
+    if (status == QpStatus::kInfeasible && nlp_.limits.may_conflict) {
       elastic_.enter(false);
       objective_changed();
-    } else if (status == QpStatus::kInfeasible && elastic_.is_futile()) {
+    } else if (status != QpStatus::kIndefinite && elastic_.is_futile()) {
       co_return Status::kStalled;  // damping cannot help
     } else if (!curvature_.damp_more(at)) {
       co_return Status::kStalled;

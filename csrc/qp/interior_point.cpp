@@ -7,7 +7,8 @@ namespace {
 
 // Equalities are stiff springs, as in the active-set method.
 constexpr double kControlStiffness = 1e8, kStateStiffness = 1e10;
-// A hard side's weight is capped at this multiple of that, to keep the pivots above rounding.
+// Where hard sides may conflict, their weights are capped at this multiple of that, to keep the
+// pivots above rounding.
 constexpr double kWeightCap = 1e3;
 constexpr double kStiffening = 30;
 constexpr int kMaxStiffenings = 3;
@@ -97,7 +98,7 @@ void InteriorPoint::start(const Qp& qp, double boost) {
   qp.scaling.row_stiffness(kControlStiffness, kStateStiffness, equality_stiffness_);
   Vec members{};
   for (int i = 0; i < qp.y.blocks; ++i) {
-    give_[i] = (1 - limits.soft[i]) / (kWeightCap * equality_stiffness_[i]);
+    give_[i] = limits.may_conflict * (1 - limits.soft[i]) / (kWeightCap * equality_stiffness_[i]);
     equality_stiffness_[i] *= limits.equality[i] * limits.movable[i];
     // Without smoothing, a hard row that nothing moves has no part in the QP.
     const Vec matters = qp.tau > 0 ? splat(1) : max(limits.movable[i], limits.soft[i]);

@@ -35,6 +35,7 @@ struct Limits {
   Table equality;  // hard, with equal bounds
   Table movable;   // some control can move the row
   bool any_soft = false, any_inequality = false;
+  bool may_conflict = false;  // some hard row is more than a bound on a control
 };
 
 struct Qp {

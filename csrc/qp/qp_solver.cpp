@@ -3,14 +3,15 @@
 namespace diffmpc {
 namespace {
 
-constexpr int kMaxIterations = 80, kMaxNearbyIterations = 6;
+constexpr int kMaxIterations = 200, kMaxNearbyIterations = 6;
 // Guesses of the active set: from the iterate, and from a prediction that should be nearly right.
 constexpr int kColdGuesses = 8, kWarmGuesses = 3;
 // The fall in the barrier value and the residuals before the first handover, and between tries.
 constexpr double kFirstHandover = 1e-4, kNextHandover = 1e-2;
 // A start too close to the boundary jams in short steps. It is redone with a larger barrier value.
-constexpr double kShortStep = 0.05, kBoost = 1e3, kMaxBoost = 1e9;
-// Multipliers with this many times the energy of the first residuals show infeasibility.
+constexpr double kShortStep = 0.05, kBoost = 1e3, kMaxBoost = 1e24;
+// Multipliers with this many times the energy of the first residuals suggest infeasibility. So do
+// those of an unstable system whose controls saturate, which is feasible all the same.
 constexpr double kExplosion = 1e12;
 
 bool is_smoothed(const Qp& qp) { return qp.tau > 0 && qp.limits.any_inequality; }
@@ -44,7 +45,8 @@ Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolutio
     const bool definite = co_await interior_point_.iterate(qp);
     const double left = std::max(progress.infeasibility, progress.barrier / progress.first_barrier);
     const bool violated = progress.row_error > 1;
-    if (violated && progress.dual_energy > kExplosion * progress.first_barrier / boost) {
+    const bool suspect = violated && qp.limits.may_conflict;
+    if (suspect && progress.dual_energy > kExplosion * progress.first_barrier / boost) {
       co_return QpStatus::kInfeasible;
     }
     // At the very end, a pivot can fail by rounding alone.
@@ -59,7 +61,7 @@ Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolutio
       handover = kFirstHandover;
       continue;
     }
-    if (short_steps >= 6 && violated) co_return QpStatus::kInfeasible;
+    if (short_steps >= 6 && suspect) co_return QpStatus::kInfeasible;
 
     if (qp.tau == 0 && definite && left < handover) {
       interior_point_.predict_active_set(qp, active_set_.state, active_set_.y);
@@ -72,8 +74,9 @@ Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolutio
     if (converged || !definite || left < 1e-24 || short_steps >= 12) break;
   }
   // A solve that got most of the way still makes a useful step, which the line search will judge.
-  if (progress.row_error > 10) co_return QpStatus::kInfeasible;
-  if (progress.infeasibility > 1e-3) co_return QpStatus::kUnfinished;
+  const bool violated = progress.row_error > 10;
+  if (violated && qp.limits.may_conflict) co_return QpStatus::kInfeasible;
+  if (violated || progress.infeasibility > 1e-3) co_return QpStatus::kUnfinished;
   interior_point_.finish(qp, solution);
   factors_match_solution = false;
   co_return all_finite(solution.z) ? QpStatus::kSolved : QpStatus::kUnfinished;
