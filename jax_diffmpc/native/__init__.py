@@ -6,9 +6,16 @@ The environment variable JAX_DIFFMPC_ISA picks another: "baseline", "avx2" or "a
 import importlib
 import importlib.util
 import os
+import sys
 from typing import TYPE_CHECKING
 
 from jax_diffmpc.checks import check_choice
+
+
+# After `pip install .`, Python started in the checkout finds the sources first. They have no
+# compiled core, so it comes from the installed copy.
+if importlib.util.find_spec(f"{__name__}._cpu") is None:
+    __path__.extend(os.path.join(folder, *__name__.split(".")) for folder in sys.path)
 
 
 def available_instruction_sets() -> list[str]:
@@ -17,8 +24,8 @@ def available_instruction_sets() -> list[str]:
         supported = importlib.import_module(f"{__name__}._cpu").instruction_sets()
     except ModuleNotFoundError as error:
         raise ImportError(
-            f"The jax_diffmpc in {os.path.dirname(__path__[0])} has no compiled core. If that is a "
-            "source checkout, run `pip install -e .` there, or start Python in another folder."
+            f"The jax_diffmpc in {os.path.dirname(__path__[0])} has no compiled core for this "
+            "Python. Run `pip install .` in its checkout."
         ) from error
     return [name for name in supported if importlib.util.find_spec(f"{__name__}._core_{name}")]
 
