@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 
 from jax_diffmpc.checks import check_choice
 
-
 # After `pip install .`, Python started in the checkout finds the sources first. They have no
 # compiled core, so it comes from the installed copy.
 if importlib.util.find_spec(f"{__name__}._cpu") is None:
