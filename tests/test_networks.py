@@ -150,3 +150,15 @@ def test_a_constraint_may_be_nan_where_it_does_not_apply(qp_solver):
     guarded, plain = solver(offsets), solver(np.full(21, 2.0))
     assert_near(guarded(0.0), plain(0.0))
     assert_jacobian(guarded, 0.0, differences(plain, 0.0, 1e-4), 1e-5)
+
+
+@pytest.mark.parametrize("language", ["jax", "casadi"])
+def test_a_constant_nan_in_a_branch_that_is_not_taken(language):
+    """JAX's own functions have such branches, for arguments out of range."""
+
+    def objective(z, p):
+        return jnp.where(z[0] < 10, (z[0] - p) ** 2, jnp.nan)
+
+    fn = objective if language == "jax" else dm.to_casadi(objective)
+    solver = dm.NLPSolver(dm.NLP(n=1, objective=fn, params=0.0, language=language))
+    assert_near(jax.value_and_grad(lambda p: solver(p).z[0])(2.0), (2.0, 1.0))

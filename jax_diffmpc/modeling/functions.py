@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jax_diffmpc.checks import describe
-from jax_diffmpc.modeling.tape import check_runnable
+from jax_diffmpc.modeling.tape import check_no_stray_nan, check_runnable
 from jax_diffmpc.problems.parameters import Leaf, Parameters
 from jax_diffmpc.translation import SymbolicArray, translate
 
@@ -29,6 +29,8 @@ class Scope:
         else:
             result = self._call_casadi(fn, name, vectors)
         check_runnable(result.values, [*vectors, *self.symbols.values()], name)
+        if self.language == "casadi":
+            check_no_stray_nan(result.values, name)
         return result
 
     def vector(

@@ -88,7 +88,20 @@ def check_runnable(expression: ca.SX, symbols: Sequence[ca.SX], name: str) -> No
                 "operations work. Write an interpolant, integrator, root finder or callback out "
                 "in SX (casadi.pw_lin, dm.collocation), or call its expand()."
             )
+
+
+def check_no_stray_nan(expression: ca.SX, name: str) -> None:
+    """Raises if a constant NaN is used other than as one branch of a choice."""
+    options = {"allow_free": True, "live_variables": False}
+    function = ca.Function("check", [], [expression], options)
+    nans: set[int] = set()
+    for index in range(function.n_instructions()):
+        operation = function.instruction_id(index)
         if operation == ca.OP_CONST and np.isnan(function.instruction_constant(index)):
+            nans.update(function.instruction_output(index))
+        elif nans and operation not in (ca.OP_CONST, ca.OP_PARAMETER, ca.OP_IF_ELSE_ZERO):
+            if nans.isdisjoint(function.instruction_input(index)):
+                continue
             raise ValueError(
                 f"{name} contains the constant NaN. A function of `math`, NumPy or JAX that is "
                 "applied to a CasADi symbol gives NaN: use the function from casadi."
