@@ -29,7 +29,11 @@ def _symbols(value):
 
 def _lagrange_basis(method, degree):
     """The nodes on [0, 1], with 0 first, and the polynomial of each."""
-    roots = (Legendre.basis(degree) - float(method == "radau") * Legendre.basis(degree - 1)).roots()
+    roots = (
+        (Legendre.basis(degree) - float(method == "radau") * Legendre.basis(degree - 1))
+        .roots()
+        .real
+    )
     nodes = np.append(0, (roots + 1) / 2)
     basis = [Polynomial.fromroots(np.delete(nodes, j)) for j in range(degree + 1)]
     return nodes, [polynomial / polynomial(t) for polynomial, t in zip(basis, nodes, strict=True)]
