@@ -52,7 +52,6 @@ endif()
 # What has no vectors in it is compiled once.
 add_library(common OBJECT
   csrc/batch/batch.cpp
-  csrc/batch/interrupt.cpp
   csrc/batch/kernel.cpp
   csrc/batch/thread_pool.cpp
   csrc/bindings/ffi.cpp

@@ -51,7 +51,7 @@ _MESSAGES = {
         "tau_min or the weight of a Soft is negative. Keep learned weights positive, for instance "
         "by learning their logarithm."
     ),
-    Status.INTERRUPTED: "Ctrl-C ended the batch. Run it again.",
+    Status.INTERRUPTED: "No solve ends this way: a call in flight finishes despite Ctrl-C.",
 }
 
 

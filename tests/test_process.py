@@ -1,30 +1,33 @@
 """The solver as part of a process: instruction sets, signals, output and sizes."""
 
+import ctypes
 import json
 import signal
-import subprocess
 import time
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
 from support import (
     X0,
+    assert_identical,
     assert_jacobian,
     assert_near,
     assert_solved,
+    engine_of,
     integrator,
     nlp_solver,
     outputs,
     pendulum,
-    python_command,
     run_python,
     states,
 )
 
 import jax_diffmpc as dm
 from jax_diffmpc.native import available_instruction_sets, core
+from jax_diffmpc.native.engine import Mode
 
 
 def sample_results():
@@ -69,41 +72,37 @@ def test_failures_print_nothing(qp_solver, capfd):
     assert tuple(capfd.readouterr()) == ("", "")
 
 
-# The batch would take many minutes. A thread reports once the native call is under way.
-LONG_BATCH = """
-import signal, threading, time
-import jax, numpy as np
-from support import X0, Mode, dm, engine_of, pendulum
+def press_ctrl_c_during(transport, mode):
+    """A worker thread runs a batch, which Ctrl-C must leave alone. The main thread gets it."""
+    handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    pythons = handler(signal.SIGINT)
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
-mpc = dm.MPC(pendulum(horizon=1000), threads=2, transport={transport!r})
-kernel = engine_of(mpc).kernel(Mode.SOLVE).native
+    mpc = dm.MPC(pendulum(), threads=1, transport=transport, on_failure="raise")
+    cost = jax.vmap(lambda x0: mpc(x0).cost)
+    run = jax.jit(cost if mode == Mode.SOLVE else jax.grad(lambda x0: cost(x0).sum()))
+    starts, kernel = states(3000), engine_of(mpc).kernel(mode).native
+    expected, calls = np.array(run(starts)), kernel.calls
+    assert handler(signal.SIGINT) == pythons
 
-def report():
-    while not kernel.calls:
-        time.sleep(0.01)
-    print("running", flush=True)
-
-threading.Thread(target=report, daemon=True).start()
-try:
-    jax.jit(jax.vmap(lambda x0: mpc(x0).cost))(np.tile(X0, (1_000_000, 1))).block_until_ready()
-except KeyboardInterrupt:
-    print("interrupted", bool(mpc(X0).success))
-"""
+    with ThreadPoolExecutor(1) as worker:
+        result = worker.submit(lambda: np.array(run(starts)))
+        while kernel.calls == calls and not result.done():
+            time.sleep(0.001)
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        assert_identical(result.result(), expected)
+    assert_identical(run(starts), expected)
 
 
-@pytest.mark.parametrize("transport", ["ffi", "callback"])
-def test_ctrl_c_ends_a_long_batch_and_the_solver_still_works(transport):
-    command = python_command(LONG_BATCH.format(transport=transport))
-    with subprocess.Popen(**command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
-        try:
-            assert process.stdout.readline() == "running\n"
-            time.sleep(0.2)
-            process.send_signal(signal.SIGINT)
-            output, errors = process.communicate(timeout=60)
-        finally:
-            process.kill()
-    assert (process.returncode, output) == (0, "interrupted True\n"), errors
+def test_a_call_in_flight_finishes_despite_ctrl_c():
+    process = run_python(
+        "import test_process as t\n"
+        "for transport in 'ffi', 'callback':\n"
+        "    for mode in t.Mode.SOLVE, t.Mode.REVERSE:\n"
+        "        t.press_ctrl_c_during(transport, mode)"
+    )
+    assert (process.returncode, process.stderr) == (0, "")
 
 
 def test_a_problem_too_large_to_hold_is_refused_with_the_limit(qp_solver):

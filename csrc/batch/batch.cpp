@@ -1,8 +1,6 @@
 #include "batch/batch.hpp"
 
 #include <algorithm>
-#include <cmath>
-#include <cstring>
 
 namespace diffmpc {
 namespace {
@@ -120,23 +118,6 @@ char* Batch::locate(const Stream& stream, std::int64_t problem, std::int64_t sid
 bool Batch::seeds_parameters() const {
   auto of_parameter = [](const Stream& stream) { return stream.port->field <= Field::kStage; };
   return std::ranges::any_of(seeds, of_parameter) || std::ranges::any_of(results, of_parameter);
-}
-
-void Batch::abandon(Mode mode) const {
-  const double status = double(Status::kInterrupted);
-  for (const Stream& stream : results) {
-    const Field field = stream.port->field;
-    const double value = field == Field::kStatus                             ? status
-                         : mode != Mode::kSolve || field == Field::kResidual ? std::nan("")
-                                                                             : 0;
-    for (std::int64_t problem = 0; problem < problems; ++problem) {
-      for (std::int64_t side = 0; side < sides; ++side) {
-        char* const part = locate(stream, problem, side);
-        fill(stream, part, field == Field::kLog ? -1 : value);
-        if (field == Field::kState) std::memcpy(part, &status, sizeof status);
-      }
-    }
-  }
 }
 
 void Batch::record_failure(std::int64_t problem, Status status) {

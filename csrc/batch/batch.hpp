@@ -36,8 +36,6 @@ class Batch {
   static void write(const Stream& stream, char* part, const double* table);
   static void fill(const Stream& stream, char* part, double value);
 
-  // Marks every result as that of an interrupted solve.
-  void abandon(Mode mode) const;
   void record_failure(std::int64_t problem, Status status);
 
   std::vector<Stream> operands, seeds, results;

@@ -3,7 +3,6 @@
 #include <list>
 #include <mutex>
 
-#include "batch/interrupt.hpp"
 #include "batch/thread_pool.hpp"
 #include "batch/worker.hpp"
 
@@ -124,16 +123,11 @@ void Kernel::run(const Call& call) const {
 
   const int threads = int(std::min<std::int64_t>(settings.threads, batch.problems));
   const std::int64_t share = (batch.problems + threads - 1) / threads;
-  const Interruption interruption;
-  try {
-    run_on_threads(threads, [&] {
-      std::unique_ptr<Worker> worker = IdleWorkers::instance().take(*this, share > 2);
-      worker->run(batch, share, interruption);
-      IdleWorkers::instance().give_back(std::move(worker));
-    });
-  } catch (const Interrupted&) {
-    return batch.abandon(mode);
-  }
+  run_on_threads(threads, [&] {
+    std::unique_ptr<Worker> worker = IdleWorkers::instance().take(*this, share > 2);
+    worker->run(batch, share);
+    IdleWorkers::instance().give_back(std::move(worker));
+  });
   throw_if_failed(batch, settings.failure_messages);
 }
 

@@ -44,7 +44,7 @@ class LaneWorker final : public Worker {
 
   std::size_t bytes() const override { return arena_.bytes(); }
 
-  void run(Batch& batch, std::int64_t at_once, const Interruption& interruption) override {
+  void run(Batch& batch, std::int64_t at_once) override {
     [[maybe_unused]] const FlushSubnormals flush;
     const int count = int(std::min<std::int64_t>(lanes_.size(), at_once));
     for (int index = 0; index < count; ++index) lanes_[index]->begin_batch();
@@ -52,11 +52,9 @@ class LaneWorker final : public Worker {
     while (true) {
       int waiting = 0, solving_again = 0;
       for (int index = 0; index < count; ++index) {
-        interruption.check();
         Lane& lane = *lanes_[index];
         if (served[index]) lane.resume();
         for (std::int64_t next; !lane.busy() && (next = batch.next_problem++) < batch.problems;) {
-          interruption.check();
           lane.start(batch, next);
         }
         waiting += lane.busy();

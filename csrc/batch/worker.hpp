@@ -1,7 +1,6 @@
 // One thread's share of a batch, with all the memory that it needs.
 #pragma once
 
-#include "batch/interrupt.hpp"
 #include "batch/kernel.hpp"
 
 namespace diffmpc {
@@ -12,7 +11,7 @@ class Worker {
   virtual ~Worker() = default;
 
   // Takes problems from the batch until none is left, at most `at_once` at a time.
-  virtual void run(Batch& batch, std::int64_t at_once, const Interruption& interruption) = 0;
+  virtual void run(Batch& batch, std::int64_t at_once) = 0;
   virtual std::size_t bytes() const = 0;
 
   const Kernel& kernel;

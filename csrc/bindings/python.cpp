@@ -144,7 +144,6 @@ void define_module(nb::module_& module) {
   nb::set_leak_warnings(false);  // JAX's caches hold kernels until the process ends
   module.attr("instruction_set") = instruction_set();
   module.def("ffi_handler", [] { return nb::capsule(ffi_handler()); });
-  module.def("watch_for_interrupts", [] { watch_for_interrupts(Py_AddPendingCall); });
 
   nb::class_<ProblemHandle>(module, "Problem")
       .def("__init__", make_problem, "description"_a)

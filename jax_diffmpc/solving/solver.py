@@ -2,7 +2,6 @@
 
 import functools
 import re
-import signal
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -13,7 +12,6 @@ import numpy as np
 from jax_diffmpc.checks import describe
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import Field, Port, nlp_ports, phase_ports
-from jax_diffmpc.native import core
 from jax_diffmpc.native.engine import CASADI_LOCK, check_size
 from jax_diffmpc.nominal.guess import nominal_guess
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
@@ -70,8 +68,6 @@ class _Solver(Options):
         return inputs
 
     def _run(self, variant: _Variant, inputs: Arrays, guess: Arrays) -> Any:
-        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-            core.watch_for_interrupts()
         if self.on_failure != "raise":
             return variant.solve(inputs, guess)
         try:
