@@ -53,9 +53,12 @@ endif()
 add_library(common OBJECT
   csrc/batch/batch.cpp
   csrc/batch/kernel.cpp
+  csrc/batch/machine.cpp
   csrc/batch/thread_pool.cpp
+  csrc/bindings/description.cpp
   csrc/bindings/ffi.cpp
   csrc/bindings/python.cpp
+  csrc/bindings/serial.cpp
   csrc/model/graph.cpp
   csrc/model/operations.cpp
   csrc/model/problem.cpp
@@ -102,6 +105,17 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
   set_target_properties(_core_${set} PROPERTIES INSTALL_RPATH "${own_folder}")
   install(TARGETS _core_${set} DESTINATION ${destination})
 endforeach()
+
+# The core's share of what identifies a version; see jax_diffmpc/version.py.
+file(GLOB sources CONFIGURE_DEPENDS csrc/*/[a-z]*.[ch]pp)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
+set(source_digest "")
+foreach(source IN LISTS sources)
+  file(SHA256 "${source}" digest)
+  string(SHA256 source_digest "${source_digest}${digest}")
+endforeach()
+set_source_files_properties(csrc/bindings/module.cpp PROPERTIES
+  COMPILE_DEFINITIONS DIFFMPC_SOURCE_DIGEST="${source_digest}")
 
 # The vectoriser would unfuse multiply-adds of the one-lane kernels, and a problem's result would
 # then depend on the size of its batch. -O3 gains nothing here and triples the compile time.

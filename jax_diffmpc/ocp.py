@@ -15,6 +15,7 @@ from jax_diffmpc.modeling.statement import SegmentBuilder
 from jax_diffmpc.problems.integrators import Integrator
 from jax_diffmpc.problems.parameters import Parameters, PerStage
 from jax_diffmpc.problems.terms import Constraint, LeastSquares
+from jax_diffmpc.version import check_stamp, stamped
 
 Language = Literal["jax", "casadi"]
 Bounds = tuple[Any, Any] | None
@@ -42,11 +43,16 @@ class _Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         # cloudpickle carries lambdas, which pickle cannot.
         arguments = {f.name: getattr(self, f.name) for f in fields(self)}  # type: ignore[arg-type]
-        return _restate, (type(self), cloudpickle.dumps(arguments))
+        return stamped(_state_again, type(self), cloudpickle.dumps(arguments))
 
 
-def _restate(kind: type, arguments: bytes) -> Any:
+def _state_again(kind: type, arguments: bytes) -> Any:
     return kind(**cloudpickle.loads(arguments))
+
+
+def _restate(*_: Any) -> None:
+    """Pickles that have no stamp look for this name in this module."""
+    check_stamp(None)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,17 +1,20 @@
-"""The native core checks every tape, port and buffer that it is given."""
+"""The native core checks every description, tape, port and buffer that it is given."""
 
+from collections import namedtuple
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
-from support import X0, assert_identical, engine_of, pendulum
+from support import X0, assert_identical, engine_of, integrator, pendulum
 
 import jax_diffmpc as dm
 from jax_diffmpc.modeling.derivatives import Derivatives
 from jax_diffmpc.modeling.ports import Field, Port, default_parameters
 from jax_diffmpc.modeling.tape import OPERATIONS
 from jax_diffmpc.native import core
-from jax_diffmpc.native.engine import Mode
+from jax_diffmpc.native.engine import KernelDescription, Mode
+from jax_diffmpc.version import VERSION
 
 HUGE = 2**31 - 1
 
@@ -21,17 +24,16 @@ def parts():
     mpc = dm.MPC(pendulum())
     derivatives, ports = Derivatives(mpc.ocp._model), engine_of(mpc).ports
     description = derivatives.description()
-    arguments = {
-        "key": 1,
-        "problem": core.Problem(description),
-        "mode": Mode.SOLVE,
-        "tapes": [],
-        "ports": ports,
-        "defaults": default_parameters(mpc.ocp._model),
-        "settings": mpc._native_settings(),
-    }
+    defaults = default_parameters(mpc.ocp._model)
+    kernel = KernelDescription(Mode.SOLVE, [], ports, defaults, mpc._native_settings())
     index = {port.field: number for number, port in enumerate(ports)}
     return SimpleNamespace(**locals())
+
+
+def load(parts, problem=None, **changes):
+    """The pendulum's kernel, with another problem or with changes to the kernel's own fields."""
+    descriptions = problem or parts.description, parts.kernel._replace(**changes)
+    return core.Kernel(*map(core.serialise, descriptions))
 
 
 def with_segment(description, **changes):
@@ -62,7 +64,7 @@ def test_an_instruction_out_of_range(tape, value, parts):
         instructions[place] = value
         broken = {tape_name: tape._replace(instructions=instructions)}
         with pytest.raises(ValueError, match="tape"):
-            core.Problem(with_segment(parts.description, **broken))
+            load(parts, with_segment(parts.description, **broken))
 
 
 def test_a_tape_that_does_not_fit_its_tables(parts):
@@ -74,7 +76,7 @@ def test_a_tape_that_does_not_fit_its_tables(parts):
     def extended(line):
         return tape._replace(instructions=np.vstack([lines, line], dtype=np.int32))
 
-    core.Problem(with_segment(parts.description, values=extended([read, z, 2, 0])))
+    load(parts, with_segment(parts.description, values=extended([read, z, 2, 0])))
     for broken in [
         extended([read, z, 3, 0]),
         extended([write, cost, 1, 0]),
@@ -88,19 +90,19 @@ def test_a_tape_that_does_not_fit_its_tables(parts):
         tape._replace(instructions=lines.ravel()[:-1]),
     ]:
         with pytest.raises(ValueError, match=r"tape|array"):
-            core.Problem(with_segment(parts.description, values=broken))
-    with pytest.raises((TypeError, RuntimeError)):
-        core.Problem(with_segment(parts.description, values=tape._replace(instructions=None)))
+            load(parts, with_segment(parts.description, values=broken))
+    with pytest.raises(TypeError, match="cannot hold a NoneType"):
+        load(parts, with_segment(parts.description, values=tape._replace(instructions=None)))
 
 
 @pytest.mark.parametrize("value", [-1, 0, HUGE])
 @pytest.mark.parametrize("name", ["stages", "stride", "nu", "nx", "rows"])
 def test_a_wrong_dimension(name, value, parts):
     with pytest.raises(ValueError, match=r"\w+\."):
-        core.Problem(parts.description._replace(**{name: value}))
+        load(parts, parts.description._replace(**{name: value}))
     name = {"stages": "count", "stride": "count"}.get(name, name)
     with pytest.raises(ValueError, match=r"\w+\."):
-        core.Problem(with_segment(parts.description, **{name: value}))
+        load(parts, with_segment(parts.description, **{name: value}))
 
 
 def test_a_description_whose_parts_disagree(parts):
@@ -121,12 +123,12 @@ def test_a_description_whose_parts_disagree(parts):
         ),
     ]:
         with pytest.raises(ValueError, match=r"\w+\."):
-            core.Problem(broken)
+            load(parts, broken)
 
 
 def test_a_malformed_kernel(parts):
-    settings, adjoints = parts.arguments["settings"], parts.derivatives.adjoint_tapes()
-    core.Kernel(**parts.arguments | {"mode": Mode.REVERSE, "tapes": adjoints})
+    settings, adjoints = parts.kernel.settings, parts.derivatives.adjoint_tapes()
+    load(parts, mode=Mode.REVERSE, tapes=adjoints)
     for changes in [
         {"mode": 3},
         {"mode": -1},
@@ -138,17 +140,89 @@ def test_a_malformed_kernel(parts):
         {"ports": [Port(Field.X0, [2])]},
         {"ports": [Port(Field.VARIABLES, [-2])]},
         *({"ports": [Port(field, [10_000])]} for field in Field),
-        {"settings": settings._replace(threads=0)},
+        {"settings": settings._replace(threads=-1)},
+        {"settings": settings._replace(memory_limit=-1)},
+        {"settings": settings._replace(hessian="other")},
         {"settings": settings._replace(tol=np.nan)},
         {"settings": settings._replace(max_iter=-1)},
         {"settings": settings._replace(failure_messages=("one",))},
     ]:
         with pytest.raises(ValueError, match=r"\w+\."):
-            core.Kernel(**parts.arguments | changes)
+            load(parts, **changes)
+
+
+def test_a_field_is_found_by_its_name_and_checked(parts):
+    fields = parts.description._asdict()
+
+    def description(**fields):
+        return namedtuple("Description", fields)(**fields)
+
+    shuffled = description(unread="new", **dict(reversed(fields.items())))
+    assert load(parts, shuffled).state_size == load(parts).state_size
+    for name, value in fields.items():
+        with pytest.raises(ValueError, match=f"lacks {name}"):
+            load(parts, description(**{key: fields[key] for key in fields if key != name}))
+        for wrong in "text", 0.5, 2**40, [[value]]:
+            with pytest.raises(ValueError, match=f"{name} must be"):
+                load(parts, description(**fields | {name: wrong}))
+
+
+def sealed(body):
+    """With the checksum of csrc/bindings/serial.hpp, so that the damage reaches the parser."""
+    state = 0xCBF29CE484222325
+    for byte in body:
+        state = (state ^ byte) * 0x100000001B3 % 2**64
+    return body + b"%016x" % state
+
+
+def test_damaged_bytes():
+    intact = engine_of(dm.MPC(integrator(horizon=2))).kernel(Mode.SOLVE).descriptions
+    random = np.random.default_rng(0)
+    for which, whole in enumerate(intact):
+
+        def load_with(damaged, which=which):
+            return core.Kernel(*intact[:which], damaged, *intact[which + 1 :])
+
+        body, refused = whole[:-16], 0
+        assert sealed(body) == whole
+        for place in random.integers(len(body) - 4, size=300):
+            flipped = bytearray(body)
+            flipped[place] ^= 1 << random.integers(8)
+            for damaged in whole[:place], bytes(flipped) + whole[-16:], sealed(body[:place]):
+                with pytest.raises(ValueError, match="damaged"):
+                    load_with(damaged)
+            try:  # this one may describe another solver, such as one with other constants
+                load_with(sealed(bytes(flipped)))
+            except ValueError:
+                refused += 1
+        assert refused > 100
+        huge = b"\xff" * 8 + b"\x7f"
+        for wrong in b"", body + b"more", b"l\x01" * 10_000, b"i" + huge, b"r" + b"\xff" * 99:
+            with pytest.raises(ValueError, match="damaged"):
+                load_with(sealed(wrong))
+
+
+def test_a_malformed_custom_call(parts):
+    problem, kernel = (
+        np.frombuffer(core.serialise(part), np.uint32) for part in (parts.description, parts.kernel)
+    )
+    ports = np.array([parts.index[Field.X0], parts.index[Field.COST]], np.int32)
+    call = jax.ffi.ffi_call("jax_diffmpc", jax.ShapeDtypeStruct((1,), float))
+    assert call(problem, kernel, X0, version=VERSION, ports=ports) == parts.mpc(X0).cost
+    for operands, attributes, message in [
+        ((problem, kernel, X0), {}, "name its ports"),
+        ((problem, kernel, X0), {"ports": "text"}, "name its ports"),
+        ((problem,), {"ports": ports}, "two descriptions"),
+        ((X0, X0, X0), {"ports": ports}, "two descriptions"),
+        ((problem[1:], kernel, X0), {"ports": ports}, "damaged"),
+        ((kernel, problem, X0), {"ports": ports}, "lacks"),
+    ]:
+        with pytest.raises(jax.errors.JaxRuntimeError, match=message):
+            call(*operands, version=VERSION, **attributes).block_until_ready()
 
 
 def test_malformed_buffers(parts):
-    kernel, at = core.Kernel(**parts.arguments), parts.index
+    kernel, at = load(parts), parts.index
     ports, x0, cost = [at[Field.X0], at[Field.COST]], np.tile(X0, (3, 1)), np.zeros((3, 1))
     frozen = np.zeros((3, 1))
     frozen.flags.writeable = False
@@ -184,15 +258,15 @@ def test_a_short_log_is_not_overrun(parts):
     memory = np.full(1000, 7, np.uint32)
     size = 2 * len(parts.mpc.log(X0).iterations[0])
     ports = [parts.index[Field.X0], parts.index[Field.LOG]]
-    core.Kernel(**parts.arguments).run(ports, [X0], [memory[:size]])
+    load(parts).run(ports, [X0], [memory[:size]])
     assert (memory[:size] != 7).all()
     assert (memory[size:] == 7).all()
 
 
 def test_a_derivative_needs_a_state_and_its_tapes(parts):
-    at, kernel = parts.index, core.Kernel(**parts.arguments | {"mode": Mode.REVERSE})
+    at, kernel = parts.index, load(parts, mode=Mode.REVERSE)
     seed, one = -1 - at[Field.COST], np.ones(1)
-    state = np.full(2 * parts.arguments["problem"].state_size, 0xFFFFFFFF, np.uint32)
+    state = np.full(2 * kernel.state_size, 0xFFFFFFFF, np.uint32)
     with pytest.raises(ValueError, match="state"):
         kernel.run([seed, -1 - at[Field.X0]], [one], [np.zeros(2)])
     with pytest.raises(ValueError, match="tape"):

@@ -1,6 +1,7 @@
 """The solver as part of a process: instruction sets, signals, output and sizes."""
 
 import ctypes
+import functools
 import json
 import signal
 import time
@@ -27,7 +28,7 @@ from support import (
 
 import jax_diffmpc as dm
 from jax_diffmpc.native import available_instruction_sets, core
-from jax_diffmpc.native.engine import Mode
+from jax_diffmpc.native.engine import Mode, Settings
 
 
 def sample_results():
@@ -121,7 +122,8 @@ def test_a_problem_too_large_to_hold_is_refused_with_the_limit(qp_solver):
 
 def test_the_native_code_keeps_to_the_memory_limit(qp_solver, monkeypatch):
     """The Riccati factors alone would fit, so only the native count can refuse this."""
-    monkeypatch.setattr("jax_diffmpc.solving.options.memory_limit", lambda: 1 << 20)
+    small = functools.partial(Settings, memory_limit=1 << 20)
+    monkeypatch.setattr("jax_diffmpc.solving.options.Settings", small)
     with pytest.raises(MemoryError, match=r"too large.*limit"):
         dm.MPC(integrator(horizon=5000), qp_solver=qp_solver)
 

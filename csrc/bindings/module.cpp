@@ -6,4 +6,7 @@ void define_module(nanobind::module_& module);
 }
 
 #define DIFFMPC_DEFINE(name) NB_MODULE(name, module)
-DIFFMPC_DEFINE(DIFFMPC_MODULE) { diffmpc::define_module(module); }
+DIFFMPC_DEFINE(DIFFMPC_MODULE) {
+  diffmpc::define_module(module);
+  module.attr("source_digest") = DIFFMPC_SOURCE_DIGEST;
+}

@@ -4,30 +4,35 @@ import functools
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.mlir import lower_with_sharding_in_types
 from jax.interpreters import mlir
+from jax.sharding import PartitionSpec
 
 from jax_diffmpc.autodiff.call import NativeCall, batch_shape
 from jax_diffmpc.autodiff.partitioning import split_by_compiler, split_by_types
 from jax_diffmpc.autodiff.placement import mesh_of
-from jax_diffmpc.autodiff.transport import by_callback, by_ffi
-from jax_diffmpc.native.engine import Engine
+from jax_diffmpc.autodiff.transport import by_callback, by_ffi, ffi_attributes
+from jax_diffmpc.native.engine import Engine, Kernel
 
 
 def lower(context: Any, *operands: Any, engine: Engine, call: NativeCall, on_cpu: bool) -> Any:
     transport, kernel = engine.transport, call.kernel(engine)
     if transport == "ffi" and not on_cpu:
         raise ValueError('transport="ffi" works only in programs on the CPU. Use "auto".')
-    # The executable names its kernel only by a key, so it must own it too. An export cannot.
-    if not context.module_context.lowering_parameters.for_export:
-        context.module_context.add_keepalive(kernel.native)
     direct = on_cpu and transport != "callback"
     send: Any = functools.partial(by_ffi if direct else by_callback, kernel, call)
+    if direct:
+        context, operands = _with_descriptions(context, operands, kernel)
 
     types, mesh = context.avals_in, mesh_of(context.avals_in)
     if direct and (devices := _devices_to_partition_over(context)):
         send = split_by_compiler(send, devices, types, len(call.results))
         results = mlir.lower_fun(send)(_with_devices(context, devices), *operands)
+        # JAX's persistent cache cannot see inside a partitioned call, and would confuse two.
+        results[0].owner.attributes["diffmpc.call"] = mlir.ir_attribute(
+            ffi_attributes(kernel, call)
+        )
         return [
             lower_with_sharding_in_types(context, result, t)
             for result, t in zip(results, context.avals_out, strict=True)
@@ -35,6 +40,20 @@ def lower(context: Any, *operands: Any, engine: Engine, call: NativeCall, on_cpu
     if any(mesh.shape[name] > 1 for name in (*mesh.explicit_axes, *mesh.auto_axes)):
         send = split_by_types(send, mesh, types)
     return mlir.lower_fun(send)(context, *operands)
+
+
+def _with_descriptions(context: Any, operands: Any, kernel: Kernel) -> tuple[Any, Any]:
+    """Puts the whole solver in the program, as two constant operands that all problems share.
+
+    They enter only here, as JAX's caches would keep alive whatever a trace has seen.
+    """
+    like = context.avals_in[0]
+    shared = (1,) * (like.ndim - 1)
+    sharding = like.sharding.update(spec=PartitionSpec())
+    arrays = [np.frombuffer(part, np.uint32).reshape(*shared, -1) for part in kernel.descriptions]
+    types = [like.update(shape=a.shape, dtype=a.dtype, sharding=sharding) for a in arrays]
+    context = context.replace(avals_in=[*types, *context.avals_in])
+    return context, (*map(mlir.ir_constant, arrays), *operands)
 
 
 def _devices_to_partition_over(context: Any) -> tuple[Any, ...]:
@@ -59,4 +78,14 @@ def _devices_to_partition_over(context: Any) -> tuple[Any, ...]:
 def _with_devices(context: Any, devices: tuple[Any, ...]) -> Any:
     """custom_partitioning needs devices, which JAX supplies only if it sees one before lowering."""
     axes = mlir.ShardingContext(len(devices), devices)
-    return context.replace(module_context=context.module_context.replace(axis_context=axes))
+    partitioners = _Partitioners()
+    context.module_context.add_keepalive(partitioners)
+    module = context.module_context.replace(axis_context=axes, keepalives=partitioners)
+    return context.replace(module_context=module)
+
+
+class _Partitioners(list[Any]):
+    """The Python functions that compiling needs. A pickled executable is compiled, so has none."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, ()

@@ -9,9 +9,10 @@ import numpy as np
 from jax_diffmpc.autodiff.call import NativeCall, batch_shape
 from jax_diffmpc.native import core
 from jax_diffmpc.native.engine import Kernel
+from jax_diffmpc.version import VERSION
 
 _TARGET = "jax_diffmpc"
-jax.ffi.register_ffi_target(_TARGET, core.ffi_handler(), platform="cpu")
+jax.ffi.register_ffi_target(_TARGET, core.ffi_handlers(VERSION), platform="cpu")
 
 
 def result_types(call: NativeCall, operands: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
@@ -19,11 +20,16 @@ def result_types(call: NativeCall, operands: Sequence[Any]) -> list[jax.ShapeDty
     return [jax.ShapeDtypeStruct((*batch, slot.size), slot.dtype) for slot in call.results]
 
 
+def ffi_attributes(kernel: Kernel, call: NativeCall) -> dict[str, Any]:
+    """A call keeps the kernel of its first run, so the digest stops XLA from merging two."""
+    ports = np.array(call.port_codes(), np.int32)
+    return {"version": VERSION, "digest": kernel.digest, "ports": ports}
+
+
 def by_ffi(kernel: Kernel, call: NativeCall, *operands: jax.Array) -> Sequence[jax.Array]:
-    """An XLA custom call, for programs that run on the CPU."""
-    return jax.ffi.ffi_call(_TARGET, result_types(call, operands))(
-        *operands, key=np.int64(kernel.key), ports=np.array(call.port_codes(), np.int32)
-    )
+    """An XLA custom call, for programs on the CPU. The kernel's descriptions are operands too."""
+    send = jax.ffi.ffi_call(_TARGET, result_types(call, operands))
+    return send(*operands, **ffi_attributes(kernel, call))
 
 
 def by_callback(kernel: Kernel, call: NativeCall, *operands: jax.Array) -> Sequence[jax.Array]:

@@ -5,35 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from jax_diffmpc.modeling.derivatives import ProblemDescription
-from jax_diffmpc.modeling.ports import Port
-from jax_diffmpc.modeling.tape import Tape
-from jax_diffmpc.native.engine import Settings
-
 instruction_set: str
+source_digest: str
 
-def ffi_handler() -> Any: ...
+def ffi_handlers(version: str) -> dict[str, Any]: ...
+def scratch_limit() -> int: ...
 
-class Problem:
-    def __init__(self, description: ProblemDescription) -> None: ...
-    @property
-    def state_size(self) -> int: ...
+# Takes NamedTuples, dataclasses, lists and tuples of numbers, strings and NumPy arrays.
+def serialise(description: Any) -> bytes: ...
 
 class Kernel:
-    def __init__(
-        self,
-        key: int,
-        problem: Problem,
-        mode: int,
-        tapes: Sequence[Tape],
-        ports: Sequence[Port],
-        defaults: np.ndarray,
-        settings: Settings,
-    ) -> None: ...
+    def __init__(self, problem: bytes, kernel: bytes) -> None: ...
     def run(
         self, ports: Sequence[int], operands: Sequence[np.ndarray], results: Sequence[np.ndarray]
     ) -> None: ...
     def scratch_bytes(self) -> int: ...
+    @property
+    def state_size(self) -> int: ...
+    @property
+    def threads(self) -> int: ...
     @property
     def calls(self) -> int: ...
     @property

@@ -1,11 +1,8 @@
 """A model made ready to run: its native problem, and a kernel for each mode."""
 
-import contextlib
 import enum
 import hashlib
-import os
 import threading
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +10,7 @@ import numpy as np
 from jax_diffmpc.modeling.derivatives import Derivatives
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import Port, default_parameters
+from jax_diffmpc.modeling.tape import Tape
 from jax_diffmpc.native import core
 
 # CasADi's expression graphs must not be used by two threads at once.
@@ -34,16 +32,29 @@ class Settings(NamedTuple):
     rti: bool
     zero_on_failure: bool
     hpipm: bool
-    threads: int
-    memory_limit: int
     failure_messages: tuple[str, ...]
+    # 0 leaves each of these to the process that runs the kernel.
+    threads: int = 0
+    memory_limit: int = 0
 
 
-class Kernel(NamedTuple):
-    """`key` is a hash of all that defines the kernel, so it means the same in every process."""
+class KernelDescription(NamedTuple):
+    """What a kernel adds to its problem. csrc/bindings/description.cpp reads the fields by name."""
 
-    key: int
-    native: "core.Kernel"
+    mode: Mode
+    tapes: list[Tape]
+    ports: list[Port]
+    defaults: np.ndarray
+    settings: Settings
+
+
+class Kernel:
+    """A native kernel, and the two serialised descriptions from which any process can load it."""
+
+    def __init__(self, problem: bytes, kernel: bytes) -> None:
+        self.descriptions = problem, kernel
+        self.native = core.Kernel(problem, kernel)
+        self.digest = hashlib.sha256(problem + kernel).hexdigest()
 
 
 class Engine:
@@ -52,15 +63,13 @@ class Engine:
         self._settings, self._defaults = settings, default_parameters(model)
         with CASADI_LOCK:
             self._derivatives = Derivatives(model)
-            description = self._derivatives.description()
-        self._problem = core.Problem(description)
-        self.state_size = self._problem.state_size
-        places = [(port.field, port.places) for port in ports]
-        self._identity = _digest((description, places, self._defaults, settings))
+            self._problem = core.serialise(self._derivatives.description())
         self._kernels: dict[tuple[Mode, bool], Kernel] = {}
         self.compiled: dict[Any, Any] = {}  # the primitive's calls outside jit
+        solver = self.kernel(Mode.SOLVE).native
+        self.state_size = solver.state_size
         try:
-            self.kernel(Mode.SOLVE).native.scratch_bytes()
+            solver.scratch_bytes()
         except RuntimeError as error:
             raise MemoryError(f"{error} {_REMEDY}") from None
 
@@ -73,55 +82,26 @@ class Engine:
                     tapes = self._derivatives.tangent_tapes()
                 elif parameters:
                     tapes = self._derivatives.adjoint_tapes()
-                key = int.from_bytes(_digest((self._identity, mode, tapes))[:8], signed=True)
-                native = core.Kernel(
-                    key, self._problem, mode, tapes, self.ports, self._defaults, self._settings
-                )
-                self._kernels[mode, parameters] = Kernel(key, native)
+                own = KernelDescription(mode, tapes, self.ports, self._defaults, self._settings)
+                self._kernels[mode, parameters] = Kernel(self._problem, core.serialise(own))
             return self._kernels[mode, parameters]
 
     # JAX's caches hold a primitive's callable parameters weakly, so a dropped engine is freed.
     __call__ = kernel
 
     def __repr__(self) -> str:
-        return self._identity.hex()[:8]
+        return self._kernels[Mode.SOLVE, False].digest[:8]
 
 
 _REMEDY = "Shorten the horizon, use fewer states, or use fewer threads."
 
 
-def memory_limit() -> int:
-    """What all threads together may use as scratch: half the memory that this process can have."""
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
-    return total // 2
-
-
 def check_size(model: Model) -> None:
     """Refuses, before the slow work of differentiating, what surely cannot fit."""
-    nz, limit = model.nx + model.nu, memory_limit()
+    nz, limit = model.nx + model.nu, core.scratch_limit()
     needed = 8 * model.stages * (model.nx * (nz + model.nx) + model.nu * nz)
     if needed > limit:
         raise MemoryError(
             f"The problem is too large: its Riccati factors alone need {needed >> 20} MiB, and the "
             f"limit on scratch memory is {limit >> 20} MiB. {_REMEDY}"
         )
-
-
-def _digest(tree: Any) -> bytes:
-    digest = hashlib.blake2b(digest_size=16)
-
-    def add(node: Any) -> None:
-        if isinstance(node, np.ndarray):
-            digest.update(repr(node.shape).encode() + node.tobytes())
-        elif isinstance(node, list | tuple):
-            digest.update(f"[{len(node)}".encode())
-            for child in node:
-                add(child)
-        else:
-            digest.update(f"{node!r},".encode())
-
-    add(tree)
-    return digest.digest()

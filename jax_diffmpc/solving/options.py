@@ -1,11 +1,10 @@
 """The options that `MPC` and `NLPSolver` share."""
 
-import os
 from dataclasses import dataclass
 from typing import Literal
 
 from jax_diffmpc.checks import check_choice, check_count, check_positive, describe
-from jax_diffmpc.native.engine import Settings, memory_limit
+from jax_diffmpc.native.engine import Settings
 from jax_diffmpc.nominal.interface import Nominal
 from jax_diffmpc.status import Status
 
@@ -58,11 +57,6 @@ class Options:
             rti=bool(self.rti),
             zero_on_failure=self.on_failure == "zero",
             hpipm=self.qp_solver == "hpipm",
-            threads=int(self.threads or _usable_cores()),
-            memory_limit=memory_limit(),
             failure_messages=messages if self.on_failure == "raise" else (),
+            threads=int(self.threads or 0),
         )
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -21,6 +21,7 @@ from jax_diffmpc.solving.log import Log
 from jax_diffmpc.solving.options import Options
 from jax_diffmpc.solving.program import Arrays, Program
 from jax_diffmpc.status import SolveError
+from jax_diffmpc.version import stamped
 
 _X0, _TAU, _FIRST_PARAMETER = range(3)  # a Program's input ports
 
@@ -79,7 +80,7 @@ class _Solver(Options):
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = {field.name: getattr(self, field.name) for field in fields(self)}
-        return functools.partial(type(self), **arguments), ()
+        return stamped(type(self), **arguments)
 
 
 _FAILURE = re.compile(r"(The solve|\d+ of \d+ solves) failed.*")
