@@ -87,8 +87,10 @@ def held_back(value, release):
 
     # JAX runs a callback on the caller's thread unless its operand is still being computed.
     slow, matrix = jax.jit(lambda a: (a @ a).sum()), jnp.ones((500, 500))
-    attempts = (gate(slow(matrix)) for _ in range(100))
-    return next(array for array in attempts if not array.is_ready())
+    for _ in range(50):
+        if not (array := gate(slow(matrix))).is_ready():
+            return array
+    pytest.skip("this JAX runs every callback before the call returns")
 
 
 @each_route
@@ -103,6 +105,17 @@ def test_a_dispatched_run_outlives_its_solver_and_its_program(options):
     finally:
         release.set()
     assert_near(results, expected_results(), 1e-5)
+
+
+def test_a_long_rollout_outlives_its_solver_and_its_program():
+    def dispatch():
+        mpc = countable(pendulum())
+        step = jax.vmap(lambda x0: mpc(x0).x[1])
+        return jax.jit(lambda x: jax.lax.fori_loop(0, 30, lambda _, x: step(x), x))(states(256))
+
+    result = dispatch()
+    gc.collect()
+    assert_identical(np.array(result), dispatch())
 
 
 def calls_so_far(descriptions):

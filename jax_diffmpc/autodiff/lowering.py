@@ -30,9 +30,8 @@ def lower(context: Any, *operands: Any, engine: Engine, call: NativeCall, on_cpu
         send = split_by_compiler(send, devices, types, len(call.results))
         results = mlir.lower_fun(send)(_with_devices(context, devices), *operands)
         # JAX's persistent cache cannot see inside a partitioned call, and would confuse two.
-        results[0].owner.attributes["diffmpc.call"] = mlir.ir_attribute(
-            ffi_attributes(kernel, call)
-        )
+        identity = mlir.ir_attribute(ffi_attributes(kernel, call))
+        results[0].owner.attributes["diffmpc.call"] = identity
         return [
             lower_with_sharding_in_types(context, result, t)
             for result, t in zip(results, context.avals_out, strict=True)
