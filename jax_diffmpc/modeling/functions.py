@@ -10,7 +10,7 @@ import numpy as np
 from jax_diffmpc.checks import describe
 from jax_diffmpc.modeling.tape import check_no_stray_nan, check_runnable
 from jax_diffmpc.problems.parameters import Leaf, Parameters
-from jax_diffmpc.translation import SymbolicArray, translate
+from jax_diffmpc.translation import SymbolicArray, refuse_stopped_variables, translate
 
 
 class Scope:
@@ -31,6 +31,7 @@ class Scope:
         check_runnable(result.values, [*vectors, *self.symbols.values()], name)
         if self.language == "casadi":
             check_no_stray_nan(result.values, name)
+            refuse_stopped_variables(result.values, vectors, name)
         return result
 
     def vector(
@@ -78,7 +79,7 @@ class Scope:
 
     def _call_jax(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
         arguments = [SymbolicArray(vector, (vector.numel(),)) for vector in vectors]
-        result = translate(fn, *arguments, self._p(SymbolicArray), name=name)
+        result = translate(fn, *arguments, self._p(SymbolicArray), name=name, variables=vectors)
         if isinstance(result, list | tuple) and all(isinstance(r, SymbolicArray) for r in result):
             return _column(ca.vertcat(ca.SX(0, 1), *(entry.values for entry in result)))
         if not isinstance(result, SymbolicArray):

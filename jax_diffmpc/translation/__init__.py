@@ -8,6 +8,7 @@ constants alone are evaluated as numbers.
 from . import (  # noqa: F401
     _contractions,
     _control_flow,
+    _derivative_rules,
     _elementwise,
     _indexing,
     _linalg,
@@ -16,7 +17,15 @@ from . import (  # noqa: F401
 )
 from ._arrays import SymbolicArray
 from ._errors import TranslationError
+from ._stops import refuse_stopped_variables, stopped_symbols
 from ._to_casadi import to_casadi
 from ._trace import translate
 
-__all__ = ["SymbolicArray", "TranslationError", "to_casadi", "translate"]
+__all__ = [
+    "SymbolicArray",
+    "TranslationError",
+    "refuse_stopped_variables",
+    "stopped_symbols",
+    "to_casadi",
+    "translate",
+]

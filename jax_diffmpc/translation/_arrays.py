@@ -43,6 +43,16 @@ def column(value: Value) -> ca.SX:
     return ca.SX(ca.DM(value.astype(np.float64).ravel().tolist()))
 
 
+def varying(values: ca.SX) -> list[int]:
+    """The positions of a column's entries that are not constant."""
+    return [i for i, entry in enumerate(values.nonzeros()) if not entry.is_constant()]
+
+
+def symbol_hashes(*expressions: ca.SX) -> set[int]:
+    """Identifies the symbols that occur in some columns."""
+    return {symbol.element_hash() for symbol in ca.symvar(ca.vertcat(ca.SX(0, 1), *expressions))}
+
+
 def positions(value: Value) -> np.ndarray:
     """Each entry's row-major position, in the shape of the array."""
     return np.arange(value.size).reshape(value.shape)

@@ -23,6 +23,7 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     "gt": np.greater,
     "le": np.less_equal,
     "log": np.log,
+    "log1p": np.log1p,
     "lt": np.less,
     "max": np.maximum,
     "min": np.minimum,

@@ -1,19 +1,16 @@
 """Rules for calls, branches and loops. Calls are inlined and loops unrolled."""
 
 import functools
-import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from ._arrays import SymbolicArray, Value, column, positions, stack, take
 from ._elementwise import select
-from ._errors import Unsupported, in_jax
-from ._interpreter import Operation, jax_function, rule, run
-from ._maths import Ties
-from ._replacements import replace
+from ._errors import Unsupported
+from ._interpreter import Operation, rule, run
+from ._replacements import replacement
 
 _MOST_ITERATIONS = 10_000
 
@@ -21,45 +18,15 @@ _MOST_ITERATIONS = 10_000
 @rule("jit", "remat2", "closed_call", "eval_jaxpr", constants=True)
 def _call(op: Operation, *args: Value) -> Value | list[Value]:
     jaxpr = op.eqn.params.get("jaxpr") or op["call_jaxpr"]
-    return replace(op, jaxpr, args) or run(jaxpr, args, op.ties)
-
-
-@rule("custom_jvp_call", "custom_vjp_call", constants=True)
-def _custom_derivative(op: Operation, *args: Value) -> Value | list[Value]:
-    """The custom rule is not used: the solver needs the derivative of what it evaluates."""
-    jaxpr = op["call_jaxpr"]
-    ties = Ties.ONE_SIDED if jax_function(jaxpr) else Ties.MEAN
-    return replace(op, jaxpr, args) or run(jaxpr, args, ties)
-
-
-@rule("custom_linear_solve", constants=True)
-def _linear_solve(op: Operation, *args: Value) -> list[Value]:
-    lengths = op["const_lengths"]
-    start = lengths.matvec + lengths.vecmat
-    operands = args[start : start + lengths.solve] + args[sum(lengths) :]
-    return run(op["jaxprs"].solve, operands, op.ties)
+    return replacement(op, jaxpr, args) or run(jaxpr, args, op.context)
 
 
 @rule("call_hi_primitive", constants=True)
 def _high_level(op: Operation, *args: Value) -> list[Value]:
     """Newer versions of JAX keep some functions whole until they are lowered."""
     expand = functools.partial(op.eqn.primitive.to_lojax, **op.eqn.params)
-    return run(jax.make_jaxpr(expand)(*(atom.aval for atom in op.eqn.invars)), args, op.ties)
-
-
-@rule("stop_gradient")
-def _stop_gradient(op: Operation, x: Value) -> Value:
-    """JAX's own uses (in softmax, solve, ...) change no derivative. Anyone else's may."""
-    traceback = op.eqn.source_info.traceback
-    frames: list[Any] = traceback.frames if traceback else []
-    for frame, caller in itertools.pairwise(frames):
-        if frame.function_name == "stop_gradient" and not in_jax(caller.file_name):
-            raise Unsupported(
-                "`stop_gradient`",
-                "The solver needs the true derivatives of what it evaluates, so remove it. To "
-                "hold a parameter fixed, apply `stop_gradient` to it before passing it in.",
-            )
-    return x
+    jaxpr = jax.make_jaxpr(expand)(*(atom.aval for atom in op.eqn.invars))
+    return run(jaxpr, args, op.context)
 
 
 @rule("debug_print", constants=True)
@@ -76,8 +43,8 @@ def _platform_index(op: Operation) -> Value:
 @rule("cond", constants=True)
 def _cond(op: Operation, which: Value, *args: Value) -> list[Value]:
     if isinstance(which, np.ndarray):
-        return run(op["branches"][int(which)], args, op.ties)
-    results = zip(*(run(branch, args, op.ties) for branch in op["branches"]), strict=True)
+        return run(op["branches"][int(which)], args, op.context)
+    results = zip(*(run(branch, args, op.context) for branch in op["branches"]), strict=True)
     return [
         SymbolicArray(select(which.values, *map(column, cases)), cases[0].shape)
         if cases[0].size
@@ -104,7 +71,7 @@ def _scan(op: Operation, *args: Value) -> list[Value]:
     ys = []
     for i in range(op["length"])[::step]:
         slices = [take(x, where[i]) for x, where in zip(xs, rows, strict=True)]
-        results = run(op["jaxpr"], consts + carry + slices, op.ties)
+        results = run(op["jaxpr"], consts + carry + slices, op.context)
         carry = results[: len(carry)]
         ys.append(results[len(carry) :])
     return carry + [stack(values) for values in zip(*ys[::step], strict=True)]
@@ -116,12 +83,12 @@ def _while(op: Operation, *args: Value) -> list[Value]:
     carry = list(args[second:])
     remedy = "Use `lax.scan`, or `lax.fori_loop` with constant bounds, for a fixed number of steps."
     for _ in range(_MOST_ITERATIONS):
-        (go_on,) = run(op["cond_jaxpr"], [*args[:first], *carry], op.ties)
+        (go_on,) = run(op["cond_jaxpr"], [*args[:first], *carry], op.context)
         if isinstance(go_on, SymbolicArray):
             raise Unsupported("a `while_loop` whose length depends on a traced value", remedy)
         if not go_on.any():
             return carry
         if not go_on.all():
             raise Unsupported("a `while_loop` whose length varies under `vmap`", remedy)
-        carry = run(op["body_jaxpr"], [*args[first:second], *carry], op.ties)
+        carry = run(op["body_jaxpr"], [*args[first:second], *carry], op.context)
     raise Unsupported(f"a `while_loop` of {_MOST_ITERATIONS} steps or more", remedy)

@@ -116,13 +116,13 @@ def _ne(op: Operation, a: Value, b: Value) -> Value:
 
 @rule("abs")
 def _abs(op: Operation, x: Value) -> Value:
-    return apply(op, functools.partial(_maths.absolute, ties=op.ties), x)
+    return apply(op, functools.partial(_maths.absolute, ties=op.context.ties), x)
 
 
 @rule("max", "min")
 def _extremum(op: Operation, a: Value, b: Value) -> Value:
     fn = _maths.maximum if op.eqn.primitive.name == "max" else _maths.minimum
-    return apply(op, functools.partial(fn, ties=op.ties), a, b)
+    return apply(op, functools.partial(fn, ties=op.context.ties), a, b)
 
 
 @rule("clamp")

@@ -1,7 +1,7 @@
 """Runs a jaxpr on constant and symbolic arrays, with one rule for each primitive."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -13,6 +13,19 @@ from . import _constants
 from ._arrays import Shape, SymbolicArray, Value
 from ._errors import COMPLEX, Unsupported, in_jax, locate, no_rule, refuse_impure
 from ._maths import Ties
+from ._stops import Stops
+
+
+@dataclass(frozen=True)
+class Context:
+    """How the equations of a jaxpr are to be differentiated."""
+
+    ties: Ties = Ties.JAX
+    stops: Stops = field(default_factory=Stops)
+    # The highest derivative that has to follow JAX's custom rules.
+    order: int = 2
+    # Inside such a rule, the symbols for how far its operands are from their values.
+    steps: ca.SX | None = None
 
 
 @dataclass(frozen=True)
@@ -20,7 +33,7 @@ class Operation:
     """What a rule is told about the equation that it translates."""
 
     eqn: JaxprEqn
-    ties: Ties
+    context: Context
 
     def __getitem__(self, parameter: str) -> Any:
         return self.eqn.params[parameter]
@@ -60,7 +73,7 @@ def rule(*primitives: str, constants: bool = False) -> Callable[[_R], _R]:
     return register
 
 
-def run(jaxpr: Any, args: Sequence[Value], ties: Ties = Ties.JAX) -> list[Value]:
+def run(jaxpr: Any, args: Sequence[Value], context: Context) -> list[Value]:
     """The outputs of an open or closed jaxpr."""
     consts = getattr(jaxpr, "consts", ())
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
@@ -78,7 +91,7 @@ def run(jaxpr: Any, args: Sequence[Value], ties: Ties = Ties.JAX) -> list[Value]
         key = _identify(eqn, operands)
         try:
             if key not in done:
-                done[key] = _apply(Operation(eqn, ties), operands)
+                done[key] = _apply(Operation(eqn, context), operands)
         except Unsupported as problem:
             # JAX caches its own jitted functions, so lines inside them may be an earlier caller's.
             inside = jax_function(eqn.params["jaxpr"]) if eqn.primitive.name == "jit" else None

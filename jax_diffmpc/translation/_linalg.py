@@ -1,6 +1,7 @@
 """Rules for factorising small matrices and solving with the factors."""
 
 import itertools
+import math
 
 import casadi as ca
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from ._arrays import Value, from_matrices, lanes, matrix, positions
 from ._interpreter import Operation, rule
 from ._reductions import first_largest
+
+# The expansion by minors has n * 2**n terms.
+_LARGEST_EXPANSION = 7
 
 
 def _matrices(x: Value) -> list[ca.SX]:
@@ -102,7 +106,20 @@ def _triangular_solve(op: Operation, a: Value, b: Value) -> Value:
 
 
 def determinant(a: ca.SX) -> ca.SX:
-    """Expansion by shared minors. With no division, it is differentiable at singular matrices."""
+    return _expand_by_minors(a) if a.size1() <= _LARGEST_EXPANSION else _multiply_pivots(a)
+
+
+def _multiply_pivots(a: ca.SX) -> ca.SX:
+    factors, swaps, _ = _factor_lu(a)
+    pivots = ca.diag(factors)
+    signed = pivots * (2 * (swaps == ca.DM(np.arange(a.size1()))) - 1)
+    # Elimination cannot pass a zero pivot smoothly. The root makes that slope NaN, not wrong.
+    stuck = ca.if_else(pivots[:-1] == 0, ca.sqrt(pivots[:-1] ** 4), 0)
+    return math.prod(signed.nonzeros()) + ca.sum1(stuck)
+
+
+def _expand_by_minors(a: ca.SX) -> ca.SX:
+    """With no division, it is differentiable at singular matrices."""
     entries = [ca.horzsplit(row) for row in ca.vertsplit(a)]
     minors: dict[tuple[int, ...], ca.SX] = {(): ca.SX(1)}
     for k, row in enumerate(entries):

@@ -1,24 +1,29 @@
 """Functions of JAX that are translated whole, in place of their jaxprs.
 
-Their jaxprs work on bits, have the wrong derivative at special points without their custom rules,
-or would be several times larger.
+Their jaxprs work on bits, have the wrong derivative at special points, or would be several times
+larger. A call's name is only a hint: `vmap` and `grad` keep it while they move axes and change the
+function. So a replacement is used only in a layout in which it gives the numbers of the jaxpr.
 """
 
+import functools
+import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+import operator
+import sys
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ._arrays import SymbolicArray, Value, column, matrix, positions
-from ._elementwise import apply
-from ._interpreter import Operation, jax_function, run
+from ._arrays import Shape, SymbolicArray, Value, column, positions, take
+from ._errors import Unsupported
+from ._interpreter import Context, Operation, jax_function, run
 from ._linalg import determinant
-from ._maths import Elementwise, erfc
+from ._maths import erfc
 
-# The expansion by minors has n * 2**n terms.
-_LARGEST_DETERMINANT = 7
+_MOST_LAYOUTS = 1000
 
 
 def _sinc(x: ca.SX) -> ca.SX:
@@ -37,48 +42,138 @@ def _hypot(a: ca.SX, b: ca.SX) -> ca.SX:
 
 
 def _xlogy(x: ca.SX, y: ca.SX) -> ca.SX:
-    return x * ca.log(ca.if_else(ca.logic_and(x == 0, y <= 0), 1, y))
+    # At (0, 0) the slope in x is -inf. The steepest finite one lets a solver start there.
+    return x * ca.log(ca.if_else(ca.logic_and(x == 0, y <= 0), sys.float_info.min, y))
 
 
 def _xlog1py(x: ca.SX, y: ca.SX) -> ca.SX:
-    return x * ca.log1p(ca.if_else(ca.logic_and(x == 0, y <= -1), 0, y))
+    return x * ca.log1p(ca.if_else(ca.logic_and(x == 0, y <= -1), math.nextafter(-1, 0), y))
 
 
-_UNARY: dict[str, Elementwise] = {
-    "ndtr": lambda x: erfc(-x / math.sqrt(2)) / 2,
-    "signbit": lambda x: ca.copysign(1, x) < 0,
-    "sinc": _sinc,
-}
-_BINARY: dict[str, Elementwise] = {"hypot": _hypot, "xlog1py": _xlog1py, "xlogy": _xlogy}
+def _determinants(rows: ca.SX) -> ca.SX:
+    n = math.isqrt(rows.size2())
+    return ca.vertcat(*(determinant(ca.reshape(row, n, n).T) for row in ca.vertsplit(rows)))
 
 
-def replace(op: Operation, jaxpr: Any, args: Sequence[Value]) -> SymbolicArray | None:
-    """The result of a call, or None if its jaxpr is to be run.
+def _count(before: Callable[[ca.SX, ca.SX], ca.SX], table: ca.SX, query: ca.SX) -> ca.SX:
+    """`searchsorted`. Each step of a bisection would choose among the whole table."""
+    return ca.sum2(before(table, ca.repmat(query, 1, table.size2())))
 
-    `vmap` and `grad` keep a function's name while changing its operands, hence the checks.
+
+class _Form(NamedTuple):
+    """`fn` takes a matrix for each operand, with a row for each entry of the result.
+
+    A row runs over as many axes of the operand as `ranks` says: none if `fn` is element-wise.
     """
+
+    fn: Callable[..., ca.SX]
+    ranks: tuple[int, ...]
+
+
+_FORMS = {
+    "_det": [_Form(_determinants, (2,))],
+    "_det_2x2": [_Form(_determinants, (2,))],
+    "_det_3x3": [_Form(_determinants, (2,))],
+    "hypot": [_Form(_hypot, (0, 0))],
+    "ndtr": [_Form(lambda x: erfc(-x / math.sqrt(2)) / 2, (0,))],
+    # `side` is not recorded anywhere.
+    "searchsorted": [
+        _Form(functools.partial(_count, before), (1, 0)) for before in (operator.lt, operator.le)
+    ],
+    "signbit": [_Form(lambda x: ca.copysign(1, x) < 0, (0,))],
+    "sinc": [_Form(_sinc, (0,))],
+    "xlog1py": [_Form(_xlog1py, (0, 0))],
+    "xlogy": [_Form(_xlogy, (0, 0))],
+}
+
+
+class _Match(NamedTuple):
+    """A form, and for each operand the positions of its matrix's entries."""
+
+    form: _Form
+    layout: tuple[np.ndarray, ...]
+
+    def __call__(self, args: Sequence[Value]) -> ca.SX:
+        pairs = zip(args, self.layout, strict=True)
+        return self.form.fn(*(ca.reshape(column(take(x, at.T)), *at.shape) for x, at in pairs))
+
+
+_MATCHES: weakref.WeakKeyDictionary[Any, _Match | None] = weakref.WeakKeyDictionary()
+
+
+def replacement(op: Operation, jaxpr: Any, args: Sequence[Value]) -> SymbolicArray | None:
+    """The result of a call, or None if its jaxpr is to be run."""
     name = jax_function(jaxpr)
-    if len(op.outputs) != 1 or not any(isinstance(arg, SymbolicArray) for arg in args):
+    if name not in _FORMS or not any(isinstance(arg, SymbolicArray) for arg in args):
         return None
-    shapes = [arg.shape for arg in args]
-    if name in _UNARY and shapes == [op.shape]:
-        return apply(op, _UNARY[name], *args)
-    # With more axes, `vmap` may have put them in a different order in each operand.
-    if name in _BINARY and len(args) == 2 and len(op.shape) <= 1:
-        return apply(op, _BINARY[name], *args)
-    small_matrix = len(args) == 1 and args[0].ndim == 2 and shapes[0][0] <= _LARGEST_DETERMINANT
-    if name in ("_det", "_det_2x2", "_det_3x3") and small_matrix and op.shape == ():
-        return SymbolicArray(determinant(matrix(args[0], positions(args[0]))), ())
-    if name == "searchsorted" and len(args) == 2 and args[0].ndim == 1 and shapes[1] == op.shape:
-        return _searchsorted(op, jaxpr, *args)
+    if jaxpr not in _MATCHES:
+        _MATCHES[jaxpr] = _find_match(name, jaxpr)
+    match = _MATCHES[jaxpr]
+    return SymbolicArray(match(args), op.shape) if match else None
+
+
+def _find_match(name: str, jaxpr: Any) -> _Match | None:
+    operands, ranks = jaxpr.in_avals, _FORMS[name][0].ranks
+    if len(jaxpr.out_avals) != 1 or len(operands) != len(ranks) or _wraps_namesake(name, jaxpr):
+        return None
+    if any(x.size == 0 or x.dtype.kind not in "fi" for x in operands):
+        return None
+    shape = jaxpr.out_avals[0].shape
+    options = [list(_layouts(x.shape, r, shape)) for x, r in zip(operands, ranks, strict=True)]
+    if not all(options):
+        return None
+    try:
+        samples = [(args, run(jaxpr, args, Context())[0]) for args in _probes(operands, ranks)]
+    except Unsupported:
+        return None
+    digits = min(np.finfo(x.dtype if x.dtype.kind == "f" else float).precision for x in operands)
+    candidates = itertools.product(itertools.product(*options), _FORMS[name])
+    for layout, form in itertools.islice(candidates, _MOST_LAYOUTS):
+        match = _Match(form, layout)
+        if all(_agree(match(args), expected, 10 ** (-digits / 2)) for args, expected in samples):
+            return match
     return None
 
 
-def _searchsorted(op: Operation, jaxpr: Any, table: Value, queries: Value) -> SymbolicArray:
-    """Counts, because each step of a bisection would choose among the whole table."""
-    # `side` is not recorded anywhere, but a search among equal entries reveals it.
-    zeros = [np.zeros(aval.shape, aval.dtype) for aval in jaxpr.in_avals]
-    right = not column(run(jaxpr, zeros)[0]).is_zero()
-    entries = ca.repmat(column(table).T, queries.size, 1)
-    values = ca.repmat(column(queries), 1, table.size)
-    return SymbolicArray(ca.sum2(entries <= values if right else entries < values), op.shape)
+def _wraps_namesake(name: str, jaxpr: Any) -> bool:
+    """A decorator takes the name of what it calls, and may differ where no probe falls."""
+    inner = (eqn.params.get("call_jaxpr") or eqn.params.get("jaxpr") for eqn in jaxpr.eqns)
+    return any(callee is not None and jax_function(callee) == name for callee in inner)
+
+
+def _layouts(operand: Shape, rank: int, result: Shape) -> Iterator[np.ndarray]:
+    """Each way to keep `rank` axes of an operand within rows, and broadcast the rest."""
+    where = positions(np.empty(operand))
+    for inner in reversed(list(itertools.combinations(range(len(operand)), rank))):
+        if len({operand[axis] for axis in inner}) > 1:
+            continue  # Matrices are square.
+        outer = [axis for axis in range(len(operand)) if axis not in inner and operand[axis] > 1]
+        for targets in itertools.permutations(range(len(result)), len(outer)):
+            if [operand[axis] for axis in outer] == [result[axis] for axis in targets]:
+                order = [outer[k] for k in np.argsort(targets)]
+                moved = np.moveaxis(where, [*order, *inner], range(len(order) + rank))
+                sizes = [size if axis in targets else 1 for axis, size in enumerate(result)]
+                rows = moved.reshape(*sizes, -1)
+                yield np.broadcast_to(rows, (*result, rows.shape[-1])).reshape(-1, rows.shape[-1])
+
+
+def _probes(operands: Sequence[Any], ranks: Sequence[int]) -> Iterator[list[np.ndarray]]:
+    """Arguments that tell functions apart by their sizes, and layouts by their signs too."""
+    rng = np.random.default_rng(0)
+
+    def draw(x: Any, rank: int, scale: float, bit: int | None) -> np.ndarray:
+        if rank == 1 and x.ndim == 1:  # A sorted table, which queries of scale 1 fall outside.
+            return (np.linspace(-0.9, 0.9, x.size) * bool(scale)).astype(x.dtype)
+        signs = 1 if bit is None else 1 - 2 * (np.arange(x.size) >> bit & 1)
+        return (scale * signs * rng.uniform(1, 3, x.size)).reshape(x.shape).astype(x.dtype)
+
+    # Any two entries of an operand have opposite signs in some probe.
+    entries = max(x.size if rank == 0 else 1 for x, rank in zip(operands, ranks, strict=True))
+    signed = [(1.0, bit) for bit in range((entries - 1).bit_length())]
+    for scale, bit in [(0.3, None), (-40.0, None), (0.0, None), *signed]:
+        yield [draw(x, rank, scale, bit) for x, rank in zip(operands, ranks, strict=True)]
+
+
+def _agree(ours: ca.SX, expected: Any, rtol: float) -> bool:
+    found, wanted = np.array(ca.DM(ours).nonzeros()), expected.astype(float).ravel()
+    return np.allclose(found, wanted, rtol, rtol * np.abs(np.nan_to_num(wanted)).max(), True)

@@ -12,6 +12,9 @@ from ._arrays import Shape, SymbolicArray, from_matrices
 from ._errors import TranslationError
 from ._trace import translate
 
+# The solver takes two derivatives, and the caller may take two before it.
+_ORDER = 4
+
 
 def to_casadi(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Makes a JAX function callable on pytrees of SX, DM and NumPy arrays, returning SX.
@@ -28,7 +31,13 @@ def to_casadi(fn: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(fn, updated=())
     def on_casadi(*args: Any, **kwargs: Any) -> Any:
         arguments = jax.tree.map(lambda leaf: _to_array(leaf, name), (args, kwargs))
-        results = translate(lambda args, kwargs: fn(*args, **kwargs), *arguments, name=name)
+        results = translate(
+            lambda args, kwargs: fn(*args, **kwargs),
+            *arguments,
+            name=name,
+            variables=(),
+            order=_ORDER,
+        )
         return jax.tree.map(_to_matrix, results)
 
     return on_casadi

@@ -1,6 +1,6 @@
 """Traces a function and runs its jaxpr on SX."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -9,15 +9,22 @@ import numpy as np
 
 from ._arrays import SymbolicArray, Value, column
 from ._errors import USE_CASADI, Unsupported, diagnose
-from ._interpreter import run
+from ._interpreter import Context, run
 from ._nan_check import refuse_nan_results
 
 
-def translate(fn: Callable[..., Any], *args: Any, name: str) -> Any:
+def translate(
+    fn: Callable[..., Any],
+    *args: Any,
+    name: str,
+    variables: Sequence[ca.SX] | None = None,
+    order: int = 2,
+) -> Any:
     """The result of `fn(*args)`, as a pytree of `SymbolicArray`.
 
     `SymbolicArray` leaves of `args` are traced as float64 arrays, and other leaves reach `fn` as
-    they are. `name` stands for the function in error messages.
+    they are. `name` stands for the function in error messages. `stop_gradient` must not change
+    a derivative in `variables`, by default all the symbols. Derivatives up to `order` are exact.
     """
     leaves, structure = jax.tree.flatten(args)
     slots = [i for i, leaf in enumerate(leaves) if isinstance(leaf, SymbolicArray)]
@@ -38,9 +45,14 @@ def translate(fn: Callable[..., Any], *args: Any, name: str) -> Any:
         with jax.enable_x64(True), jax.disable_jit(False):
             jaxpr = _trace(flat_fn, inputs)
             refuse_nan_results(jaxpr)
-            outputs = [_symbolic(value) for value in run(jaxpr, inputs)]
+            context = Context(order=order)
+            results = run(jaxpr, inputs, context)
+        if variables is None:
+            variables = [x.values for x in inputs]
+        columns = context.stops.settle([_real_column(y) for y in results], variables)
     except Unsupported as problem:
         raise problem.explain(name) from problem.__cause__
+    outputs = [SymbolicArray(c, tuple(y.shape)) for c, y in zip(columns, results, strict=True)]
     return jax.tree.unflatten(result_structures[0], outputs)
 
 
@@ -55,7 +67,7 @@ def _trace(fn: Callable[..., Any], inputs: list[SymbolicArray]) -> Any:
         raise
 
 
-def _symbolic(value: Value) -> SymbolicArray:
+def _real_column(value: Value) -> ca.SX:
     if isinstance(value, np.ndarray) and value.dtype.kind == "c":
         raise Unsupported("complex numbers", "Return real arrays.")
-    return SymbolicArray(column(value), tuple(value.shape))
+    return column(value)
