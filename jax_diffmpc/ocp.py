@@ -8,7 +8,7 @@ import casadi as ca
 import cloudpickle
 
 from jax_diffmpc.checks import check_callable, check_choice, check_count, describe
-from jax_diffmpc.modeling.functions import Scope
+from jax_diffmpc.modeling.functions import Scope, StatedFunction
 from jax_diffmpc.modeling.model import Model, Parameter
 from jax_diffmpc.modeling.segment import Segment
 from jax_diffmpc.modeling.statement import SegmentBuilder
@@ -30,6 +30,8 @@ class _Problem:
 
     _model: Model
     _parameters: Parameters
+    # For each phase, its scope and the functions that the model is made of.
+    _stated: tuple[tuple[Scope, tuple[StatedFunction, ...]], ...]
 
     def _set(self, **attributes: Any) -> None:
         for name, value in attributes.items():
@@ -112,6 +114,7 @@ class OCP(_Problem):
 
         segments = (running.build(), last.build())
         self._set(_scope=scope, _segments=segments, _model=Model(segments, _parameters_of(scope)))
+        self._set(_stated=((scope, tuple(scope.functions.values())),))
 
     def _declare_stage_data(self) -> Parameters | None:
         if self.stage_data is None:
@@ -153,18 +156,22 @@ class MultiPhaseOCP(_Problem):
 
         segments: list[Segment] = []
         parameters: list[Parameter] = []
+        stated = []
         for index, phase in enumerate(phases):
             if any(phase is earlier for earlier in phases[:index]):
                 phase = replace(phase)  # a phase used twice needs symbols of its own
-            scope, (running, last) = vars(phase)["_scope"], vars(phase)["_segments"]
+            ((scope, functions),), (running, last) = phase._stated, vars(phase)["_segments"]
             if index < len(transitions):
                 next_state = _transition(
                     scope, index, transitions[index], last.x, phases[index + 1]
                 )
                 last = replace(last, next_state=next_state)
+                if transitions[index] is not None:
+                    functions += (scope.functions[f"transitions[{index}]"],)
+            stated.append((scope, functions))
             parameters += _parameters_of(scope, sum(segment.count for segment in segments))
             segments += [running, last]
-        self._set(_model=Model(segments, parameters))
+        self._set(_model=Model(segments, parameters), _stated=tuple(stated))
 
     @property
     def params(self) -> tuple[Any, ...]:
@@ -208,6 +215,7 @@ class NLP(_Problem):
         stage.add_bounds("bounds", z, self.bounds)
         stage.add_constraints("constraints", self.constraints)
         self._set(_model=Model([stage.build()], _parameters_of(scope)))
+        self._set(_stated=((scope, tuple(scope.functions.values())),))
 
 
 def _constraints(name: str, constraints: Any) -> tuple[Constraint, ...]:

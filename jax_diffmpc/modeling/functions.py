@@ -1,7 +1,7 @@
 """Calls a user's functions on symbols, in either language, and checks what they return."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import jax
@@ -13,6 +13,15 @@ from jax_diffmpc.problems.parameters import Leaf, Parameters
 from jax_diffmpc.translation import SymbolicArray, refuse_stopped_variables, translate
 
 
+class StatedFunction(NamedTuple):
+    """A user's function, and the expression that it gave for `vectors` and the parameters."""
+
+    name: str
+    fn: Callable[..., Any]
+    vectors: tuple[ca.SX, ...]
+    expression: ca.SX
+
+
 class Scope:
     """The parameter symbols of one problem or phase, and the language its functions speak."""
 
@@ -20,6 +29,7 @@ class Scope:
         self.language = language
         self.leaves = params.leaves + (stage_data.leaves if stage_data else [])
         self.symbols = {leaf: ca.SX.sym("p", leaf.size) for leaf in self.leaves}
+        self.functions: dict[str, StatedFunction] = {}
         self._params, self._stage_data = params, stage_data
 
     def array(self, fn: Callable[..., Any], name: str, *vectors: ca.SX) -> SymbolicArray:
@@ -32,6 +42,7 @@ class Scope:
         if self.language == "casadi":
             check_no_stray_nan(result.values, name)
             refuse_stopped_variables(result.values, vectors, name)
+        self.functions[name] = StatedFunction(name, fn, vectors, result.values)
         return result
 
     def vector(
@@ -67,15 +78,16 @@ class Scope:
             )
         return result.values if result.values.numel() == size else ca.repmat(result.values, size, 1)
 
-    def _p(self, wrap: Callable[[ca.SX, tuple[int, ...]], Any]) -> Any:
-        def symbol(leaf: Leaf) -> Any:
-            return wrap(self.symbols[leaf], leaf.shape)
-
-        p = self._params.map(symbol)
+    def p(self, convert: Callable[[Leaf], Any]) -> Any:
+        """The `p` that functions get, with `convert(leaf)` for each array."""
+        p = self._params.map(convert)
         if self._stage_data is None:
             return p
         assert p is None or isinstance(p, Mapping)
-        return {**(p or {}), **self._stage_data.map(symbol)}
+        return {**(p or {}), **self._stage_data.map(convert)}
+
+    def _p(self, wrap: Callable[[ca.SX, tuple[int, ...]], Any]) -> Any:
+        return self.p(lambda leaf: wrap(self.symbols[leaf], leaf.shape))
 
     def _call_jax(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
         arguments = [SymbolicArray(vector, (vector.numel(),)) for vector in vectors]

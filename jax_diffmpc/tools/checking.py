@@ -1,7 +1,7 @@
-"""`check_gradients`: a solver's derivatives against central differences."""
+"""`check_gradients`: a solver's derivatives against central differences, and its functions'."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,17 @@ from jax.flatten_util import ravel_pytree
 
 from jax_diffmpc.checks import check_count, check_positive, describe
 from jax_diffmpc.ocp import MultiPhaseOCP
+from jax_diffmpc.problems.parameters import Leaf
 from jax_diffmpc.solving.solver import MPC, NLPSolver
+from jax_diffmpc.tools.function_checks import FunctionCheck, check_functions, stopped_leaves
 
 # From the least serious to the most.
 _VERDICTS = {
     "ok": "The derivatives agree with central differences.",
+    "stopped": (
+        "An input that reaches a stop_gradient has, by design, other derivatives than differences "
+        "give. Only the functions' slopes in it were checked."
+    ),
     "kink": (
         "The solution kinks, jumps or bends sharply within the step, so differences say nothing. "
         "Smooth it with tau_min > 0, take a smaller step, or check at another point."
@@ -43,16 +49,25 @@ class Check(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class GradientReport:
-    """A `Check` for each input by name, and the message of any failed solve. Print it."""
+    """A check of each input and each function by name, and any failed solve's message. Print it."""
 
     checks: dict[str, Check]
     failure: str = ""
+    functions: dict[str, FunctionCheck] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
         """The worst of "ok", "kink", "solve failed", "no derivative" and "mismatch"."""
+        if self.at_fault:
+            return "mismatch"
         verdicts = (check.verdict for check in self.checks.values())
-        return max(verdicts, key=list(_VERDICTS).index, default="solve failed")
+        worst = max(verdicts, key=list(_VERDICTS).index, default="solve failed")
+        return "ok" if worst == "stopped" else worst
+
+    @property
+    def at_fault(self) -> list[str]:
+        """The functions whose values or derivatives are wrong in the model."""
+        return [name for name, check in self.functions.items() if check.verdict == "mismatch"]
 
     @property
     def ok(self) -> bool:
@@ -70,7 +85,10 @@ class GradientReport:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows if self.checks]
         found = {self.verdict} | {check.verdict for check in self.checks.values()} - {"ok"}
+        if self.at_fault:
+            found.remove("mismatch")  # The functions' own notes give the cause.
         notes = [note for verdict, note in _VERDICTS.items() if verdict in found]
+        notes += [f"{name}: {check.note}" for name, check in self.functions.items() if check.note]
         return "\n".join([*table, *notes, self.failure]).strip()
 
 
@@ -97,6 +115,9 @@ def check_gradients(
 
     The differences come from tightly converged solves, and `max_grad_norm` is lifted. With
     `autodiff="reverse"`, only that mode is checked.
+
+    Each function of the model is also compared, along the solution, with the same function run
+    in JAX and with its own differences. The report names any that is at fault.
     """
     if not isinstance(mpc, MPC | NLPSolver):
         raise TypeError(f"mpc must be an MPC or an NLPSolver, but got {describe(mpc)}.")
@@ -116,8 +137,10 @@ def check_gradients(
         if not point.size:
             raise ValueError("The problem has no parameters, so there is nothing to check.")
         solution = solve(mpc, unravel(point), guess)
+        problem: Any = mpc.ocp if isinstance(mpc, MPC) else mpc.nlp
+        functions = check_functions(problem, solution, params, step, rtol, atol, directions)
         if not solution.success:
-            return GradientReport({}, solution.message)
+            return GradientReport({}, solution.message, functions)
 
         rng = np.random.default_rng(0)
         owners, vectors = zip(*_directions(inputs, directions, rng), strict=True)
@@ -150,7 +173,25 @@ def check_gradients(
             slopes = None if forward is None else forward[name][i], reverse[name] @ seeds[i]
             found[owner].append(_compare(name, y[trio], weights[name], *slopes, step, rtol, atol))
     failure = "" if solved.all() else f"Within the step:\n{nearby.message}"
-    return GradientReport({owner: _worst(checks) for owner, checks in found.items()}, failure)
+    worst = {owner: _worst(checks) for owner, checks in found.items()}
+    for name in _stopped_inputs(problem) & worst.keys():
+        if worst[name].verdict in ("kink", "mismatch"):
+            worst[name] = worst[name]._replace(verdict="stopped")
+    return GradientReport(worst, failure, functions)
+
+
+def _input_name(problem: Any, phase: int, leaf: Leaf) -> str:
+    phased = isinstance(problem, MultiPhaseOCP)
+    return leaf.name.replace("params", f"params[{phase}]", 1) if phased else leaf.name
+
+
+def _stopped_inputs(problem: Any) -> set[str]:
+    return {
+        _input_name(problem, phase, leaf)
+        for phase, (scope, functions) in enumerate(problem._stated)
+        for function in functions
+        for leaf in stopped_leaves(scope, function)
+    }
 
 
 def _as_function(
@@ -169,8 +210,7 @@ def _as_function(
         for leaf, value in zip(
             phase._parameters.leaves, phase._parameters.match(tree), strict=True
         ):
-            name = leaf.name.replace("params", f"params[{index}]", 1) if phased else leaf.name
-            inputs[name] = leaf.default if value is None else value
+            inputs[_input_name(problem, index, leaf)] = leaf.default if value is None else value
 
     def solve(solver: Any, values: list[jax.Array], guess: Any) -> Any:
         remaining = iter(values)

@@ -12,6 +12,7 @@ from . import (  # noqa: F401
     _elementwise,
     _indexing,
     _linalg,
+    _linear_solve,
     _movement,
     _reductions,
 )

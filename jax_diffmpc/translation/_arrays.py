@@ -7,6 +7,7 @@ indexing call applies the result.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -91,6 +92,17 @@ def join(values: Sequence[Value]) -> tuple[Value, list[np.ndarray]]:
     if len(constants) == len(values):
         return np.concatenate(constants), where
     return SymbolicArray(ca.vertcat(*map(column, values)), (int(starts[-1]),)), where
+
+
+def joined(values: Sequence[Value]) -> ca.SX:
+    """All the entries in one SX column."""
+    return ca.vertcat(ca.SX(0, 1), *map(column, values))
+
+
+def split_like(entries: ca.SX, like: Sequence[Any]) -> list[Value]:
+    """The inverse of `joined`, for anything with the arrays' shapes and sizes."""
+    parts = ca.vertsplit(entries, np.cumsum([0, *(x.size for x in like)]).tolist())
+    return [SymbolicArray(part, x.shape) for part, x in zip(parts, like, strict=True)]
 
 
 def stack(values: Sequence[Value], axis: int = 0) -> Value:

@@ -1,9 +1,7 @@
 """Rules for calls, branches and loops. Calls are inlined and loops unrolled."""
 
-import functools
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from ._arrays import SymbolicArray, Value, column, positions, stack, take
@@ -19,14 +17,6 @@ _MOST_ITERATIONS = 10_000
 def _call(op: Operation, *args: Value) -> Value | list[Value]:
     jaxpr = op.eqn.params.get("jaxpr") or op["call_jaxpr"]
     return replacement(op, jaxpr, args) or run(jaxpr, args, op.context)
-
-
-@rule("call_hi_primitive", constants=True)
-def _high_level(op: Operation, *args: Value) -> list[Value]:
-    """Newer versions of JAX keep some functions whole until they are lowered."""
-    expand = functools.partial(op.eqn.primitive.to_lojax, **op.eqn.params)
-    jaxpr = jax.make_jaxpr(expand)(*(atom.aval for atom in op.eqn.invars))
-    return run(jaxpr, args, op.context)
 
 
 @rule("debug_print", constants=True)

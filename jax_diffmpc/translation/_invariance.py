@@ -1,4 +1,4 @@
-"""Proves that results do not change when a symbol, a *nudge*, is added to a value inside them.
+"""Proves that results do not change when a symbol, a *nudge*, moves a value inside them.
 
 Two arguments cover the harmless uses of `stop_gradient`:
 
@@ -43,6 +43,7 @@ class _Effect(NamedTuple):
 _NONE = _Effect()
 _POWERS = {ca.OP_NEG: 1, ca.OP_TWICE: 1, ca.OP_FABS: 1, ca.OP_SQ: 2, ca.OP_SQRT: 0.5, ca.OP_INV: -1}
 _COMPARISONS = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE)
+_LEAVES = (ca.OP_CONST, ca.OP_INPUT, ca.OP_PARAMETER)
 _BOOLEAN = (*_COMPARISONS, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
 
 
@@ -72,7 +73,13 @@ class _Graph:
                 self._constants[node] = function.instruction_constant(index)
             elif code == ca.OP_INPUT:
                 self._effects[node] = _Effect(_Trend(operands[0], operands[1], False, 1))
-            elif code != ca.OP_PARAMETER and any(k in self._effects for k in operands):
+        # What chooses between two branches is 0 or 1, even if it is an integer.
+        self._binary = {node for node, (code, _) in self._nodes.items() if code in _BOOLEAN}
+        self._binary |= {
+            read[0] for code, read in self._nodes.values() if code == ca.OP_IF_ELSE_ZERO
+        }
+        for node, (code, operands) in self._nodes.items():
+            if code not in _LEAVES and any(k in self._effects for k in operands):
                 self._effects[node] = self._propagate(code, operands)
 
     def effect(self, node: int) -> _Effect:
@@ -110,7 +117,7 @@ class _Graph:
                     continue
                 if value == 0:
                     return _not(self._condition(tested))
-                if value == 1 and self._nodes[tested][0] in _BOOLEAN:
+                if value == 1 and tested in self._binary:
                     return self._condition(tested)
                 return _Condition(tested, value, True)
         return _Condition(node, 0, False)

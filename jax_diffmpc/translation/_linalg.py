@@ -113,8 +113,9 @@ def _multiply_pivots(a: ca.SX) -> ca.SX:
     factors, swaps, _ = _factor_lu(a)
     pivots = ca.diag(factors)
     signed = pivots * (2 * (swaps == ca.DM(np.arange(a.size1()))) - 1)
-    # Elimination cannot pass a zero pivot smoothly. The root makes that slope NaN, not wrong.
-    stuck = ca.if_else(pivots[:-1] == 0, ca.sqrt(pivots[:-1] ** 4), 0)
+    # Nothing is eliminated below a zero pivot. The root makes the slope there NaN, not wrong.
+    left_over = ca.sum1(ca.tril(factors, False) ** 2).T
+    stuck = ca.if_else(pivots == 0, ca.densify(left_over) ** 0.25, 0)
     return math.prod(signed.nonzeros()) + ca.sum1(stuck)
 
 

@@ -43,13 +43,13 @@ def minimum(a: ca.SX, b: ca.SX, ties: Ties = Ties.JAX) -> ca.SX:
     return ca.if_else(a >= b, b, a) if ties is Ties.ONE_SIDED else ca.fmin(a, b)
 
 
-def without_slope(x: ca.SX, rounding: Elementwise = ca.floor) -> ca.SX:
-    """The value of x with the derivative 0. It is exact unless 0 < |x| < 1e-276.
+def without_slope(x: ca.SX, large: float = 2.0**970) -> ca.SX:
+    """The value of x with the derivative 0. It is exact unless 0 < |x| < 2**52 / `large`.
 
     In SX only rounding has no derivative, so x is scaled until it is a whole number.
     """
-    scale = 1 + ca.if_else(ca.fabs(x) < 2.0**52, 2.0**970, 0)
-    return rounding(x * scale) / scale
+    scale = 1 + ca.if_else(ca.fabs(x) < 2.0**52, large, 0)
+    return ca.floor(x * scale) / scale
 
 
 def is_number(x: ca.SX) -> ca.SX:

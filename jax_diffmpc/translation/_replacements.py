@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from jax.extend.core import subjaxprs
 
 from ._arrays import Shape, SymbolicArray, Value, column, positions, take
 from ._errors import Unsupported
@@ -114,7 +115,7 @@ def replacement(op: Operation, jaxpr: Any, args: Sequence[Value]) -> SymbolicArr
 
 def _find_match(name: str, jaxpr: Any) -> _Match | None:
     operands, ranks = jaxpr.in_avals, _FORMS[name][0].ranks
-    if len(jaxpr.out_avals) != 1 or len(operands) != len(ranks) or _wraps_namesake(name, jaxpr):
+    if len(jaxpr.out_avals) != 1 or len(operands) != len(ranks) or _wraps_namesake(jaxpr):
         return None
     if any(x.size == 0 or x.dtype.kind not in "fi" for x in operands):
         return None
@@ -135,10 +136,10 @@ def _find_match(name: str, jaxpr: Any) -> _Match | None:
     return None
 
 
-def _wraps_namesake(name: str, jaxpr: Any) -> bool:
+def _wraps_namesake(jaxpr: Any) -> bool:
     """A decorator takes the name of what it calls, and may differ where no probe falls."""
-    inner = (eqn.params.get("call_jaxpr") or eqn.params.get("jaxpr") for eqn in jaxpr.eqns)
-    return any(callee is not None and jax_function(callee) == name for callee in inner)
+    source = jaxpr.jaxpr.debug_info.func_src_info
+    return any(callee.debug_info.func_src_info == source for callee in subjaxprs(jaxpr.jaxpr))
 
 
 def _layouts(operand: Shape, rank: int, result: Shape) -> Iterator[np.ndarray]:

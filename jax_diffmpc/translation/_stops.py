@@ -2,26 +2,32 @@
 
 Which it is shows only in the finished expression. So a stopped value is first written as
 
-    (honoured ? its value with slope 0 : its value) + nudge,
+    (honoured ? its value with slope 0 : its value) * exp(gain) + shift,
 
-where `honoured` and `nudge` are symbols. It is harmless if no result changes with the nudge.
+where `honoured`, `gain` and `shift` are symbols. It is harmless if no result changes with the
+shift, as in softmax, or with the gain, as in a norm that is scaled against overflow.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import casadi as ca
 
-from ._arrays import SymbolicArray, Value, column, symbol_hashes, varying
+from ._arrays import SymbolicArray, Value, joined, symbol_hashes, varying
 from ._errors import Location, Unsupported
 from ._invariance import influential
 from ._maths import without_slope
+
+# The scale of a user's stopped values, and of no others. It survives whatever CasADi does to them.
+_MARK = 2.0**969
 
 
 @dataclass(frozen=True, eq=False)
 class _Stop:
     honoured: ca.SX
-    nudges: ca.SX
+    shifts: ca.SX
+    gains: ca.SX
     location: Location | None
 
 
@@ -34,25 +40,29 @@ class Stops:
 
     def add(self, x: SymbolicArray, location: Location | None) -> SymbolicArray:
         entries = varying(x.values)
-        stop = _Stop(ca.SX.sym("honoured"), ca.SX.sym("nudge", len(entries)), location)
-        self._stops.append(stop)
-        values, moved = ca.SX(x.values), x.values[entries, 0]
-        values[entries, 0] = ca.if_else(stop.honoured, _stopped(moved), moved) + stop.nudges
+        shifts, gains = ca.SX.sym("shift", len(entries)), ca.SX.sym("gain", len(entries))
+        self._stops.append(stop := _Stop(ca.SX.sym("honoured"), shifts, gains, location))
+        values, given = ca.SX(x.values), x.values[entries, 0]
+        either = ca.if_else(stop.honoured, without_slope(given, _MARK), given)
+        values[entries, 0] = either * ca.exp(gains) + shifts
         return SymbolicArray(values, x.shape)
 
     def excuse(self, after: Sequence[Value], before: Sequence[Value]) -> None:
         """Takes the stops on the way from `before` to `after` for harmless."""
-        new = symbol_hashes(*map(column, after)) - symbol_hashes(*map(column, before))
+        if not self._stops:
+            return
+        new = symbol_hashes(joined(after)) - symbol_hashes(joined(before))
         self._excused.update(s for s in self._stops if s.honoured.element_hash() in new)
 
     def settle(self, results: list[ca.SX], variables: Sequence[ca.SX]) -> list[ca.SX]:
         """The results, with each stop dropped or honoured."""
         if not self._stops:
             return results
-        honoured = []
-        if suspects := [stop for stop in self._stops if stop not in self._excused]:
-            nudged = self._decide(results, honoured=[], nudged=suspects)
-            honoured = [suspects[i] for i in influential(nudged, [s.nudges for s in suspects])]
+        honoured = [stop for stop in self._stops if stop not in self._excused]
+        for kind in attrgetter("shifts"), attrgetter("gains"):
+            if nudges := list(map(kind, honoured)):
+                nudged = self._decide(results, [], kept=nudges)
+                honoured = [honoured[index] for index in influential(nudged, nudges)]
         settled = self._decide(results, honoured)
         if honoured and _stops_any(settled, variables):
             culprit = next(s for s in honoured if _stops_any(self._decide(results, [s]), variables))
@@ -60,35 +70,34 @@ class Stops:
         return settled
 
     def _decide(
-        self, results: list[ca.SX], honoured: Sequence[_Stop], nudged: Sequence[_Stop] = ()
+        self, results: list[ca.SX], honoured: Sequence[_Stop], kept: Sequence[ca.SX] = ()
     ) -> list[ca.SX]:
+        """Sets the switches, and all the shifts and gains but those `kept` to zero."""
         switches = ca.vertcat(*(stop.honoured for stop in self._stops))
         settings = ca.SX(ca.DM([stop in honoured for stop in self._stops]))
-        unused = ca.vertcat(ca.SX(0, 1), *(s.nudges for s in self._stops if s not in nudged))
+        nudges = (nudge for stop in self._stops for nudge in (stop.shifts, stop.gains))
+        unused = ca.vertcat(ca.SX(0, 1), *(n for n in nudges if not any(n is k for k in kept)))
         return ca.substitute(results, [switches, unused], [settings, ca.SX.zeros(unused.shape)])
 
 
 def stopped_symbols(expression: ca.SX) -> set[int]:
     """The hashes of the symbols that reach an honoured `stop_gradient` in the expression."""
     function = ca.Function("stops", [], [expression], {"allow_free": True})
-    codes = map(function.instruction_id, range(function.n_instructions()))
-    places = [index for index, code in enumerate(codes) if code == ca.OP_CEIL]
-    if not places:
+    codes = list(map(function.instruction_id, range(function.n_instructions())))
+    constants = (index for index, code in enumerate(codes) if code == ca.OP_CONST)
+    if _MARK not in map(function.instruction_constant, constants):
         return set()
-    products = [node.dep(0) for node in function.instructions_sx()[places].nonzeros()]
-    factors = [(p, p.dep(k)) for p in products if p.is_op(ca.OP_MUL) for k in range(2)]
-    return symbol_hashes(*(x for p, x in factors if ca.is_equal(p, _stopped(x).dep(0).dep(0), 6)))
+    places = [index for index, code in enumerate(codes) if code == ca.OP_IF_ELSE_ZERO]
+    choices = function.instructions_sx()[places].nonzeros()
+    return symbol_hashes(
+        *(c for c in choices if c.dep(1).is_constant() and float(c.dep(1)) == _MARK)
+    )
 
 
 def refuse_stopped_variables(expression: ca.SX, variables: Sequence[ca.SX], name: str) -> None:
     """For a model in CasADi, as `to_casadi` cannot tell its variables from its parameters."""
     if _stops_any([expression], variables):
         raise _refusal(None).explain(name)
-
-
-def _stopped(x: ca.SX) -> ca.SX:
-    # Rounding up tells these from the translator's own values of slope 0, which round down.
-    return without_slope(x, ca.ceil)
 
 
 def _stops_any(results: list[ca.SX], variables: Sequence[ca.SX]) -> bool:

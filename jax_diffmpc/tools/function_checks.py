@@ -1,0 +1,245 @@
+"""Compares each function of a model with the user's original, and with its own differences."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import casadi as ca
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_diffmpc.modeling.functions import Scope, StatedFunction
+from jax_diffmpc.native.engine import CASADI_LOCK
+from jax_diffmpc.ocp import NLP, MultiPhaseOCP
+from jax_diffmpc.problems.parameters import Leaf
+from jax_diffmpc.translation import stopped_symbols
+
+# Where a function is sampled along a direction, in steps.
+_OFFSETS = np.array([0, -1, 1, -2, 2])
+
+
+class FunctionCheck(NamedTuple):
+    """`verdict` is "mismatch" for a function at fault. `note` says what was found, and where."""
+
+    verdict: str = "ok"
+    note: str = ""
+
+
+class _Tolerance(NamedTuple):
+    step: float
+    rtol: float
+    atol: float
+
+    def allowed(self, expected: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The error allowed in each entry, for a function with these values at each stage."""
+        size = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(-1, keepdims=True, initial=1)
+        return self.rtol * np.abs(expected) + self.atol * size
+
+
+def check_functions(
+    problem: Any, solution: Any, params: Any, step: float, rtol: float, atol: float, count: int
+) -> dict[str, FunctionCheck]:
+    """A check of each function at the stages of `solution`, in `count` directions an argument."""
+    given, checks = iter(problem._match(params)), {}
+    tolerance, phased = _Tolerance(step, rtol, atol), isinstance(problem, MultiPhaseOCP)
+    for phase, (scope, functions) in enumerate(problem._stated):
+        values = {leaf: next(given) for leaf in scope.leaves}
+        for function in functions:
+            stages, arguments = _variables(problem, solution, phase, len(function.vectors))
+            arguments |= {leaf.name: _at(stages, leaf, value) for leaf, value in values.items()}
+            findings = _findings(scope, function, stages, arguments, tolerance, count)
+            own = not phased or function.name.startswith("transitions")
+            name = function.name if own else f"phases[{phase}]'s {function.name}"
+            checks[name] = max(findings, key=_gravity, default=FunctionCheck())
+    return checks
+
+
+def stopped_leaves(scope: Scope, function: StatedFunction) -> list[Leaf]:
+    """The parameters that reach a `stop_gradient`."""
+    with CASADI_LOCK:
+        stopped = stopped_symbols(function.expression)
+        return [
+            leaf
+            for leaf, symbols in scope.symbols.items()
+            if stopped and any(s.element_hash() in stopped for s in symbols.nonzeros())
+        ]
+
+
+def _gravity(check: FunctionCheck) -> int:
+    return ["custom rule", "no derivative", "mismatch"].index(check.verdict)
+
+
+def _variables(
+    problem: Any, solution: Any, phase: int, count: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The stages at which a function of `count` vectors applies, and those with a row a stage."""
+    if isinstance(problem, NLP):
+        return np.arange(1), {"z": np.asarray(solution.z)[None]} if count else {}
+    x, u = (np.asarray(jax.tree.leaves(part)[phase]) for part in (solution.x, solution.u))
+    if count == 2:
+        return np.arange(len(u)), {"x": x[:-1], "u": u}
+    return (np.array([len(u)]), {"x": x[-1:]}) if count else (np.arange(len(x)), {})
+
+
+def _at(stages: np.ndarray, leaf: Leaf, value: Any) -> np.ndarray:
+    array = np.asarray(leaf.default if value is None else value, float)
+    if leaf.per_stage:
+        array = np.broadcast_to(array, leaf.default.shape)[stages]
+    return np.broadcast_to(array, (len(stages), *leaf.shape)).reshape(len(stages), leaf.size)
+
+
+def _findings(
+    scope: Scope,
+    function: StatedFunction,
+    stages: np.ndarray,
+    arguments: dict[str, np.ndarray],
+    tolerance: _Tolerance,
+    count: int,
+) -> Iterator[FunctionCheck]:
+    point = np.hstack([np.zeros((len(stages), 0)), *arguments.values()])
+    if not (point.size and function.expression.numel()):
+        return
+    owners, seeds = zip(*_directions(arguments, count), strict=True)
+    model = _Model(scope, function)
+    original = _run_in_jax(scope, function, point, np.stack(seeds))
+    stopped = {leaf.name for leaf in stopped_leaves(scope, function)}
+
+    def report(
+        verdict: str, where: np.ndarray, text: str, *numbers: np.ndarray
+    ) -> Iterator[FunctionCheck]:
+        for row, entry in np.argwhere(where)[:1]:
+            found = text.format(*(f"{array[row, entry]:.6g}" for array in numbers))
+            yield FunctionCheck(verdict, f"At stage {stages[row]}, entry {entry} {found}")
+
+    for k, (owner, seed) in enumerate(zip(owners, seeds, strict=True)):
+        samples = [model(point + offset * tolerance.step * seed, seed) for offset in _OFFSETS]
+        values, slopes, curvatures = map(np.stack, zip(*samples, strict=True))
+        value, slope, curvature = values[0], slopes[0], curvatures[0]
+        along = "along a direction in " + owner.replace("{", "{{").replace("}", "}}")
+        difference, smooth, wrong = _against_differences(slope, values, tolerance)
+        if owner in stopped:
+            smooth[:] = wrong[:] = False
+        if original is not None:
+            their_value, their_slope = original[0], original[1][k]
+            yield from report(
+                "mismatch",
+                _differ(value, their_value, value, tolerance),
+                "is {} in the model, but {} in JAX. Does the function read something that has "
+                "changed since the problem was stated? If not, please report this.",
+                value,
+                their_value,
+            )
+            differs = _differ(slope, their_slope, value, tolerance) & np.isfinite(slope)
+            yield from report(
+                "custom rule",
+                differs & (smooth | (owner in stopped)) & ~wrong,
+                f"has the slope {{}} {along}, but {{}} in JAX. The model differentiates the "
+                "body of your own custom_jvp or custom_vjp function, and not its rule.",
+                slope,
+                their_slope,
+            )
+        yield from report(
+            "mismatch",
+            wrong,
+            f"has the slope {{}} {along}, but differences give {{}}. Look for a `where` or a "
+            "custom derivative rule that makes a special case of this point.",
+            slope,
+            difference,
+        )
+        yield from report(
+            "no derivative",
+            np.isfinite(value) & ~np.isfinite(slope),
+            f"has the slope {{}} {along}.",
+            slope,
+        )
+        bend, _, bent_wrongly = _against_differences(curvature, slopes, tolerance)
+        yield from report(
+            "mismatch",
+            smooth & ~wrong & bent_wrongly,
+            f"has the second derivative {{}} {along}, but differences give {{}}. Look for a "
+            "`where` or a custom derivative rule that makes a special case of this point.",
+            curvature,
+            bend,
+        )
+
+
+def _directions(arguments: dict[str, np.ndarray], count: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Steps with a row a stage, each of which moves one argument in proportion to its size."""
+    rng = np.random.default_rng(0)
+    total, first = sum(value.shape[1] for value in arguments.values()), 0
+    for name, value in arguments.items():
+        width = value.shape[1]
+        size = np.abs(np.nan_to_num(value, posinf=0, neginf=0))
+        size = np.where(size < (1 if name in ("x", "u", "z") else 1e-9), 1, size)
+        for vector in np.eye(width) if width <= count else rng.uniform(-1, 1, (count, width)):
+            yield name, np.pad(size * vector, ((0, 0), (first, total - first - width)))
+        first += width
+
+
+class _Model:
+    """A function as the solver has it: its value, and two derivatives along a direction."""
+
+    def __init__(self, scope: Scope, function: StatedFunction) -> None:
+        with CASADI_LOCK:
+            point = ca.vertcat(*function.vectors, *scope.symbols.values())
+            seed = ca.SX.sym("seed", point.numel())
+            slope = ca.jtimes(function.expression, point, seed)
+            outputs = [function.expression, slope, ca.jtimes(slope, point, seed)]
+            self._function = ca.Function("model", [point, seed], list(map(ca.densify, outputs)))
+
+    def __call__(self, points: np.ndarray, seeds: np.ndarray) -> list[np.ndarray]:
+        with CASADI_LOCK:
+            return [output.full().T for output in self._function(points.T, seeds.T)]
+
+
+def _run_in_jax(
+    scope: Scope, function: StatedFunction, points: np.ndarray, seeds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The values by stage, and the slopes by direction and stage: NaN if JAX has none."""
+    if scope.language != "jax":
+        return None
+    count = len(function.vectors)
+    sizes = [symbols.numel() for symbols in (*function.vectors, *scope.symbols.values())]
+
+    def fn(point: jax.Array) -> jax.Array:
+        parts = jnp.split(point, np.cumsum(sizes)[:-1])
+        leaves = dict(zip(scope.leaves, parts[count:], strict=True))
+        result = function.fn(*parts[:count], scope.p(lambda leaf: leaves[leaf].reshape(leaf.shape)))
+        return jnp.concatenate([jnp.ravel(y).astype(float) for y in jax.tree.leaves(result)])
+
+    def forward(point: jax.Array, seeds: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return fn(point), jax.vmap(lambda seed: jax.jvp(fn, (point,), (seed,))[1])(seeds)
+
+    def reverse(point: jax.Array, seeds: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return fn(point), seeds @ jax.jacrev(fn)(point).T
+
+    for mode in forward, reverse:
+        try:
+            return jax.device_get(jax.jit(jax.vmap(mode, (0, 1), (0, 1)))(points, seeds))
+        except (TypeError, ValueError, NotImplementedError):
+            continue  # A custom_vjp has no forward mode, and a while_loop no reverse mode.
+    values = np.asarray(jax.jit(jax.vmap(fn))(points))
+    return values, np.full((len(seeds), *values.shape), np.nan)
+
+
+def _differ(
+    ours: np.ndarray, theirs: np.ndarray, values: np.ndarray, tolerance: _Tolerance
+) -> np.ndarray:
+    """Where JAX has a number and we have another."""
+    with np.errstate(invalid="ignore"):
+        return np.isfinite(theirs) & ~(np.abs(ours - theirs) <= tolerance.allowed(theirs, values))
+
+
+def _against_differences(
+    derivative: np.ndarray, samples: np.ndarray, tolerance: _Tolerance
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The central difference, where it can be trusted, and where it refutes the derivative."""
+    centre, below, above, far_below, far_above = samples
+    with np.errstate(invalid="ignore", over="ignore"):
+        difference = (above - below) / (2 * tolerance.step)
+        # A kink parts the one-sided differences. A jump, or noise, parts those of two lengths.
+        doubt = np.abs(above - 2 * centre + below) / tolerance.step
+        doubt += np.abs((far_above - far_below) / (4 * tolerance.step) - difference)
+        allowed = tolerance.allowed(difference, centre)
+        wrong = np.isfinite(derivative) & (np.abs(derivative - difference) > allowed + 3 * doubt)
+        return difference, doubt <= 100 * allowed, wrong
