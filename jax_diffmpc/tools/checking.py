@@ -20,7 +20,7 @@ _VERDICTS = {
     "ok": "The derivatives agree with central differences.",
     "stopped": (
         "An input that reaches a stop_gradient has, by design, other derivatives than differences "
-        "give. Only the functions' slopes in it were checked."
+        "give, so they are not checked."
     ),
     "kink": (
         "The solution kinks, jumps or bends sharply within the step, so differences say nothing. "

@@ -19,7 +19,7 @@ from ._replacements import replacement
 
 # Functions of JAX whose bodies have the derivatives of their rules everywhere, in fewer operations.
 _FAITHFUL_BODIES = frozenset(
-    "_erfcx _slogdet_lu _slogdet_small _softmax _xlogx log_ndtr logaddexp logaddexp2".split()
+    "_erfcx _logit _slogdet_lu _slogdet_small _softmax _xlogx logaddexp logaddexp2".split()
 )
 
 
@@ -59,7 +59,9 @@ def _custom_derivative(op: Operation, *args: Value) -> Value | list[Value]:
 
     if result := replacement(op, jaxpr, args):
         return result
-    if name and name not in _FAITHFUL_BODIES and _has_rule_of_jax(op, name):
+    # In newer versions, the rule of `logsumexp` matters only for weights of 0.
+    faithful = name in _FAITHFUL_BODIES or (name == "_logsumexp_impl" and len(args) == 1)
+    if name and not faithful and _has_rule_of_jax(op, name):
         return follow_rule(op, body, args)
     return body(args, op.context)
 

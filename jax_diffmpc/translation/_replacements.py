@@ -119,18 +119,21 @@ def _find_match(name: str, jaxpr: Any) -> _Match | None:
         return None
     if any(x.size == 0 or x.dtype.kind not in "fi" for x in operands):
         return None
+    if any(rank == 1 and x.ndim != 1 for x, rank in zip(operands, ranks, strict=True)):
+        return None  # A probe can be sorted only along an axis that is known.
     shape = jaxpr.out_avals[0].shape
     options = [list(_layouts(x.shape, r, shape)) for x, r in zip(operands, ranks, strict=True)]
-    if not all(options):
-        return None
+    candidates = itertools.product(_FORMS[name], itertools.product(*options))
+    matches = list(itertools.starmap(_Match, itertools.islice(candidates, _MOST_LAYOUTS)))
+    # Probing a determinant would have JAX compile for a second. No decorator has its private name.
+    if not matches or (len(matches) == 1 and name.startswith("_det")):
+        return next(iter(matches), None)
     try:
         samples = [(args, run(jaxpr, args, Context())[0]) for args in _probes(operands, ranks)]
     except Unsupported:
         return None
     digits = min(np.finfo(x.dtype if x.dtype.kind == "f" else float).precision for x in operands)
-    candidates = itertools.product(itertools.product(*options), _FORMS[name])
-    for layout, form in itertools.islice(candidates, _MOST_LAYOUTS):
-        match = _Match(form, layout)
+    for match in matches:
         if all(_agree(match(args), expected, 10 ** (-digits / 2)) for args, expected in samples):
             return match
     return None
@@ -163,7 +166,7 @@ def _probes(operands: Sequence[Any], ranks: Sequence[int]) -> Iterator[list[np.n
     rng = np.random.default_rng(0)
 
     def draw(x: Any, rank: int, scale: float, bit: int | None) -> np.ndarray:
-        if rank == 1 and x.ndim == 1:  # A sorted table, which queries of scale 1 fall outside.
+        if rank == 1:  # A sorted table, which queries of scale 1 fall outside.
             return (np.linspace(-0.9, 0.9, x.size) * bool(scale)).astype(x.dtype)
         signs = 1 if bit is None else 1 - 2 * (np.arange(x.size) >> bit & 1)
         return (scale * signs * rng.uniform(1, 3, x.size)).reshape(x.shape).astype(x.dtype)

@@ -191,3 +191,19 @@ def test_refusals():
         dm.acados.to_ocp(ocp, name="my controller")
     with pytest.raises(TypeError, match="traced"):
         jax.grad(lambda mass: dm.acados.to_ocp(ocp, {"mass": mass}))(1.0)
+
+
+def test_stopped_parameters_keep_their_values():
+    def cost(x, u, p):
+        return jnp.sum((x - jax.lax.stop_gradient(p["goal"] * p["scale"])) ** 2) + u @ u
+
+    ocp = dm.OCP(
+        horizon=4,
+        nx=1,
+        nu=1,
+        params={"goal": dm.PerStage(0.7), "scale": 2.0},
+        dynamics=lambda x, u, p: x + jnp.sin(u) * jax.lax.stop_gradient(p["scale"]),
+        stage_cost=cost,
+    )
+    x0 = np.array([1.0])
+    assert_same_solution(build(dm.acados.to_ocp(ocp, x0=x0)), dm.MPC(ocp)(x0))

@@ -33,7 +33,7 @@ WITH_RULES = {
     ],
 }
 if jax.__version_info__ < (0, 11):  # Later these work on bits, and are refused.
-    WITH_RULES |= {"erfcx": special.erfcx, "log_ndtr": special.log_ndtr}
+    WITH_RULES |= {"erfcx": special.erfcx, "log_ndtr": lambda x: special.log_ndtr(20 * x)}
 
 
 @pytest.mark.parametrize("name", WITH_RULES)

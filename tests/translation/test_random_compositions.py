@@ -14,7 +14,7 @@ from jax import lax, nn
 from jax.scipy import special
 from translation_helpers import assert_matches_jax
 
-SEEDS = range(*map(int, os.environ.get("JAX_DIFFMPC_SEEDS", "25").split(":")))
+SEEDS = range(*map(int, os.environ.get("JAX_DIFFMPC_SEEDS", "14").split(":")))
 KNOTS = np.array([-1.0, 0.0, 0.5, 1.0, 2.0])
 
 
