@@ -82,6 +82,18 @@ def test_a_missing_slope_is_named():
     assert report.functions["objective"].verdict == "no derivative"
 
 
+def test_a_root_in_the_dynamics_passes():
+    def dynamics(x, u, p):
+        push = p["gain"] * u[0] + x[1]
+        speed = jax.lax.custom_root(
+            lambda y: jnp.sinh(y) - push, 0.0, lambda *_: jnp.arcsinh(push), lambda g, y: y / g(1.0)
+        )
+        return jnp.array([x[0] + speed, speed])
+
+    report = dm.check_gradients(dm.MPC(ocp(dynamics=dynamics)), X0)
+    assert report.ok, report
+
+
 def test_a_stopped_parameter_is_no_mismatch():
     def cost(x, u, p):
         return jnp.sum((x - jax.lax.stop_gradient(p["goal"])) ** 2) + u @ u

@@ -11,7 +11,7 @@ from jax import lax, nn
 from jax.scipy import special
 from translation_helpers import assert_matches_jax, derivatives_at, instructions, translated
 
-from jax_diffmpc.translation import to_casadi
+from jax_diffmpc.translation import TranslationError, to_casadi
 
 # Zero, and where the bodies change from one formula to another.
 SEAMS = [[0.0, 1.0, -1.0], [-0.0, 4.0, 3.25], [0.3, -1.6, 8.0]]
@@ -93,6 +93,33 @@ def test_a_root_has_its_implicit_derivatives():
 
     points = [[1, 0, 2], [0.7, -1, 0.1]]
     assert_matches_jax(fn, points, same_as=lambda x: jnp.arcsinh(x[1:] / x[0]))
+
+
+def test_a_root_within_a_root():
+    def arcsinh(a):
+        return lax.custom_root(
+            lambda y: jnp.sinh(y) - a, a, lambda *_: jnp.arcsinh(a), lambda g, y: y / g(1.0)
+        )
+
+    def fn(x):
+        return scalar_root(lambda y: arcsinh(y * x[0]) - x[1])
+
+    assert_matches_jax(fn, [[1, 0], [0.7, -1]], same_as=lambda x: jnp.sinh(x[1]) / x[0])
+
+
+def test_a_root_that_jax_cannot_differentiate_is_refused():
+    def fn(x):
+        return lax.custom_root(
+            lambda y: y - x[0], 0.0, lambda *_: (x[0], 1), lambda g, y: y / g(1.0), has_aux=True
+        )[0]
+
+    try:
+        jax.jvp(fn, (np.ones(1),), (np.ones(1),))
+    except TypeError:
+        with pytest.raises(TranslationError, match="`aux` of a `custom_root`"):
+            derivatives_at(fn, 1)
+    else:  # Newer versions of JAX allow integers there.
+        assert np.ravel(derivatives_at(fn, 1)).tolist() == [1, 1, 0]
 
 
 def test_the_search_for_a_root_is_made_once():
