@@ -36,8 +36,12 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
   bind(kShared, inputs.shared);
   bind(kStageParameters, inputs.stage);
   bind(kApplies, applies_);
+  bind(kRootFraction, root_finder_.fraction);
   bind(kRootResidual, root_finder_.residual);
   bind(kRootJacobian, root_finder_.jacobian);
+  bind(kRootSlope, root_finder_.slope);
+  bind(kRootNoise, root_finder_.noise);
+  bind(kRootOffset, root_finder_.offset);
 }
 
 double* Evaluator::take_registers(const Problem& problem, const std::vector<Program>& extra,
@@ -71,10 +75,10 @@ void Evaluator::run_extra() {
   }
 }
 
-void Evaluator::find_roots(Table roots) {
+void Evaluator::find_roots(Table roots, const Table* guess) {
   for (const Segment& segment : problem.segments) {
     for (const Segment::Root& root : segment.roots) {
-      root_finder_.solve(segment, root, roots, [&] { run(segment, root.program, false); });
+      root_finder_.solve(segment, root, roots, guess, [&] { run(segment, root.program, false); });
     }
   }
 }

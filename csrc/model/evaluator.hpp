@@ -43,7 +43,8 @@ class Evaluator {
   // anything ran.
   bool run(Program Segment::* program, bool keep = false);
   void run_extra();
-  void find_roots(Table roots);
+  // `guess`, which may be null, is the roots' table of a nearby iterate.
+  void find_roots(Table roots, const Table* guess);
 
   const Problem& problem;
   Inputs inputs;

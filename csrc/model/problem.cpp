@@ -72,7 +72,10 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
     segment.root_rows += size + size * size;
     require_indexable(segment.root_rows, problem.dims);
     Signature signature = problem.base_signature(segment);
-    signature.writes[kRootResidual] = size;
+    signature.reads[kRootFraction] = 1;
+    for (Slot slot : {kRootResidual, kRootSlope, kRootNoise, kRootOffset}) {
+      signature.writes[slot] = size;
+    }
     signature.writes[kRootJacobian] = size * size;
     segment.roots.push_back({size, offset, compile(tape, signature)});
   }

@@ -1,113 +1,310 @@
 #include "model/roots.hpp"
 
+#include <limits>
+
 namespace diffmpc {
 namespace {
 
-// Plain Newton steps come first: in a stiff model the residual often rises on the way to the root.
-constexpr int kPlainIterations = 25, kMaxIterations = 80;
-constexpr double kTolerance = 1e-10;         // on the Newton step, relative to 1 + |root|
-constexpr double kRoundingTolerance = 1e-7;  // the same, once the residual stops falling
+constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
+// Sizes count as at least this, because smaller numbers lose digits to underflow.
+constexpr double kTiny = std::numeric_limits<double>::min() / kEpsilon;
 
-}  // namespace
+// Converged: |step| <= tolerance * size for each unknown. The next step would be lost in rounding.
+// Points on the way need only stay near the path.
+constexpr double kTolerance = 1e-10, kPathTolerance = 1e-5;
+// Or: |H| <= kNoiseMargin * epsilon * noise for each equation, as near an equilibrium at zero. The
+// last step came from one rounded H, and the next H is rounded too.
+constexpr double kNoiseMargin = 2;
+// Along the path, a size is at least this many times its noise, which must not steer.
+constexpr double kNoiseSizes = 100;
 
-RootFinder::RootFinder(const Problem& problem, Arena& arena) {
+// A careful iteration goes on if |step| <= kContraction * |last step|, where Kantorovich's theorem
+// suggests that no other root is near. Or if the determinant changes by at most kNearlyLinear: a
+// state that starts at zero can move late, by all of its size, without feeding back.
+constexpr double kContraction = 0.25, kNearlyLinear = 0.05;
+// Quadratic convergence needs fewer than the first. The second lets an overshoot of 1e12 halve.
+constexpr int kCarefulIterations = 8, kBoldIterations = 50;
+// An ignition takes some tens of attempts. The limit ends a path to infinity before it overflows.
+constexpr int kMaxAttempts = 300;
+
+// t falls by this factor until the path is entered. No model is stiffer than the limit allows.
+constexpr double kRetreat = 8, kSmallestFraction = 1e-20;
+// Steps along the path, relative to the sizes. The longest lets t grow fivefold.
+constexpr double kFirstLength = 0.5, kLongest = 4;
+// A step has kept to its path if |correction| <= kMaxDrift * length and the tangent has turned by
+// no more than 25 degrees.
+constexpr double kMaxDrift = 0.2, kMinCosine = 0.9;
+// A short step is taken even so, since kinks and branch points do not shrink with it. If the
+// shortest fails, the path has broken off.
+constexpr double kShort = 1e-4, kShortest = 1e-6;
+// A path that is left below this share of its highest t has turned back for good: the solution of
+// the ODE escapes within the step, and any root would be an artefact.
+constexpr double kTurnedBack = 0.5;
+
+int most_unknowns(const Problem& problem) {
   int size = 0;
   for (const Segment& segment : problem.segments) {
     for (const Segment::Root& root : segment.roots) size = std::max(size, root.size);
   }
-  const int stages = size > 0 ? problem.dims.stages : 0;
-  residual = Table(arena, size, problem.dims.stride);
-  jacobian = Table(arena, size * size, problem.dims.stride);
-  last_step_ = Table(arena, size, problem.dims.stride);
-  best_norm_ = arena.take<double>(stages);
-  factors_ = arena.take<double>(size * size);
-  vector_ = arena.take<double>(size);
-  pivots_ = arena.take<int>(size);
-  done_ = arena.take<bool>(stages);
+  return size;
 }
 
-void RootFinder::begin(const Segment& segment, const Segment::Root& root, Table roots) {
-  for (int row = 0; row < root.size; ++row) {
-    std::fill_n(roots.row(root.offset + row) + segment.first, segment.count, 0.0);
-  }
-  std::fill_n(best_norm_ + segment.first, segment.count, kInfinity);
-  std::fill_n(done_ + segment.first, segment.count, false);
-}
+}  // namespace
 
-bool RootFinder::advance(const Segment::Root& root, Table roots, int stage, int iteration) {
-  const int size = root.size;
-  auto unknown = [&](int row) -> double& { return roots.at(root.offset + row, stage); };
-  double norm = 0, step = 0, scale = 1;
-  for (int row = 0; row < size; ++row) {
-    vector_[row] = residual.at(row, stage);
-    norm += vector_[row] * vector_[row];
-    scale = std::max(scale, 1 + std::fabs(unknown(row)));
-  }
-  factorise(size, stage);
-  back_solve(size, vector_);
-  for (int row = 0; row < size; ++row) step += std::fabs(vector_[row]);
-
-  const bool improved = norm < best_norm_[stage] && std::isfinite(step);
-  if (step <= (improved ? kTolerance : kRoundingTolerance) * scale) {
-    for (int column = 0; column < size; ++column) {
-      std::fill_n(vector_, size, 0.0);
-      vector_[column] = 1;
-      back_solve(size, vector_);
-      for (int row = 0; row < size; ++row) unknown(size + column * size + row) = vector_[row];
-    }
-    return true;
-  }
-  if (iteration == kMaxIterations || (iteration == 0 && !improved)) {
-    for (int row = 0; row < size; ++row) unknown(row) = kNaN;
-    return true;
-  }
-  if (iteration == kPlainIterations) {
-    for (int row = 0; row < size; ++row) unknown(row) = last_step_.at(row, stage) = 0;
-    best_norm_[stage] = kInfinity;
-    return false;
-  }
-  const bool keep = improved || (iteration < kPlainIterations && std::isfinite(step));
-  if (keep) best_norm_[stage] = norm;
-  for (int row = 0; row < size; ++row) {
-    double& last = last_step_.at(row, stage);
-    last = keep ? vector_[row] : last / 2;
-    unknown(row) += keep ? -last : last;  // a step that did harm is halved
-  }
-  return false;
-}
-
-// LU with row pivoting. Matrices are column-major.
-void RootFinder::factorise(int size, int stage) {
-  for (int entry = 0; entry < size * size; ++entry) factors_[entry] = jacobian.at(entry, stage);
-  for (int k = 0; k < size; ++k) {
-    double* const column = factors_ + k * size;
-    int pivot = k;
-    for (int row = k + 1; row < size; ++row) {
-      if (std::fabs(column[row]) > std::fabs(column[pivot])) pivot = row;
-    }
-    pivots_[k] = pivot;
-    std::swap(column[k], column[pivot]);
-    column[k] = 1 / column[k];
-    for (int row = k + 1; row < size; ++row) column[row] *= column[k];
-    for (double* later = column + size; later != factors_ + size * size; later += size) {
-      std::swap(later[k], later[pivot]);
-      const double factor = later[k];
-      if (factor == 0) continue;
-      for (int row = k + 1; row < size; ++row) later[row] -= factor * column[row];
+RootFinder::RootFinder(const Problem& problem, Arena& arena) : lu_(most_unknowns(problem), arena) {
+  const int size = most_unknowns(problem), stride = problem.dims.stride;
+  if (size == 0) return;
+  fraction = Table(arena, 1, stride);
+  for (Table* table : {&residual, &slope, &noise, &offset}) *table = Table(arena, size, stride);
+  jacobian = Table(arena, size * size, stride);
+  for (double** vector : {&vector_, &direction_}) *vector = arena.take<double>(size + 1);
+  for (Vec** vector : {&steps_, &velocities_, &jitters_}) *vector = arena.take<Vec>(size);
+  searches_ = arena.take<Search>(problem.dims.stages);
+  for (int stage = 0; stage < problem.dims.stages; ++stage) {
+    Search& s = searches_[stage];
+    s.stage = stage;
+    for (double** vector : {&s.point, &s.step, &s.anchor, &s.tangent, &s.sizes}) {
+      *vector = arena.take<double>(size + 1);
     }
   }
 }
 
-void RootFinder::back_solve(int size, double* vector) const {
-  for (int k = 0; k < size; ++k) {
-    std::swap(vector[k], vector[pivots_[k]]);
-    const double value = vector[k];
-    for (int row = k + 1; row < size; ++row) vector[row] -= value * factors_[k * size + row];
+void RootFinder::begin(const Segment& segment, const Segment::Root& root, Table roots,
+                       const Table* guess) {
+  size_ = root.size;
+  roots_ = roots;
+  roots_.data = roots.row(root.offset);
+  for (int stage = segment.first; stage < segment.first + segment.count; ++stage) {
+    Search& search = searches_[stage];
+    search.lane = (stage - segment.first) % kLanes;
+    search.attempts = search.iterations = 0;
+    search.oriented = search.negative = false;
+    start_from_zero(search, guess ? Phase::kGuess : Phase::kEnter, 1);
+    for (int i = 0; guess && i < size_; ++i) search.point[i] = guess->at(root.offset + i, stage);
+    publish(search);
   }
-  for (int k = size - 1; k >= 0; --k) {
-    const double value = vector[k] *= factors_[k * size + k];
-    for (int row = 0; row < k; ++row) vector[row] -= value * factors_[k * size + row];
+}
+
+// One iteration for a vector of stages, which share the linear algebra. Returns whether any goes
+// on.
+bool RootFinder::advance(int first, int count) {
+  Search* const searches = searches_ + first;
+  Mask open{}, done{};
+  int left = 0;
+  bool near_path = false;
+  for (int lane = 0; lane < count; ++lane) {
+    const Search& search = searches[lane];
+    if (search.phase == Phase::kDone) continue;
+    open[lane] = -1;
+    ++left;
+    near_path |= search.phase == Phase::kFollow || search.point[size_] != 1;
   }
+  if (left == 0) return false;
+  const Vec determinants = lu_.factorise(jacobian, size_, first, open);
+  solve_for(residual, first, open, steps_);
+  if (near_path) {
+    solve_for(slope, first, open, velocities_);
+    solve_for(noise, first, open, jitters_);
+  }
+  int finished = 0;
+  for (int lane = 0; lane < count; ++lane) {
+    if (!open[lane]) continue;
+    advance(searches[lane], determinants[lane]);
+    if (searches[lane].phase != Phase::kDone) continue;
+    done[lane] = -1;
+    ++finished;
+  }
+  if (finished > 0) write_inverse(first, done);
+  return finished < left;
+}
+
+// The change in w that cancels `side`.
+void RootFinder::solve_for(Table side, int first, Mask wanted, Vec* result) const {
+  for (int i = 0; i < size_; ++i) result[i] = only(wanted, -load(side.row(i) + first));
+  lu_.solve(result);
+}
+
+void RootFinder::write_inverse(int first, Mask wanted) {
+  for (int column = 0; column < size_; ++column) {
+    for (int i = 0; i < size_; ++i) steps_[i] = splat(i == column);
+    lu_.solve(steps_);
+    for (int i = 0; i < size_; ++i) {
+      double* const target = roots_.row((1 + column) * size_ + i) + first;
+      store(target, wanted ? steps_[i] : load(target));
+    }
+  }
+}
+
+void RootFinder::advance(Search& search, double determinant) {
+  const Outcome outcome = iterate(search, determinant);
+  if (outcome != Outcome::kGoOn) {
+    ++search.attempts;
+    if (search.phase == Phase::kFollow) {
+      review_step(search, outcome == Outcome::kConverged);
+    } else {
+      review_start(search, outcome == Outcome::kConverged);
+    }
+    search.iterations = 0;
+  }
+  publish(search);
+}
+
+// One iteration of Newton's method: at a fixed t, or in the plane normal to the tangent.
+RootFinder::Outcome RootFinder::iterate(Search& search, double determinant) {
+  const int stage = search.stage;
+  const bool first = search.iterations++ == 0, following = search.phase == Phase::kFollow;
+  const double before = std::exchange(search.determinant, determinant);
+  const double change = first ? kInfinity : std::fabs(determinant / before - 1);
+  double* const step = vector_;
+  for (int i = 0; i < size_; ++i) step[i] = steps_[i][search.lane];
+  step[size_] = 0;
+  if (following && !search.landing) {
+    read_direction(search);
+    const double dt =
+        -inner(search, search.tangent, step) / inner(search, search.tangent, direction_);
+    for (int i = 0; i <= size_; ++i) step[i] += dt * direction_[i];
+  }
+
+  const double tolerance = search.point[size_] == 1 ? kTolerance : kPathTolerance;
+  // The bound on the noise can be far too high, so it counts only once the Jacobian has settled.
+  bool small = true, finite = true, is_noise = change * change <= tolerance;
+  double now = 0, last = 0;
+  for (int i = 0; i <= size_; ++i) {
+    const double base = i < size_ ? std::fabs(offset.at(i, stage)) : 0;
+    const double size = base + std::fabs(search.point[i]) + kTiny;
+    const double distance = std::fabs(step[i]), previous = first ? 0 : std::fabs(search.step[i]);
+    small &= distance <= tolerance * size;
+    finite &= distance < kInfinity;
+    const double weight = 1 / (size + distance + previous);
+    now = std::max(now, distance * weight);
+    last = std::max(last, previous * weight);
+    search.point[i] += search.step[i] = step[i];
+  }
+  for (int i = 0; is_noise && !small && i < size_; ++i) {
+    is_noise = std::fabs(residual.at(i, stage)) <= kNoiseMargin * kEpsilon * noise.at(i, stage);
+  }
+  // Off the path, a step across a singular Jacobian may have passed the root that is meant.
+  const bool leapt = !first && std::signbit(determinant) != std::signbit(before);
+  const bool off_path = search.phase == Phase::kGuess || search.phase == Phase::kEnter;
+  if (!finite || (leapt && off_path)) return Outcome::kFailed;
+  if (small || is_noise) return Outcome::kConverged;
+
+  const bool bold = search.phase == Phase::kLastResort || (following && search.length <= kShort);
+  const bool on_course = bold || first || change <= kNearlyLinear || now <= kContraction * last;
+  const int limit = bold ? kBoldIterations : kCarefulIterations;
+  return on_course && search.iterations < limit ? Outcome::kGoOn : Outcome::kFailed;
+}
+
+// After Newton's method at a fixed t, off the path.
+void RootFinder::review_start(Search& search, bool converged) {
+  const double t = search.point[size_];
+  const bool negative = std::signbit(search.determinant);
+  if (search.phase == Phase::kLastResort) return finish(search, converged);
+  if (search.phase == Phase::kGuess) {
+    return converged ? finish(search, true) : start_from_zero(search, Phase::kEnter, 1);
+  }
+  if (search.phase == Phase::kOrient) {
+    search.oriented = true;
+    search.negative = negative;
+    return start_from_zero(search, Phase::kEnter, negative ? 1 : 1 / kRetreat);
+  }
+  // A determinant that has changed its sign since t = 0 shows a root beyond a fold or a pole. But
+  // linear equations, which one step solves, have no other.
+  const bool linear = t == 1 && search.iterations <= 2;
+  if (converged && (negative == search.negative || linear)) {
+    if (t == 1) return finish(search, true);
+    std::fill_n(search.sizes, size_ + 1, 0.0);
+    search.length = kFirstLength;
+    read_direction(search);
+    move_anchor(search, 1);
+    return predict(search);
+  }
+  if (!search.oriented) return start_from_zero(search, Phase::kOrient, 0);
+  if (t > kSmallestFraction) return start_from_zero(search, Phase::kEnter, t / kRetreat);
+  start_from_zero(search, Phase::kLastResort, 1);
+}
+
+// After the correction of a step along the path.
+void RootFinder::review_step(Search& search, bool converged) {
+  for (int i = 0; i <= size_; ++i) {
+    vector_[i] = search.point[i] - search.anchor[i] - search.length * search.tangent[i];
+  }
+  const double drift = std::sqrt(inner(search, vector_, vector_)) / search.length;
+  read_direction(search);
+  const double cosine =
+      inner(search, search.tangent, direction_) / std::sqrt(inner(search, direction_, direction_));
+  const bool same_path = drift <= kMaxDrift && std::fabs(cosine) >= kMinCosine &&
+                         search.orientation == (std::signbit(search.determinant) == (cosine < 0));
+  const double t = search.point[size_];
+  if (converged && t > 0 && t <= 1 && (same_path || search.length <= kShort)) {
+    if (t == 1) return finish(search, true);
+    move_anchor(search, cosine < 0 ? -1 : 1);
+    if (drift <= kMaxDrift / 2) search.length = std::min(2 * search.length, kLongest);
+  } else {
+    search.length /= 2;
+  }
+  predict(search);
+}
+
+// Makes Newton's point the anchor, with t running in the direction of `sign`.
+void RootFinder::move_anchor(Search& search, double sign) {
+  for (int i = 0; i <= size_; ++i) {
+    double size = std::fabs(search.anchor[i] = search.point[i]);
+    if (i < size_) {
+      const double jitter = kNoiseMargin * kEpsilon * std::fabs(jitters_[i][search.lane]);
+      size += std::fabs(offset.at(i, search.stage)) + kNoiseSizes * jitter;
+    }
+    search.sizes[i] = std::max(search.sizes[i], size);
+  }
+  const double factor = sign / std::sqrt(inner(search, direction_, direction_));
+  for (int i = 0; i <= size_; ++i) search.tangent[i] = factor * direction_[i];
+  search.orientation = std::signbit(search.determinant) == (sign < 0);
+}
+
+// Starts the next step, or gives the path up.
+void RootFinder::predict(Search& search) {
+  const double t = search.anchor[size_], speed = search.tangent[size_];
+  if (!(search.length >= kShortest) || search.attempts >= kMaxAttempts) {
+    if (t < kTurnedBack * search.sizes[size_]) return finish(search, false);
+    return start_from_zero(search, Phase::kLastResort, 1);
+  }
+  search.phase = Phase::kFollow;
+  search.landing = t + search.length * speed >= 1;
+  if (search.landing) search.length = (1 - t) / speed;
+  for (int i = 0; i <= size_; ++i) {
+    search.point[i] = search.anchor[i] + search.length * search.tangent[i];
+  }
+  if (search.landing) search.point[size_] = 1;
+}
+
+void RootFinder::start_from_zero(Search& search, Phase phase, double t) {
+  search.phase = phase;
+  std::fill_n(search.point, size_, 0.0);
+  search.point[size_] = t;
+}
+
+void RootFinder::finish(Search& search, bool found) {
+  search.phase = Phase::kDone;
+  if (!found) std::fill_n(search.point, size_, kNaN);
+}
+
+void RootFinder::publish(const Search& search) const {
+  for (int i = 0; i < size_; ++i) roots_.at(i, search.stage) = search.point[i];
+  fraction.at(0, search.stage) = search.point[size_];
+}
+
+void RootFinder::read_direction(const Search& search) {
+  for (int i = 0; i < size_; ++i) direction_[i] = velocities_[i][search.lane];
+  direction_[size_] = 1;
+}
+
+// An unknown that has been exactly zero so far has no size, and does not count.
+double RootFinder::inner(const Search& search, const double* a, const double* b) const {
+  double sum = 0;
+  for (int i = 0; i <= size_; ++i) {
+    if (search.sizes[i] > 0) sum += (a[i] / search.sizes[i]) * (b[i] / search.sizes[i]);
+  }
+  return sum;
 }
 
 }  // namespace diffmpc

@@ -20,7 +20,8 @@ enum Slot {
   kStageParameters, kStageSeed, kApplies,
   kVariables, kNextState, kDynamicsMultipliers, kNextMultipliers, kRowMultipliers, kRoots,
   kCost, kGradient, kStationarity, kDefect, kRows, kLower, kUpper, kL1, kL2,
-  kJacobian, kRowJacobian, kHessian, kRootResidual, kRootJacobian,
+  kJacobian, kRowJacobian, kHessian,
+  kRootFraction, kRootResidual, kRootJacobian, kRootSlope, kRootNoise, kRootOffset,
   kSlotCount
 };
 
@@ -29,7 +30,8 @@ inline constexpr std::array<std::string_view, kSlotCount> kSlotNames = {
   "stage", "stage_seed", "applies",
   "z", "next_state", "lambda", "next_lambda", "y", "roots",
   "cost", "gradient", "stationarity", "defect", "rows", "lower", "upper", "l1", "l2",
-  "jacobian", "row_jacobian", "hessian", "root_residual", "root_jacobian",
+  "jacobian", "row_jacobian", "hessian",
+  "root_fraction", "root_residual", "root_jacobian", "root_slope", "root_noise", "root_offset",
 };
 // clang-format on
 

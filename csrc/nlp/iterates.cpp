@@ -56,6 +56,15 @@ bool Iterates::move_within_bounds() {
   return moved;
 }
 
+bool Iterates::simulate() {
+  const Dimensions& dims = nlp_.problem.dims;
+  for (int k = 1; k < dims.stages; ++k) {
+    if (!nlp_.evaluate(present, k > 1 ? &present : nullptr)) return false;
+    for (int i = 0; i < dims.nx; ++i) present.z.at(dims.nu + i, k) += present.defect.at(i, k);
+  }
+  return true;
+}
+
 bool Iterates::perturb(int attempt) {
   const double size = attempt == 0 ? 0.01 : -0.1;
   std::uint64_t random = attempt;
@@ -125,7 +134,14 @@ bool Iterates::try_step(const QpSolution& step, double length) {
       return (1 - length) * distance + length * tau / step.mu[s][i];
     });
   }
-  return nlp_.evaluate(trial);
+  return nlp_.evaluate(trial, &present);
+}
+
+bool Iterates::confirm_roots() {
+  if (present.roots.size() == 0) return true;
+  const bool finite = nlp_.evaluate(present);
+  error = error_at(present);
+  return finite;
 }
 
 void Iterates::accept(const QpSolution& step, double length) {

@@ -15,6 +15,8 @@ class Iterates {
   void start_warm();
   // Moves each variable that has a bound of its own strictly inside it. Returns whether any moved.
   bool move_within_bounds();
+  // Replaces the states by those that the controls lead to. Returns whether they are finite.
+  bool simulate();
   // Nudges the controls. Newton's method keeps a symmetric iterate symmetric, even at a saddle.
   bool perturb(int attempt);
 
@@ -26,6 +28,9 @@ class Iterates {
   bool try_step(const QpSolution& step, double length);
   // Swaps the two iterates, so that `trial` is then the previous one.
   void accept(const QpSolution& step, double length);
+  // A step guesses an implicit integrator's roots from the last ones, so they depend on the way
+  // taken. This finds them afresh, as derivatives will. Returns whether the functions are finite.
+  bool confirm_roots();
 
   // The tau that takes effect, which is none without inequalities.
   double smoothing() const { return nlp_.limits.any_inequality ? tau : 0; }

@@ -136,10 +136,10 @@ void Nlp::set_elastic(double penalty) {
   classify_rows();
 }
 
-void Nlp::select(const Iterate& iterate) {
+void Nlp::select(const Iterate& iterate, const Iterate* near) {
   iterate.y.assign([&](int i) { return iterate.mu[1][i] - iterate.mu[0][i]; });
   evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
-  evaluator.find_roots(iterate.roots);
+  evaluator.find_roots(iterate.roots, near ? &near->roots : nullptr);
 }
 
 void Nlp::measure_gaps(const Iterate& iterate) const {
@@ -154,8 +154,8 @@ void Nlp::restore(const Iterate& iterate) {
   measure_gaps(iterate);
 }
 
-bool Nlp::evaluate(Iterate& iterate) {
-  select(iterate);
+bool Nlp::evaluate(Iterate& iterate, const Iterate* near) {
+  select(iterate, near);
   evaluator.bind(kCost, stage_costs_);
   evaluator.bind(kGradient, iterate.gradient);
   evaluator.bind(kStationarity, iterate.stationarity);

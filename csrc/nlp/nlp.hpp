@@ -36,8 +36,9 @@ class Nlp {
   std::optional<Status> begin();
   // Gives the relaxable rows the l1 weight `penalty`, or with 0 makes them hard again.
   void set_elastic(double penalty);
-  // Returns whether everything is finite.
-  bool evaluate(Iterate& iterate);
+  // Returns whether everything is finite. The roots of `near` are a guess of this iterate's, which
+  // may then lie on another branch than the model's.
+  bool evaluate(Iterate& iterate, const Iterate* near = nullptr);
   // Completes a stored solution, whose gradient and rows are known, as far as derivatives need.
   void restore(const Iterate& iterate);
   // Fills `matrices` and `scaling` at an evaluated iterate. Returns whether they seem finite.
@@ -65,7 +66,7 @@ class Nlp {
   std::optional<Status> read_limits();
   void drop_bounds_under_equalities();
   void classify_rows();
-  void select(const Iterate& iterate);
+  void select(const Iterate& iterate, const Iterate* near = nullptr);
   void measure_gaps(const Iterate& iterate) const;
 
   Table stage_costs_, applies_;

@@ -59,6 +59,12 @@ Task<Status> Solver::solve(bool guessed) {
   if (!solved && sqp.iterations == spent && iterates.move_within_bounds()) {
     solved = co_await attempt(kDirect, limit);
   }
+  // Held at x0, a stiff model may ignite at every stage, and no QP can resolve that growth.
+  if (!solved && has_second && iterates.present.roots.size() > 0 && sqp.iterations < limit) {
+    iterates.start_cold();
+    iterates.move_within_bounds();
+    if (iterates.simulate()) solved = co_await attempt(kDirect, limit);
+  }
   if (!solved && has_second && sqp.iterations > spent && sqp.iterations < limit) {
     iterates.start_cold();
     iterates.move_within_bounds();

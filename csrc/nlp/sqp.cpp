@@ -90,6 +90,7 @@ Task<Status> Sqp::real_time_step() {
   if (failure) co_return *failure;
   if (!iterates.try_step(step_, 1)) co_return Status::kNotFinite;
   iterates.accept(step_, 1);
+  if (!iterates.confirm_roots()) co_return Status::kNotFinite;
   write_log_line();
   const bool violated = elastic_.is_on() ? elastic_.is_needed()
                                          : nlp_.problem.linear_quadratic &&
@@ -119,6 +120,11 @@ bool Sqp::lower_tau() {
 }
 
 Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
+  if (!iterates.confirm_roots()) co_return Status::kNotFinite;
+  if (!has_converged()) {
+    objective_changed();
+    co_return std::nullopt;
+  }
   if (elastic_.is_on()) {
     if (!elastic_.is_needed()) {
       elastic_.leave();

@@ -79,19 +79,18 @@ class Implicit(_RungeKutta):
         p = stage.coefficient(self.parameters, "p", self.residual.numel_in(4))
         for h in self._step_sizes(stage):
 
-            def equations(unknowns: ca.SX, x: ca.SX = x, h: ca.SX = h) -> ca.SX:
+            def homotopy(unknowns: ca.SX, t: ca.SX, x: ca.SX = x, h: ca.SX = h) -> ca.SX:
+                """For an ODE this is xdot - t f, whose path is that of a growing step."""
                 nodes = ca.reshape(unknowns, height, self.stages)
-                slopes = nodes[:nx, :]
-                return ca.vertcat(
-                    *(
-                        self.residual(
-                            slopes[:, i], x + h * slopes @ a[i], stage.u, nodes[nx:, i], p
-                        )
-                        for i in range(self.stages)
-                    )
-                )
+                slopes, equations = nodes[:nx, :], []
+                for i in range(self.stages):
+                    state = x + h * slopes @ a[i]
+                    full = self.residual(slopes[:, i], state, stage.u, nodes[nx:, i], p)
+                    equations.append(full - (1 - t) * self.residual(0, state, stage.u, 0, p))
+                return ca.cse(ca.vertcat(*equations))
 
-            nodes = ca.reshape(stage.root(height * self.stages, equations), height, self.stages)
+            unknowns = stage.root(homotopy, ca.SX.zeros(height * self.stages))
+            nodes = ca.reshape(unknowns, height, self.stages)
             x = x + h * nodes[:nx, :] @ b
         return x
 

@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.segment import Segment, uses
+from jax_diffmpc.modeling.rounding import rounding_bound
+from jax_diffmpc.modeling.segment import Root, Segment, uses
 from jax_diffmpc.modeling.tape import Tape, record
 
 _APPLIES, _SOFT, _MOVABLE = 1, 2, 4
@@ -202,7 +203,7 @@ class _Stage:
             first_order=tape(**jacobians(slopes)),
             gauss_newton=tape(hessian=ca.project(gauss_newton, pattern)),
             exact=tape(**exact_slopes, hessian=ca.project(exact, pattern)),
-            roots=[(root.unknowns.numel(), self._newton(*root)) for root in segment.roots],
+            roots=[(root.unknowns.numel(), self._newton(root)) for root in segment.roots],
         )
         is_fixed = not uses(ca.vertcat(_nonzeros(slopes), hessians), iterate)
         return description, is_exact and is_fixed, is_exact
@@ -226,9 +227,15 @@ class _Stage:
         }
         return record(self.inputs, outputs)
 
-    def _newton(self, unknowns: ca.SX, residual: ca.SX) -> Tape:
-        outputs = {"root_residual": residual, "root_jacobian": ca.jacobian(residual, unknowns)}
-        return record(self.inputs, outputs)
+    def _newton(self, root: Root) -> Tape:
+        outputs = {
+            "root_residual": root.homotopy,
+            "root_jacobian": ca.jacobian(root.homotopy, root.unknowns),
+            "root_slope": ca.jacobian(root.homotopy, root.fraction),
+            "root_noise": rounding_bound(root.homotopy, root.unknowns),
+            "root_offset": root.offset,
+        }
+        return record({**self.inputs, "root_fraction": root.fraction}, outputs)
 
     def _residuals(self) -> dict[str, ca.SX]:
         """Everything in the KKT conditions, and the cost, that a parameter can change."""

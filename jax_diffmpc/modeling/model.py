@@ -11,7 +11,7 @@ from itertools import accumulate
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.modeling.segment import Cost, Segment, dependence, uses
+from jax_diffmpc.modeling.segment import Cost, Root, Segment, dependence, uses
 from jax_diffmpc.problems.parameters import Leaf
 
 
@@ -75,7 +75,7 @@ class Model:
             u=ca.SX(0, 1),
             cost=Cost(pin(first.cost.value)),
             next_state=pin(first.next_state),
-            roots=tuple(root._replace(residual=pin(root.residual)) for root in first.roots),
+            roots=tuple(Root(*map(pin, root)) for root in first.roots),
             rows=tuple(replace(r, value=pin(r.value), applies=r.applies[:1]) for r in first.rows),
         )
         later = replace(

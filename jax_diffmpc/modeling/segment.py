@@ -10,10 +10,19 @@ import numpy as np
 
 
 class Root(NamedTuple):
-    """Unknowns that solve `residual = 0` within a stage. It may use earlier roots' unknowns."""
+    """Unknowns that solve `residual = 0` within a stage. It may use earlier roots' unknowns.
+
+    csrc/model/roots.hpp explains the homotopy, its `fraction` t, and the offset.
+    """
 
     unknowns: ca.SX
-    residual: ca.SX
+    fraction: ca.SX
+    homotopy: ca.SX
+    offset: ca.SX
+
+    @property
+    def residual(self) -> ca.SX:
+        return ca.substitute(self.homotopy, self.fraction, ca.SX(1))
 
 
 class Cost(NamedTuple):

@@ -61,9 +61,9 @@ class SegmentBuilder:
         slope = self._scope.vector(fn, "ode", self.x, self.u, size=self.x.numel())
         return lambda state: ca.substitute(slope, self.x, state)
 
-    def root(self, size: int, residual: Callable[[ca.SX], ca.SX]) -> ca.SX:
-        unknowns = ca.SX.sym("w", size)
-        self._roots.append(Root(unknowns, ca.densify(residual(unknowns))))
+    def root(self, homotopy: Callable[[ca.SX, ca.SX], ca.SX], offset: ca.SX) -> ca.SX:
+        unknowns, t = ca.SX.sym("w", offset.numel()), ca.SX.sym("t")
+        self._roots.append(Root(unknowns, t, ca.densify(homotopy(unknowns, t)), offset))
         return unknowns
 
     def add_bounds(self, field: str, variable: ca.SX, bounds: Any) -> None:

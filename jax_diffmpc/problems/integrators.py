@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_diffmpc.checks import check_callable, check_choice, check_count, check_positive
+from jax_diffmpc.simulation.roots import find_root
 
 Ode = Callable[[Any, Any, Any], Any]
 
@@ -26,8 +27,11 @@ class SymbolicStage(Protocol):
     def coefficient(self, value: Any, name: str, size: int) -> ca.SX:
         """A constant or a function of `p`, as a column of `size`."""
 
-    def root(self, size: int, residual: Callable[[ca.SX], ca.SX]) -> ca.SX:
-        """The vector at which `residual` vanishes, found by Newton's method from zero."""
+    def root(self, homotopy: Callable[[ca.SX, ca.SX], ca.SX], offset: ca.SX) -> ca.SX:
+        """The w with `homotopy(w, 1) = 0`, where `homotopy(0, 0) = 0` says which one is meant.
+
+        Each unknown is an increment to its entry of `offset`, which counts towards its size.
+        """
 
 
 class Integrator(ABC):
@@ -92,7 +96,10 @@ def collocation_tableau(degree: int, scheme: str) -> tuple[np.ndarray, np.ndarra
 
 @dataclass(frozen=True, eq=False)
 class _Collocation(_FixedStep):
-    """The unknowns are the state's increments at the nodes, which stay small in stiff models."""
+    """The unknowns are the state's increments at the nodes, which stay small in stiff models.
+
+    Their equations can have several roots. The homotopy lets the step grow from nothing.
+    """
 
     degree: int
     scheme: str
@@ -103,12 +110,12 @@ class _Collocation(_FixedStep):
         x, shape = stage.x, (stage.x.numel(), self.degree)
         for _ in range(self.steps):
 
-            def residual(unknowns: ca.SX, x: ca.SX = x) -> ca.SX:
+            def homotopy(unknowns: ca.SX, fraction: ca.SX, x: ca.SX = x) -> ca.SX:
                 increments = ca.reshape(unknowns, *shape)
                 slopes = ca.horzcat(*(f(x + column) for column in ca.horzsplit(increments)))
-                return ca.vec(increments - h * slopes @ a.T)
+                return ca.vec(increments - fraction * h * slopes @ a.T)
 
-            increments = ca.reshape(stage.root(shape[0] * shape[1], residual), *shape)
+            increments = ca.reshape(stage.root(homotopy, ca.repmat(x, self.degree)), *shape)
             x = x + increments @ np.linalg.solve(a.T, b)
         return x
 
@@ -122,36 +129,14 @@ class _Collocation(_FixedStep):
         h, x = self._step_size(p), jnp.asarray(x, dtype=jnp.result_type(float))
         for _ in range(self.steps):
 
-            def residual(unknowns: jax.Array, x: jax.Array = x) -> jax.Array:
+            def homotopy(unknowns: jax.Array, fraction: Any, x: jax.Array = x) -> jax.Array:
                 increments = unknowns.reshape(self.degree, -1)
                 slopes = jax.vmap(lambda increment: self.ode(x + increment, u, p))(increments)
-                return (increments - h * a @ slopes).ravel()
+                return (increments - fraction * h * (a @ slopes)).ravel()
 
-            unknowns = jax.lax.custom_root(
-                residual,
-                jnp.zeros(self.degree * x.size, x.dtype),
-                _newton,
-                lambda linear, rhs: jnp.linalg.solve(jax.jacfwd(linear)(rhs), rhs),
-            )
+            unknowns = find_root(homotopy, jnp.tile(x.ravel(), self.degree))
             x = x + np.linalg.solve(a.T, b) @ unknowns.reshape(self.degree, -1)
         return x
-
-
-def _newton(residual: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
-    """Newton's method, with NaN for an answer if it does not converge."""
-    # Convergence is quadratic, so a step this small leaves an error near rounding.
-    tolerance = jnp.finfo(start.dtype).eps ** 0.6
-
-    def iterate(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        point, _, count = state
-        step = jnp.linalg.solve(jax.jacfwd(residual)(point), residual(point))
-        converged = jnp.max(jnp.abs(step)) <= tolerance * (1 + jnp.max(jnp.abs(point)))
-        return point - step, converged, count + 1
-
-    point, converged, _ = jax.lax.while_loop(
-        lambda state: ~state[1] & (state[2] < 50), iterate, (start, jnp.array(False), 0)
-    )
-    return jnp.where(converged, point, jnp.nan)
 
 
 def euler(ode: Ode, dt: Any, steps: int = 1) -> Ode:
