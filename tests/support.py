@@ -161,11 +161,10 @@ def native_work(mpc, action):
     """The native calls and the factorisations that `action()` causes, each by mode."""
 
     def counters():
-        kernels = [
-            [engine_of(mpc).kernel(mode, flag).native for flag in {False, mode != Mode.SOLVE}]
-            for mode in Mode
-        ]
-        return np.array([np.sum([(k.calls, k.factorisations) for k in ks], 0) for ks in kernels])
+        totals = np.zeros((len(Mode), 2), int)
+        for (mode, _), kernel in engine_of(mpc).kernels.items():
+            totals[mode] += kernel.native.calls, kernel.native.factorisations
+        return totals
 
     before = counters()
     jax.block_until_ready(action())

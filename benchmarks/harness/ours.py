@@ -95,6 +95,7 @@ class Ours:
 def counters(mpc: dm.MPC, mode: Mode = Mode.SOLVE) -> Any:
     """The native kernel, for its `calls`, `factorisations` and `scratch_bytes()`.
 
-    In the two derivative modes it is the one that differentiates in the parameters.
+    In the two derivative modes it is the one that differentiates in all the parameters.
     """
-    return mpc._free.program.engine.kernel(mode, mode != Mode.SOLVE).native
+    engine = mpc._free.program.engine
+    return engine.kernel(mode, () if mode == Mode.SOLVE else range(len(engine.ports))).native

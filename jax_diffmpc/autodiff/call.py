@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_diffmpc.modeling.ports import Field
 from jax_diffmpc.native.engine import Engine, Kernel, Mode
 
 
@@ -32,8 +31,7 @@ class NativeCall:
 
     def kernel(self, engine: Engine) -> Kernel:
         seeded = {Mode.SOLVE: (), Mode.FORWARD: self.seeds, Mode.REVERSE: self.results}[self.mode]
-        fields = {engine.ports[slot.port].field for slot in seeded}
-        return engine(self.mode, bool(fields & {Field.SHARED, Field.STAGE}))
+        return engine(self.mode, [slot.port for slot in seeded])
 
     def port_codes(self) -> list[int]:
         """Call::ports of csrc/batch/call.hpp."""

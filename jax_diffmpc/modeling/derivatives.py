@@ -1,6 +1,6 @@
 """Differentiates a model with CasADi, into the tapes that csrc/model/problem.hpp describes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model
+from jax_diffmpc.modeling.ports import Field, Port
 from jax_diffmpc.modeling.rounding import rounding_bound
 from jax_diffmpc.modeling.segment import Root, Segment, uses
 from jax_diffmpc.modeling.tape import Tape, record
@@ -80,8 +81,15 @@ class Derivatives:
             all(is_exact),
         )
 
-    def tangent_tapes(self) -> list[Tape]:
-        return [stage.tangent() for stage in self._stages]
+    def tangent_tapes(self, ports: Sequence[Port]) -> list[Tape]:
+        """Only the parameters behind `ports` have a tangent."""
+        seeded: dict[str, set[int]] = {"shared": set(), "stage": set()}
+        for port in ports:
+            if port.field == Field.SHARED:
+                seeded["shared"].update(port.places.ravel().tolist())
+            else:
+                seeded["stage"].update((port.places.ravel() // self._model.stride).tolist())
+        return [stage.tangent(seeded) for stage in self._stages]
 
     def adjoint_tapes(self) -> list[Tape]:
         return [stage.adjoint() for stage in self._stages]
@@ -251,11 +259,13 @@ class _Stage:
         }
         return {name: ca.densify(ca.vec(value)) for name, value in residuals.items()}
 
-    def tangent(self) -> Tape:
-        seeds = {
-            f"{name}_seed": ca.SX.sym("seed", p.numel()) for name, p in self.parameters.items()
-        }
-        changes = _sweep(ca.forward, self._residuals(), self.parameters, seeds)
+    def tangent(self, seeded: dict[str, set[int]]) -> Tape:
+        seeds, moved, directions = {}, {}, {}
+        for name, symbols in self.parameters.items():
+            seeds[f"{name}_seed"] = seed = ca.SX.sym("seed", symbols.numel())
+            rows = sorted(seeded[name])
+            moved[name], directions[name] = symbols[rows, 0], seed[rows, 0]
+        changes = _sweep(ca.forward, self._residuals(), moved, directions)
         return record({**self.inputs, **seeds}, dict(zip(self._residuals(), changes, strict=True)))
 
     def adjoint(self) -> Tape:

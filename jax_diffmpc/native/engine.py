@@ -3,13 +3,14 @@
 import enum
 import hashlib
 import threading
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jax_diffmpc.modeling.derivatives import Derivatives
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import Port, default_parameters
+from jax_diffmpc.modeling.ports import Field, Port, default_parameters
 from jax_diffmpc.modeling.tape import Tape
 from jax_diffmpc.native import core
 
@@ -61,10 +62,11 @@ class Engine:
     def __init__(self, model: Model, ports: list[Port], settings: Settings, transport: str) -> None:
         self.ports, self.transport = ports, transport
         self._settings, self._defaults = settings, default_parameters(model)
+        self._parameters = frozenset(i for i, p in enumerate(ports) if p.field <= Field.STAGE)
         with CASADI_LOCK:
             self._derivatives = Derivatives(model)
             self._problem = core.serialise(self._derivatives.description())
-        self._kernels: dict[tuple[Mode, bool], Kernel] = {}
+        self.kernels: dict[tuple[Mode, frozenset[int]], Kernel] = {}
         self.compiled: dict[Any, Any] = {}  # the primitive's calls outside jit
         solver = self.kernel(Mode.SOLVE).native
         self.state_size = solver.state_size
@@ -73,24 +75,28 @@ class Engine:
         except RuntimeError as error:
             raise MemoryError(f"{error} {_REMEDY}") from None
 
-    def kernel(self, mode: Mode, parameters: bool = False) -> Kernel:
-        """The tapes for the parameters' derivatives are built when they are first needed."""
+    def kernel(self, mode: Mode, seeded: Iterable[int] = ()) -> Kernel:
+        """For derivatives in the ports `seeded`. Its tapes are built when they are first needed."""
+        parameters = self._parameters.intersection(seeded)
+        # An infinite slope spoils only its own gradient, but every tangent: 0 * inf is NaN.
+        if parameters and mode == Mode.REVERSE:
+            parameters = self._parameters
         with CASADI_LOCK:
-            if (mode, parameters) not in self._kernels:
+            if (mode, parameters) not in self.kernels:
                 tapes = []
                 if parameters and mode == Mode.FORWARD:
-                    tapes = self._derivatives.tangent_tapes()
+                    tapes = self._derivatives.tangent_tapes([self.ports[i] for i in parameters])
                 elif parameters:
                     tapes = self._derivatives.adjoint_tapes()
                 own = KernelDescription(mode, tapes, self.ports, self._defaults, self._settings)
-                self._kernels[mode, parameters] = Kernel(self._problem, core.serialise(own))
-            return self._kernels[mode, parameters]
+                self.kernels[mode, parameters] = Kernel(self._problem, core.serialise(own))
+            return self.kernels[mode, parameters]
 
     # JAX's caches hold a primitive's callable parameters weakly, so a dropped engine is freed.
     __call__ = kernel
 
     def __repr__(self) -> str:
-        return self._kernels[Mode.SOLVE, False].digest[:8]
+        return self.kernel(Mode.SOLVE).digest[:8]
 
 
 _REMEDY = "Shorten the horizon, use fewer states, or use fewer threads."
