@@ -60,6 +60,7 @@ add_library(common OBJECT
   csrc/bindings/python.cpp
   csrc/bindings/serial.cpp
   csrc/model/graph.cpp
+  csrc/model/inspection.cpp
   csrc/model/operations.cpp
   csrc/model/problem.cpp
   csrc/model/program.cpp
@@ -82,13 +83,19 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/model/vector_math.cpp
     csrc/nlp/curvature.cpp
     csrc/nlp/elastic.cpp
+    csrc/nlp/fault.cpp
     csrc/nlp/filter.cpp
     csrc/nlp/iterates.cpp
+    csrc/nlp/kinks.cpp
     csrc/nlp/kkt_error.cpp
     csrc/nlp/kkt_solver.cpp
     csrc/nlp/nlp.cpp
+    csrc/nlp/nudge.cpp
+    csrc/nlp/projected_search.cpp
+    csrc/nlp/regularity.cpp
     csrc/nlp/row_laws.cpp
     csrc/nlp/sensitivity.cpp
+    csrc/nlp/sizes.cpp
     csrc/nlp/solver.cpp
     csrc/nlp/sqp.cpp
     csrc/qp/active_set.cpp
@@ -96,9 +103,11 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/qp/hpipm_qp.cpp
     csrc/qp/interior_point.cpp
     csrc/qp/matrices.cpp
+    csrc/qp/metric.cpp
     csrc/qp/qp_solver.cpp
     csrc/qp/scaling.cpp
-    csrc/qp/simd_backend.cpp)
+    csrc/qp/simd_backend.cpp
+    csrc/qp/springs.cpp)
   target_compile_definitions(_core_${set} PRIVATE DIFFMPC_MODULE=_core_${set})
   target_compile_options(_core_${set} PRIVATE ${flags_${set}})
   target_link_libraries(_core_${set} PRIVATE common settings private_hpipm)

@@ -64,10 +64,19 @@ class _Outcome:
     status: jax.Array
     iterations: jax.Array
     residual: jax.Array
+    # An integer, so that arithmetic mapped over a solution works on every leaf.
+    _differentiable: Any = None
 
     @property
     def success(self) -> jax.Array:
         return self.status == Status.SUCCESS.value
+
+    @property
+    def differentiable(self) -> jax.Array:
+        """Whether the solve succeeded and has derivatives: the mask for a loss."""
+        if self._differentiable is None:  # put together by hand
+            return self.success & False
+        return self._differentiable != 0
 
     @property
     def message(self) -> str:

@@ -32,8 +32,8 @@ _MESSAGES = {
         "lengthen the horizon, or check that no lower bound lies above its upper bound."
     ),
     Status.NOT_FINITE: (
-        "An input, or the model or its derivatives at the start, is NaN or infinite. Check x0 and "
-        "the parameters, and pass a guess where every log, root and norm is differentiable."
+        "An input, or the model or its derivatives at the start, is NaN or infinite. The solver's "
+        "log() says which. Check x0 and the parameters, or pass a guess within the model's domain."
     ),
     Status.NOT_A_MINIMUM: (
         "The solver found a stationary point that is no strict minimum, so it has no derivative. "

@@ -26,7 +26,7 @@ void check_part(const Problem& problem, const Port& port, Type type, std::int64_
             "The state or the log has the wrong size.");
     return;
   }
-  const bool integer = field == Field::kStatus || field == Field::kIterations;
+  const bool integer = field >= Field::kStatus && field <= Field::kDifferentiable;
   require(integer ? type == Type::kInt32 : is_real(type), "An array has the wrong element type.");
   require(size == std::int64_t(port.places.size()), "An array's last axis has the wrong length.");
 }
@@ -56,12 +56,13 @@ std::int64_t field_size(const Problem& problem, Field field) {
   // clang-format on
 }
 
-// The status, then the tables z, gradient, lambda, rows, mu and, if any row is soft, slack, without
-// their padding.
+// The Findings, then the tables z, gradient, lambda, rows, mu and, if any row is soft, slack,
+// without their padding.
 std::int64_t state_size(const Problem& problem) {
   const Dimensions& dims = problem.dims;
-  return 1 + std::int64_t(dims.stages) *
-                 (2 * dims.nz() + dims.nx + (problem.any_soft ? 5 : 3) * dims.rows);
+  return std::int64_t(sizeof(Findings) / sizeof(double)) +
+         std::int64_t(dims.stages) *
+             (2 * dims.nz() + dims.nx + (problem.any_soft ? 5 : 3) * dims.rows);
 }
 
 Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, const Call& call) {

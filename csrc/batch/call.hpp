@@ -25,6 +25,7 @@ enum class Field {
   // The rest.
   kStatus,
   kIterations,
+  kDifferentiable,
   kResidual,
   kState,  // what the derivatives need of a solve: doubles, as pairs of 32-bit words
   kLog,

@@ -23,7 +23,7 @@ template <class Move>
 void for_each_state_row(const Problem& problem, const Iterate& iterate, char* state, Move move) {
   const Dimensions& dims = problem.dims;
   const std::size_t bytes = dims.stages * sizeof(double);
-  state += sizeof(double);
+  state += sizeof(Findings);
   auto all_rows = [&](Table table, int rows) {
     for (int row = 0; row < rows; ++row, state += bytes) move(table.row(row), state, bytes);
   };
@@ -43,7 +43,8 @@ class SolveLane final : public Lane {
       : Lane(kernel, registers, arena),
         solver_(nlp_, backend, kernel.settings.options, arena),
         slack_(row_table(nlp_.problem, arena)),
-        cost_(arena, 1, 1) {}
+        cost_(arena, 1, 1),
+        given_(nlp_.problem.dims, arena) {}
 
  private:
   Outputs outputs() const {
@@ -52,15 +53,42 @@ class SolveLane final : public Lane {
 
   Task<bool> process(Batch& batch, std::int64_t problem) override {
     const bool guessed = read_guess(batch, problem);
+    bool wants_differentiable = false;
     solver_.sqp.log.open({});
     for (const Stream& stream : batch.results) {
+      wants_differentiable |= stream.port->field == Field::kDifferentiable;
       if (stream.port->field != Field::kLog) continue;
       solver_.sqp.log.open({batch.locate(stream, problem), std::size_t(stream.size) * 4});
     }
     const Status status = co_await solver_.solve(guessed);
     write_results(batch, problem, status);
     if (status != Status::kSuccess) batch.record_failure(problem, status);
+
+    // Last, so that asking changes no other result.
+    bool differentiable = wants_differentiable && status == Status::kSuccess;
+    if (differentiable) {
+      mark_given_parameters(batch);
+      differentiable = co_await solver_.is_differentiable(given_);
+    }
+    for (const Stream& stream : batch.results) {
+      if (stream.port->field != Field::kDifferentiable) continue;
+      Batch::fill(stream, batch.locate(stream, problem), differentiable);
+    }
     co_return true;
+  }
+
+  // A parameter that keeps its default cannot be differentiated.
+  void mark_given_parameters(const Batch& batch) {
+    if (!std::exchange(new_batch_, false)) return;
+    given_.shared.fill(0);
+    given_.stage.fill(0);
+    for (const Stream& stream : batch.operands) {
+      if (stream.port->field > Field::kStage) continue;
+      const Table marks = table_of(given_, stream.port->field);
+      for (const std::int32_t place : stream.port->places) {
+        if (place >= 0) marks.data[place] = 1;
+      }
+    }
   }
 
   bool read_guess(const Batch& batch, std::int64_t problem) {
@@ -77,20 +105,32 @@ class SolveLane final : public Lane {
     return guessed;
   }
 
+  // The solver's own first state may be a rounding error away from x0, where it has derivatives.
+  void swap_first_state() {
+    for (int i = 0; i < nlp_.problem.segments[0].nx; ++i) {
+      std::swap(solver_.solution().z.at(nlp_.problem.dims.nu + i, 0),
+                nlp_.evaluator.inputs.x0.data[i]);
+    }
+  }
+
   void write_results(const Batch& batch, std::int64_t problem, Status status) {
     const Iterate& iterate = solver_.solution();
-    slack_.assign([&](int i) { return iterate.slack[0][i] + iterate.slack[1][i]; });
     cost_.data[0] = iterate.cost + iterate.penalty;
-    const double code = double(status);
     for (const Stream& stream : batch.results) {
       char* const part = batch.locate(stream, problem);
       const Field field = stream.port->field;
+      if (field == Field::kSlacks)
+        slack_.assign([&](int i) { return iterate.slack[0][i] + iterate.slack[1][i]; });
+      const bool shows_x0 = field == Field::kVariables && solver_.has_nudged_first_state();
+      if (shows_x0) swap_first_state();
       if (is_output(field)) Batch::write(stream, part, table_of(outputs(), field).data);
-      if (field == Field::kStatus) Batch::fill(stream, part, code);
+      if (shows_x0) swap_first_state();
+      if (field == Field::kStatus) Batch::fill(stream, part, double(status));
       if (field == Field::kIterations) Batch::fill(stream, part, solver_.sqp.iterations);
       if (field == Field::kResidual) Batch::fill(stream, part, solver_.residual);
       if (field != Field::kState) continue;
-      std::memcpy(part, &code, sizeof code);
+      const Findings findings = solver_.findings();
+      std::memcpy(part, &findings, sizeof findings);
       for_each_state_row(
           nlp_.problem, iterate, part,
           [](double* row, char* state, std::size_t bytes) { std::memcpy(state, row, bytes); });
@@ -99,6 +139,7 @@ class SolveLane final : public Lane {
 
   Solver solver_;
   Table slack_, cost_;
+  Inputs given_;
 };
 
 class DerivativeLane final : public Lane {
@@ -124,9 +165,10 @@ class DerivativeLane final : public Lane {
                                                                : sensitivity_.reverse(parameters);
         accurate = co_await derivative;
       }
-      // A derivative that is refused after a successful solve is NaN whatever the option, since no
-      // status shows it.
-      const bool zero = !seeded || (!solved && kernel_.settings.options.zero_on_failure);
+      // Only a failure or a tie has no derivative for certain. Any other that is refused is NaN
+      // whatever the option.
+      const bool has_none = !solved || sensitivity_.findings.tie;
+      const bool zero = !seeded || (has_none && kernel_.settings.options.zero_on_failure);
       for (const Stream& stream : batch.results) {
         char* const part = batch.locate(stream, problem, side);
         if (accurate) {
@@ -141,16 +183,16 @@ class DerivativeLane final : public Lane {
 
   // Returns whether the solve succeeded.
   bool read_state(const Batch& batch, std::int64_t problem) {
-    double status = kNaN;
+    Findings& findings = sensitivity_.findings;
     for (const Stream& stream : batch.operands) {
       if (stream.port->field != Field::kState) continue;
       char* const part = batch.locate(stream, problem);
-      std::memcpy(&status, part, sizeof status);
+      std::memcpy(&findings, part, sizeof findings);
       for_each_state_row(
           nlp_.problem, sensitivity_.iterate, part,
           [](double* row, char* state, std::size_t bytes) { std::memcpy(row, state, bytes); });
     }
-    return status == double(Status::kSuccess);
+    return findings.status == double(Status::kSuccess);
   }
 
   // Returns whether any seed is not zero.
@@ -187,6 +229,7 @@ void Lane::begin_batch() {
   inputs.tau.fill(0);
   std::ranges::fill(sources_, nullptr);
   nlp_.evaluator.shared_changed();
+  new_batch_ = true;
 }
 
 // An array that the problems share is read once a batch, and what depends on it alone is kept.

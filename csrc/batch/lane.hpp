@@ -26,6 +26,7 @@ class Lane {
 
   const Kernel& kernel_;
   Nlp nlp_;
+  bool new_batch_ = false;  // set by begin_batch()
 
  private:
   void read_inputs(const Batch& batch, std::int64_t problem);

@@ -61,6 +61,17 @@ DIFFMPC_INLINE Mask first_lanes(int count) {
   return load(kIndex) < splat(count);
 }
 
+// By the builtins, since <immintrin.h> is slow to compile.
+DIFFMPC_INLINE bool any(Mask mask) {
+#if defined(__AVX512F__)
+  return __builtin_ia32_cvtq2mask512((long long __attribute__((vector_size(64))))mask) != 0;
+#elif defined(__AVX2__)
+  return __builtin_ia32_movmskpd256((Vec)mask) != 0;
+#else
+  return (mask[0] | mask[1]) != 0;
+#endif
+}
+
 // If `a` is NaN, max and min return `b`.
 DIFFMPC_INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
 DIFFMPC_INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
@@ -102,6 +113,20 @@ DIFFMPC_INLINE double reduce(Vec a, Combine combine) {
 
 DIFFMPC_INLINE double sum_of(Vec a) {
   return reduce(a, [](Vec x, Vec y) { return x + y; });
+}
+
+template <int kOffset>
+struct Alternate {
+  static constexpr int of(int lane) { return (lane & ~1) + (lane & 1) * kLanes + kOffset; }
+};
+
+// The largest lane of `a` in lane 0, and that of `b` in lane 1.
+DIFFMPC_INLINE Vec max_of_each(Vec a, Vec b) {
+  constexpr auto kAll = std::make_integer_sequence<int, kLanes>{};
+  Vec both = max(shuffle<Alternate<0>>(a, b, kAll), shuffle<Alternate<1>>(a, b, kAll));
+  if constexpr (kLanes > 4) both = max(both, shuffle<Partner<4 % kLanes>>(both, both, kAll));
+  if constexpr (kLanes > 2) both = max(both, shuffle<Partner<2 % kLanes>>(both, both, kAll));
+  return both;
 }
 
 DIFFMPC_INLINE double max_of(Vec a) {

@@ -109,7 +109,35 @@ inline double largest_in_row(const double* row, int count) {
       count, [=](int k) { return abs(load(row + k)); }, [](Vec a, Vec b) { return max(a, b); });
 }
 
-// The same, with each stage's entry times its entry of the one-row table `factors`.
+// out[row] = the largest absolute value in each of the first `rows` rows, whose spare places must
+// be zero. Returns whether all are finite; if not, `out` means nothing.
+inline bool find_extents(Table table, int rows, double* out) {
+  if (table.stride % kLanes != 0) {
+    for (int row = 0; row < rows; ++row) out[row] = largest_in_row(table.row(row), table.stride);
+    return all_finite(table);
+  }
+  // Two rows at a time, which halves the work across the lanes.
+  const int blocks = table.stride / kLanes;
+  Vec wrong{};
+  for (int row = 0; row < rows; row += 2) {
+    const int other = std::min(row + 1, rows - 1);
+    const Vec *const upper = &table[row * blocks], *const lower = &table[other * blocks];
+    Vec first{}, second{}, total{};
+    for (int i = 0; i < blocks; ++i) {
+      const Vec a = abs(upper[i]), b = abs(lower[i]);
+      total += a + b;
+      first = max(first, a);
+      second = max(second, b);
+    }
+    wrong += total * 0.0;
+    const Vec both = max_of_each(first, second);
+    out[other] = both[1];
+    out[row] = both[0];
+  }
+  return sum_of(wrong) == 0;
+}
+
+// As largest_in_row, with each stage's entry times its entry of the one-row table `factors`.
 inline double largest_in_row(const double* row, int count, Table factors) {
   return reduce_stages(
       count, [=](int k) { return abs(load(row + k)) * load(factors.data + k); },

@@ -9,7 +9,7 @@ template <class Visit>
 void for_each_program(const Problem& problem, const std::vector<Program>& extra, Visit visit) {
   for (const Segment& segment : problem.segments) {
     for (auto member : {&Segment::values, &Segment::limits, &Segment::first_order,
-                        &Segment::gauss_newton, &Segment::exact}) {
+                        &Segment::gauss_newton, &Segment::exact, &Segment::switches}) {
       visit(segment.*member);
     }
     for (const Segment::Root& root : segment.roots) visit(root.program);
@@ -50,6 +50,9 @@ double* Evaluator::take_registers(const Problem& problem, const std::vector<Prog
   for_each_program(problem, extra, [&](const Program& program) {
     registers = std::max(registers, program.register_doubles);
   });
+  for (const Segment& s : problem.segments) {
+    registers = std::max({registers, s.of_values.scratch_size(), s.of_limits.scratch_size()});
+  }
   return arena.take<double>(registers);
 }
 
@@ -81,6 +84,26 @@ void Evaluator::find_roots(Table roots, const Table* guess) {
       root_finder_.solve(segment, root, roots, guess, [&] { run(segment, root.program, false); });
     }
   }
+}
+
+Inspection::Place Evaluator::place_of(const Segment& segment) const {
+  return {bindings_, problem.dims.stride, segment.first, segment.count, registers_};
+}
+
+void Evaluator::bound_rounding() const {
+  for (const Segment& segment : problem.segments) {
+    segment.of_values.bound_rounding(place_of(segment));
+  }
+}
+
+bool Evaluator::has_singular_slope(const Inputs& chosen) const {
+  Bindings marks{};
+  marks[kShared] = chosen.shared.data;
+  marks[kStageParameters] = chosen.stage.data;
+  return std::ranges::any_of(problem.segments, [&](const Segment& segment) {
+    return segment.of_values.has_singular_slope(place_of(segment), marks) ||
+           segment.of_limits.has_singular_slope(place_of(segment), marks);
+  });
 }
 
 Evaluator::Uniforms& Evaluator::uniforms_of(const Program& program) {

@@ -32,6 +32,7 @@ class Evaluator {
 
   // To be called after any change to inputs.shared.
   void shared_changed() { ++shared_version_; }
+  std::uint64_t shared_version() const { return shared_version_; }
 
   // Points a slot at a table for the runs that follow.
   void bind(Slot slot, double* first_row) { bindings_[slot] = first_row; }
@@ -46,6 +47,10 @@ class Evaluator {
   // `guess`, which may be null, is the roots' table of a nearby iterate.
   void find_roots(Table roots, const Table* guess);
 
+  // See Inspection. The first writes where the values' program does.
+  void bound_rounding() const;
+  bool has_singular_slope(const Inputs& chosen) const;
+
   const Problem& problem;
   Inputs inputs;
 
@@ -56,6 +61,7 @@ class Evaluator {
     std::uint64_t version = 0;
   };
 
+  Inspection::Place place_of(const Segment& segment) const;
   Uniforms& uniforms_of(const Program& program);
   bool run(const Segment& segment, const Program& program, bool keep);
 

@@ -22,16 +22,6 @@ bool is_discontinuous(Op op) {
          op == Op::kCopySign || op == Op::kAtan2;
 }
 
-// Whether finite arguments of ordinary size can give infinity or NaN.
-bool is_singular(Op op) {
-  for (Op singular : {Op::kDiv, Op::kSqrt, Op::kExp, Op::kExpm1, Op::kLog, Op::kLog1p, Op::kAsin,
-                      Op::kAcos, Op::kSinh, Op::kCosh, Op::kAcosh, Op::kAtanh, Op::kErfInverse,
-                      Op::kFmod, Op::kRemainder, Op::kPow}) {
-    if (op == singular) return true;
-  }
-  return false;
-}
-
 int find_slot(const Tape& tape, int table, int row, const std::array<int, kSlotCount>& rows) {
   require(table >= 0 && table < int(tape.tables.size()), "A tape names a table out of range.");
   const auto found = std::find(kSlotNames.begin(), kSlotNames.end(), tape.tables[table]);

@@ -76,6 +76,7 @@ struct Block {
     } else {
       each([&](int k) { total[k] = splat(-0.0); });  // the zero that the compiler can drop
     }
+#pragma GCC unroll 4  // these are the long sums of a matrix product
     for (int term = 0; term < scaled; ++term) {
       const Vec a = uniform(), *const b = pointer();
       each([&](int k) { total[k] += a * b[k]; });

@@ -85,11 +85,19 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
   values.writes[kGradient] = values.writes[kStationarity] = problem.dims.nz();
   values.writes[kDefect] = segment.next_nx;
   values.writes[kRows] = segment.rows;
-  segment.values = compile(given.values, values);
+  Graph graph = simplify(given.values, values);
+  segment.values = compile(graph, segment.count);
+  segment.of_values = Inspection(std::move(graph));
+  graph = segment.of_values.switches();
+  segment.switch_count = int(graph.outputs.size());
+  require_indexable(segment.switch_count, problem.dims);
+  segment.switches = compile(graph, segment.count);
 
   for (Slot slot : {kShared, kStageParameters}) limits.reads[slot] = values.reads[slot];
   for (Slot slot : {kLower, kUpper, kL1, kL2}) limits.writes[slot] = segment.rows;
-  segment.limits = compile(given.limits, limits);
+  graph = simplify(given.limits, limits);
+  segment.limits = compile(graph, segment.count);
+  segment.of_limits = Inspection(std::move(graph));
 
   matrices.writes[kJacobian] = int(segment.jacobian.size());
   matrices.writes[kRowJacobian] = int(segment.row_jacobian.size());

@@ -10,6 +10,7 @@
 #include <cstdint>
 #include <vector>
 
+#include "model/inspection.hpp"
 #include "model/program.hpp"
 
 namespace diffmpc {
@@ -59,6 +60,9 @@ struct Segment {
   std::vector<std::pair<int, int>> overlaps;  // pairs of rows that are the same variable
   bool constant_jacobian, constant_hessian;
   Program values, limits, first_order, gauss_newton, exact;
+  Inspection of_values, of_limits;
+  Program switches;  // see Inspection::switches
+  int switch_count = 0;
   std::vector<Root> roots;
   int root_rows = 0;
 };
@@ -89,6 +93,10 @@ struct Problem {
     int result = 0;
     for (const Segment& segment : segments) result = std::max(result, int(size(segment)));
     return result;
+  }
+
+  int switches() const {
+    return most([](const Segment& segment) { return segment.switch_count; });
   }
 
   Dimensions dims;

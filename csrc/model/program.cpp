@@ -78,11 +78,14 @@ void encode(const Selection& selection, const std::vector<int>& order, int regis
 }  // namespace
 
 Program compile(const Tape& tape, const Signature& signature) {
-  const Graph graph = simplify(tape, signature);
+  return compile(simplify(tape, signature), signature.stages);
+}
+
+Program compile(const Graph& graph, int stages) {
   Program program;
   program.constants = graph.constants;
   const Selection selection = select_instructions(graph, program);
-  encode(selection, schedule(selection), register_size(signature.stages), program);
+  encode(selection, schedule(selection), register_size(stages), program);
   return program;
 }
 

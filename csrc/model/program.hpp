@@ -9,7 +9,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "model/tape.hpp"
+#include "model/graph.hpp"
 
 namespace diffmpc {
 
@@ -64,6 +64,7 @@ struct Program {
 // The size of a register in doubles, for a segment of `stages`. The interpreter defines it.
 int register_size(int stages);
 
+Program compile(const Graph& graph, int stages);
 // Throws std::invalid_argument unless the tape is well formed and keeps to `signature`.
 Program compile(const Tape& tape, const Signature& signature);
 

@@ -20,7 +20,7 @@ enum Slot {
   kStageParameters, kStageSeed, kApplies,
   kVariables, kNextState, kDynamicsMultipliers, kNextMultipliers, kRowMultipliers, kRoots,
   kCost, kGradient, kStationarity, kDefect, kRows, kLower, kUpper, kL1, kL2,
-  kJacobian, kRowJacobian, kHessian,
+  kJacobian, kRowJacobian, kHessian, kSwitches,
   kRootFraction, kRootResidual, kRootJacobian, kRootSlope, kRootNoise, kRootOffset,
   kSlotCount
 };
@@ -30,7 +30,7 @@ inline constexpr std::array<std::string_view, kSlotCount> kSlotNames = {
   "stage", "stage_seed", "applies",
   "z", "next_state", "lambda", "next_lambda", "y", "roots",
   "cost", "gradient", "stationarity", "defect", "rows", "lower", "upper", "l1", "l2",
-  "jacobian", "row_jacobian", "hessian",
+  "jacobian", "row_jacobian", "hessian", "switches",
   "root_fraction", "root_residual", "root_jacobian", "root_slope", "root_noise", "root_offset",
 };
 // clang-format on

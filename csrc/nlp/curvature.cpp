@@ -7,7 +7,7 @@ constexpr double kFirstDamping = 1e-3, kLeastDamping = 1e-10, kMostDamping = 1e1
 // So much damping says that the multipliers have exploded, and the exact Hessian with them.
 constexpr double kHeavyDamping = 1e4;
 // Gauss-Newton gives way after a full step of this relative size, or after this many steps.
-constexpr double kNear = 0.5;
+constexpr double kNear = 0.25;
 constexpr int kPatienceWithFullSteps = 20, kPatienceWithLineSearch = 10;
 
 }  // namespace

@@ -3,53 +3,61 @@
 namespace diffmpc {
 namespace {
 
-constexpr double kGrowth = 100, kRange = 1e8;
+// At first, violating a row by its unit costs this many units of energy.
+constexpr double kFirstPrice = 100;
+constexpr double kGrowth = 100, kLargestPenalty = 1e8;
 
 }  // namespace
 
 void Elastic::reset() {
-  if (nlp_.is_elastic()) nlp_.set_elastic(0);
-  penalty = first_penalty_ = 0;
+  if (nlp_.is_elastic()) nlp_.set_elastic(0, prices_);
+  penalty = 0;
+  priced_ = false;
 }
 
 void Elastic::enter(bool for_good) {
   for_good_ = for_good;
-  if (first_penalty_ == 0)
-    first_penalty_ = 10 * nlp_.scaling.typical_force(iterates_.present.gradient);
-  set_penalty(first_penalty_);
+  if (!std::exchange(priced_, true)) {
+    const Units& units = iterates_.units;
+    prices_.assign([&](int i) { return kFirstPrice * units.energy * units.inverse_row[i]; });
+  }
+  set_penalty(1);
 }
 
 bool Elastic::raise_penalty() {
-  if (penalty * kGrowth > 2 * kRange * first_penalty_) return false;
+  if (penalty >= kLargestPenalty) return false;
   set_penalty(penalty * kGrowth);
   return true;
 }
 
 void Elastic::set_penalty(double value) {
-  nlp_.set_elastic(penalty = value);
+  nlp_.set_elastic(penalty = value, prices_);
   iterates_.refresh();
 }
 
-bool Elastic::could_help() const {
+double Elastic::largest_violation() const {
   const Iterate& iterate = iterates_.present;
+  const Units& units = iterates_.units;
   Vec worst{};
   for (int i = 0; i < iterate.y.blocks; ++i) {
     const Vec violation = -min(iterate.gap[0][i], iterate.gap[1][i]);
-    worst = max(only(nlp_.relaxable[i] > 0, violation), worst);
+    const Mask counts = (nlp_.relaxable[i] > 0) & (violation > iterates_.tolerances.reachable(i));
+    worst = max(only(counts, violation * units.inverse_row[i]), worst);
   }
-  return max_of(worst) > std::max(tolerance_, largest(iterate.defect));
+  return max_of(worst);
 }
 
 bool Elastic::is_needed() const {
   const Iterate& iterate = iterates_.present;
-  Vec worst{};
+  Vec count{};
   for (int s = 0; s < 2; ++s) {
     for (int i = 0; i < iterate.y.blocks; ++i) {
-      const Mask pressed = (iterate.mu[s][i] > 0.9 * penalty) & (nlp_.relaxable[i] > 0);
-      worst = max(only(pressed, iterate.slack[s][i]), worst);
+      const Mask pressed = iterate.mu[s][i] > 0.9 * nlp_.limits.l1[i];
+      const Mask violated = iterate.slack[s][i] > iterates_.tolerances.reachable(i) / 2;
+      count += only(pressed & violated, nlp_.relaxable[i]);
     }
   }
-  return max_of(worst) > tolerance_ / 2;
+  return sum_of(count) > 0;
 }
 
 }  // namespace diffmpc

@@ -8,8 +8,8 @@ namespace diffmpc {
 
 class Elastic {
  public:
-  Elastic(Nlp& nlp, Iterates& iterates, double tolerance)
-      : nlp_(nlp), iterates_(iterates), tolerance_(tolerance) {}
+  Elastic(Nlp& nlp, Iterates& iterates, Arena& arena)
+      : nlp_(nlp), iterates_(iterates), prices_(row_table(nlp.problem, arena)) {}
 
   // Leaves the mode, if need be, without touching the iterate.
   void reset();
@@ -21,20 +21,25 @@ class Elastic {
   // Whether some hard row is violated, with its multiplier at the penalty.
   bool is_needed() const;
 
-  // Whether some hard row is violated.
-  bool could_help() const;
+  // Of a hard row, in its unit. One within the tolerance counts as 0.
+  double largest_violation() const;
+  // Whether some hard row is violated more than the dynamics are.
+  bool could_help() const {
+    return largest_violation() > iterates_.units.largest_defect(nlp_, iterates_.present);
+  }
   bool may_leave() const { return !for_good_ && !is_needed(); }
   // Whether a violation has outlasted a much larger penalty than the first.
-  bool is_futile() const { return is_on() && penalty >= 1e4 * first_penalty_ && could_help(); }
+  bool is_futile() const { return is_on() && penalty >= 1e4 && could_help(); }
   bool is_on() const { return penalty > 0; }
-  double penalty = 0;
+  double penalty = 0;  // a multiple of each row's first price
 
  private:
   void set_penalty(double value);
 
   Nlp& nlp_;
   Iterates& iterates_;
-  double tolerance_, first_penalty_ = 0;
+  Table prices_;
+  bool priced_ = false;
   bool for_good_ = false;
 };
 

@@ -12,24 +12,51 @@ Vec logarithm(Vec value) {
 
 }  // namespace
 
-Filter::Measures Filter::measure(const Iterate& iterate) const {
+Filter::Measures Filter::measure(const Iterate& iterate, double tau) const {
   const Limits& limits = nlp_.limits;
+  const Dimensions& dims = nlp_.problem.dims;
   Vec violations{}, logarithms{};
-  for (int i = 0; i < iterate.defect.blocks; ++i) violations += abs(iterate.defect[i]);
+  double defects = 0;
+  for (int i = 0; i < dims.nx; ++i) {
+    const double* const row = iterate.defect.row(i);
+    defects += units_.inverse_variable[dims.nu + i] *
+               sum_stages(dims.stages, [=](int k) { return abs(load(row + k)); });
+  }
   for (int s = 0; s < 2; ++s) {
     for (int i = 0; i < iterate.y.blocks; ++i) {
       const Vec slack = iterate.slack[s][i], distance = iterate.gap[s][i] + slack;
       Vec wanted{};
-      if (tau_ > 0) {
+      if (tau > 0) {
         const Mask smoothed = (distance < kInfinity) & (limits.equality[i] == 0);
         wanted = only(smoothed, max(distance, iterate.interior[s][i]));
         const Vec of_slack = (smoothed & (limits.soft[i] > 0)) ? slack : splat(1);
         logarithms += logarithm(smoothed ? wanted * of_slack : splat(1));
       }
-      violations += max(wanted - distance, 0);
+      violations += max(wanted - distance, 0) * units_.inverse_row[i];
     }
   }
-  return {iterate.cost + iterate.penalty - tau_ * sum_of(logarithms), sum_of(violations)};
+  return {iterate.cost + iterate.penalty - tau * sum_of(logarithms), defects + sum_of(violations)};
+}
+
+// The multipliers convert infeasibility into the objective's units.
+double Filter::price_of_infeasibility(const Iterate& iterate) const {
+  const Dimensions& dims = nlp_.problem.dims;
+  double price = 0;
+  for (int i = 0; i < dims.nx; ++i) {
+    const double lambda = largest_in_row(iterate.lambda.row(i), dims.stages);
+    price = std::max(price, lambda * units_.variable[dims.nu + i]);
+  }
+  return price;
+}
+
+double Filter::merit(const Iterate& iterate, double tau) const {
+  constexpr double kMargin = 10;
+  Vec of_rows{};
+  for (int i = 0; i < iterate.y.blocks; ++i)
+    of_rows = max(abs(iterate.y[i]) * units_.row[i], of_rows);
+  const double price = std::max({price_of_infeasibility(iterate), max_of(of_rows), units_.energy});
+  const auto [objective, infeasibility] = measure(iterate, tau);
+  return objective + kMargin * price * infeasibility;
 }
 
 double Filter::slope(const Iterate& iterate, const QpSolution& step) const {
@@ -52,19 +79,18 @@ double Filter::slope(const Iterate& iterate, const QpSolution& step) const {
 
 void Filter::begin(const Iterate& iterate, const QpSolution& step, double tau) {
   tau_ = tau;
-  start_ = measure(iterate);
+  start_ = measure(iterate, tau);
   decrease_ = -slope(iterate, step);
   if (std::exchange(fresh_, false)) {
     small_ = 1e-4 * std::max(1.0, start_.infeasibility);
-    ceiling_ = 10 * std::max(1.0, start_.infeasibility);
+    ceiling_ = std::max(1.0, 10 * start_.infeasibility);
   }
 }
 
 bool Filter::accepts(const Iterate& trial, double length) {
-  const auto [objective, infeasibility] = last_ = measure(trial);
+  const auto [objective, infeasibility] = last_ = measure(trial, tau_);
   const double rounding = 1e-14 * (std::fabs(start_.objective) + std::fabs(trial.cost));
-  // The multipliers convert infeasibility into the objective's units.
-  const double price = largest(trial.lambda);
+  const double price = price_of_infeasibility(trial);
   auto beats = [&](const Measures& other) {
     return last_.infeasibility < (1 - 1e-2 * length) * other.infeasibility ||
            last_.objective < other.objective - 1e-3 * other.infeasibility * price + rounding;

@@ -2,13 +2,13 @@
 // the objective or the infeasibility, and be no worse in both than an earlier iterate.
 #pragma once
 
-#include "nlp/nlp.hpp"
+#include "nlp/sizes.hpp"
 
 namespace diffmpc {
 
 class Filter {
  public:
-  explicit Filter(const Nlp& nlp) : nlp_(nlp) {}
+  Filter(const Nlp& nlp, const Units& units) : nlp_(nlp), units_(units) {}
 
   // To be called when the objective changes.
   void reset() {
@@ -22,6 +22,13 @@ class Filter {
   // If it accepts, the search is over.
   bool accepts(const Iterate& trial, double length);
 
+  // With penalties and barrier terms.
+  double objective(const Iterate& iterate, double tau) const {
+    return measure(iterate, tau).objective;
+  }
+  // The objective, and more than it would cost to make the iterate feasible.
+  double merit(const Iterate& iterate, double tau) const;
+
   bool made_less_feasible() const { return last_.infeasibility >= start_.infeasibility; }
   // What the objective's linear model promises for the whole step.
   double promised_decrease() const { return decrease_; }
@@ -29,13 +36,15 @@ class Filter {
  private:
   struct Measures {
     double objective;      // with penalties and barrier terms
-    double infeasibility;  // the sum of all violations
+    double infeasibility;  // the sum of all violations, each in its unit
   };
 
-  Measures measure(const Iterate& iterate) const;
+  Measures measure(const Iterate& iterate, double tau) const;
+  double price_of_infeasibility(const Iterate& iterate) const;
   double slope(const Iterate& iterate, const QpSolution& step) const;
 
   const Nlp& nlp_;
+  const Units& units_;
   std::array<Measures, 32> entries_;
   int count_ = 0;
   bool fresh_ = true;

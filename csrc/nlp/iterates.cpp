@@ -1,9 +1,24 @@
 #include "nlp/iterates.hpp"
 
+#include "nlp/nudge.hpp"
+
 namespace diffmpc {
+namespace {
+
+// A solution may be zero, and is then found to what rounding leaves of the start's size. This is
+// the share of the start's energy below which the tolerances do not fall.
+constexpr double kMemory = 1e-16;
+// The growth in energy after which the units are chosen anew.
+constexpr double kOutgrown = 1e6;
+
+}  // namespace
 
 Iterates::Iterates(Nlp& nlp, double tolerance, Arena& arena)
-    : present(nlp.problem, arena), trial(nlp.problem, arena), nlp_(nlp), tolerance_(tolerance) {}
+    : present(nlp.problem, arena),
+      trial(nlp.problem, arena),
+      units(nlp.problem, arena),
+      tolerances(nlp.problem, tolerance, arena),
+      nlp_(nlp) {}
 
 void Iterates::start_cold() {
   const Problem& problem = nlp_.problem;
@@ -35,27 +50,6 @@ void Iterates::start_warm() {
   }
 }
 
-bool Iterates::move_within_bounds() {
-  bool moved = false;
-  const Sides bound = nlp_.limits.bound;
-  for (const Segment& segment : nlp_.problem.segments) {
-    for (const auto [row, variable] : segment.bounds) {
-      for (int k = segment.first; k < segment.first + segment.count; ++k) {
-        const double lower = bound[0].at(row, k), upper = bound[1].at(row, k);
-        auto margin = [&](double at) {
-          return std::min(std::max(1.0, std::fabs(at)), upper - lower) / 100;
-        };
-        double& z = present.z.at(variable, k);
-        const double before = z;
-        if (lower > -kInfinity) z = std::max(z, lower + margin(lower));
-        if (upper < kInfinity) z = std::min(z, upper - margin(upper));
-        moved |= z != before;
-      }
-    }
-  }
-  return moved;
-}
-
 bool Iterates::simulate() {
   const Dimensions& dims = nlp_.problem.dims;
   for (int k = 1; k < dims.stages; ++k) {
@@ -66,18 +60,9 @@ bool Iterates::simulate() {
 }
 
 bool Iterates::perturb(int attempt) {
-  const double size = attempt == 0 ? 0.01 : -0.1;
-  std::uint64_t random = attempt;
+  const Nudge nudge{attempt == 0 ? 0.01 : -0.1, Nudge::Signs::kAlike, Nudge::Reach::kControls};
   trial.copy(present);
-  for (const Segment& segment : nlp_.problem.segments) {
-    for (int j = 0; j < segment.nu; ++j) {
-      for (int k = segment.first; k < segment.first + segment.count; ++k) {
-        random = random * 6364136223846793005 + 1442695040888963407;  // Knuth's generator
-        double& z = present.z.at(j, k);
-        z += size * (0.5 + double(random >> 11) * 0x1p-53) * (1 + std::fabs(z));
-      }
-    }
-  }
+  nudge.apply(nlp_, units.variable, present.z);
   if (nlp_.evaluate(present) && refresh()) return true;
   present.copy(trial);
   nlp_.evaluate(present);
@@ -111,8 +96,45 @@ bool Iterates::refresh() {
     reset_slacks();
     finite = nlp_.evaluate(present);
   }
-  error = error_at(present);
+  measure_error();
   return finite;
+}
+
+void Iterates::choose_units() {
+  const Energies energies(nlp_, present);
+  units.set(nlp_, present, energies.generous());
+  least_energy_ = kMemory * std::max(energies.at_stake, energies.held);
+}
+
+bool Iterates::has_outgrown_units() const { return at_stake_ > kOutgrown * units.energy; }
+
+// The tolerances then come to about ten times the errors.
+void Iterates::allow_for_rounding() {
+  const Dimensions& dims = nlp_.problem.dims;
+  const Scaling& scaling = nlp_.scaling;
+  nlp_.bound_rounding(present, trial);
+  Vec of_rows{};
+  for (int i = 0; i < trial.rows.blocks; ++i) {
+    of_rows = max(trial.rows[i] * trial.rows[i] / scaling.compliance[i], of_rows);
+  }
+  double noise = std::sqrt(max_of(of_rows));
+  for (int j = 0; j < dims.nz(); ++j) {
+    const double force = largest_in_row(trial.stationarity.row(j), dims.stages);
+    const double defect =
+        j < dims.nu ? 0 : largest_in_row(trial.defect.row(j - dims.nu), dims.stages);
+    const double inverse_root = scaling.inverse_root_metric[j];
+    noise = std::max({noise, force * inverse_root, defect / inverse_root});
+  }
+  const double root = noise / tolerances.stated;
+  if (std::isfinite(root)) least_energy_ = std::max(least_energy_, root * root);
+  measure_error();
+}
+
+void Iterates::measure_error() {
+  const Energies energies(nlp_, present);
+  at_stake_ = std::min(energies.at_stake, energies.held);
+  tolerances.set(nlp_, present, std::max(energies.cautious(), least_energy_));
+  error = error_at(present);
 }
 
 bool Iterates::try_step(const QpSolution& step, double length) {
@@ -127,7 +149,11 @@ bool Iterates::try_step(const QpSolution& step, double length) {
   advance(to.lambda, from.lambda, step.lambda);
   for (int s = 0; s < 2; ++s) {
     blend(to.mu[s], from.mu[s], step.mu[s]);
-    blend(to.slack[s], from.slack[s], step.slack[s]);
+    if (nlp_.limits.any_soft) {
+      blend(to.slack[s], from.slack[s], step.slack[s]);
+    } else {
+      to.slack[s].fill(0);
+    }
     if (smoothing() == 0) continue;
     to.interior[s].assign([&](int i) {
       const Vec distance = max(from.gap[s][i] + from.slack[s][i], from.interior[s][i]);
@@ -140,20 +166,19 @@ bool Iterates::try_step(const QpSolution& step, double length) {
 bool Iterates::confirm_roots() {
   if (present.roots.size() == 0) return true;
   const bool finite = nlp_.evaluate(present);
-  error = error_at(present);
+  measure_error();
   return finite;
 }
 
 void Iterates::accept(const QpSolution& step, double length) {
   std::swap(present, trial);
-  error = error_at(present);
+  measure_error();
   last_step = {length, 0};
   if (nlp_.problem.linear_quadratic && error.relative <= 1) return;
-  Vec size{};
-  for (int i = 0; i < step.z.blocks; ++i) {
-    size = max(abs(step.z[i]) / max(abs(present.z[i]), 1), size);
+  for (int j = 0; j < nlp_.problem.dims.nz(); ++j) {
+    const double move = largest_in_row(step.z.row(j), nlp_.problem.dims.stages);
+    last_step.size = std::max(last_step.size, move / tolerances.size[j]);
   }
-  last_step.size = max_of(size);
 }
 
 }  // namespace diffmpc

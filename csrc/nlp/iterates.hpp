@@ -13,8 +13,6 @@ class Iterates {
   void start_cold();
   // From the z, lambda and y that `present` holds.
   void start_warm();
-  // Moves each variable that has a bound of its own strictly inside it. Returns whether any moved.
-  bool move_within_bounds();
   // Replaces the states by those that the controls lead to. Returns whether they are finite.
   bool simulate();
   // Nudges the controls. Newton's method keeps a symmetric iterate symmetric, even at a saddle.
@@ -23,6 +21,17 @@ class Iterates {
   // To be called after a change to `present`, the limits or tau other than by a step. The scaling
   // must be known. Returns whether the functions are finite there.
   bool refresh();
+
+  // Takes the units from the present iterate, which must be linearised.
+  void choose_units();
+  // Whether the iterates have grown so far that the units no longer suit them.
+  bool has_outgrown_units() const;
+
+  // Sets the tolerances and the error of the present iterate.
+  void measure_error();
+  // Keeps the tolerances above the model's own rounding errors, as they must be where small
+  // variables meet large constants. Overwrites the trial.
+  void allow_for_rounding();
 
   // Evaluates `trial` at `length` times a step. Returns whether it is finite.
   bool try_step(const QpSolution& step, double length);
@@ -35,15 +44,21 @@ class Iterates {
   // The tau that takes effect, which is none without inequalities.
   double smoothing() const { return nlp_.limits.any_inequality ? tau : 0; }
   KktError error_at(const Iterate& iterate) const {
-    return kkt_error(nlp_, iterate, tau, tolerance_);
+    return kkt_error(nlp_, iterate, tau, units, tolerances);
+  }
+
+  bool breaks_immovable_row() const {
+    return error.immovable > 0 && diffmpc::breaks_immovable_row(nlp_, present, tolerances);
   }
 
   struct Step {
     double length = 0;
-    double size = kInfinity;  // of the whole step, relative to max(1, |z|)
+    double size = kInfinity;  // of the whole step, relative to the variables' sizes
   };
 
   Iterate present, trial;
+  Units units;
+  Tolerances tolerances;
   KktError error{};
   Step last_step;
   double tau = 0;
@@ -52,7 +67,8 @@ class Iterates {
   void reset_slacks();
 
   Nlp& nlp_;
-  double tolerance_;
+  double at_stake_ = 0;      // at the present iterate
+  double least_energy_ = 0;  // that the tolerances take
 };
 
 }  // namespace diffmpc

@@ -4,7 +4,7 @@
 #include <cstring>
 #include <span>
 
-#include "nlp/options.hpp"
+#include "nlp/fault.hpp"
 
 namespace diffmpc {
 
@@ -15,6 +15,13 @@ class IterationLog {
   void open(std::span<char> buffer) {
     room_ = buffer;
     if (!buffer.empty()) std::memset(buffer.data(), 0xFF, buffer.size());
+  }
+
+  bool is_open() const { return !room_.empty(); }
+
+  // A negative iteration number marks such a line.
+  void write(Fault fault) {
+    write({-1, double(fault.source), double(fault.row), double(fault.stage)});
   }
 
   void write(const std::array<double, kLogColumns>& line) {

@@ -3,91 +3,208 @@
 namespace diffmpc {
 namespace {
 
-// The share of the largest term that rounding, and its growth along the horizon, may leave.
-constexpr double kRounding = 1e-12;
+constexpr double kRounding = Tolerances::kRounding;
+// A derivative near a kink divides by the distance, so smoothing needs it to more digits.
+constexpr double kSmoothingMargin = 100;
 
-struct PairErrors {
-  Vec absolute{}, relative{};
+struct Weights {
+  Vec distance, dual;
+};
 
-  // `dual_weight` turns a multiplier into the distance that is as far from its tolerance.
-  template <bool kSmoothed>
-  DIFFMPC_INLINE void add(Mask counts, Vec distance, Vec dual, double tau, Vec dual_weight) {
-    auto error = [=](Vec weight) {
-      const Vec weighted = dual * weight;
-      if (!kSmoothed) return abs(min(distance, weighted));
-      const Vec off_path = abs(distance * weighted - tau * weight) /
-                           max(max(distance, weighted), 1e-3 * std::sqrt(tau));
-      return max(off_path, -min(distance, weighted));
-    };
-    absolute = max(only(counts, error(splat(1))), absolute);
-    // A derivative near a kink divides by the distance, so smoothing needs it to more digits.
-    relative = max(only(counts, (kSmoothed ? 100 : 1) * error(dual_weight)), relative);
+// The residuals of the rows under one set of weights.
+template <bool kSmoothed>
+struct RowErrors {
+  Vec violations{}, pairs{};
+
+  DIFFMPC_INLINE void add_pair(Mask counts, Vec distance, Vec dual, double tau, Weights weights) {
+    const Vec a = distance * weights.distance, b = dual * weights.dual;
+    Vec error = abs(min(a, b));
+    if (kSmoothed) {
+      const Vec product = tau * weights.distance * weights.dual;
+      error = max(abs(a * b - product) / max(max(a, b), 1e-3 * sqrt(product)), -min(a, b));
+    }
+    pairs = max(only(counts, error), pairs);
+  }
+
+  double worst(double smoothing_margin = 1) const {
+    return max_of(max(violations, (kSmoothed ? smoothing_margin : 1) * pairs));
   }
 };
 
-template <bool kSmoothed>
-void add_rows(const Nlp& nlp, const Iterate& iterate, double tau, double tolerance,
-              KktError& error) {
+// `weigh(i)` gives an array of kCount Weights for block i.
+template <bool kSmoothed, int kCount, class Weigh>
+auto measure_rows(const Nlp& nlp, const Iterate& iterate, double tau, double& immovable,
+                  Weigh weigh) {
   const Limits& limits = nlp.limits;
-  PairErrors pairs;
-  Vec violation{}, immovable{};
+  std::array<RowErrors<kSmoothed>, kCount> errors;
+  Vec unheeded{};
   for (int i = 0; i < iterate.y.blocks; ++i) {
-    const Vec dual_weight = max(nlp.scaling.compliance[i], 1);
+    // Most rows hold with no force, and have no residual.
+    const Vec forces = abs(iterate.mu[0][i]) + abs(iterate.mu[1][i]);
+    const Mask quiet = (forces == 0) & (min(iterate.gap[0][i], iterate.gap[1][i]) >= 0);
+    if (!kSmoothed && !limits.any_soft && !any(~quiet)) continue;
+    const std::array<Weights, kCount> weights = weigh(i);
     const Vec unequal = 1 - limits.equality[i];
     const Vec heeded = min(limits.movable[i] + limits.soft[i] + (kSmoothed ? unequal : Vec{}), 1);
+    auto add_pair = [&](Mask counts, Vec distance, Vec dual) __attribute__((always_inline)) {
+#pragma GCC unroll 4
+      for (int w = 0; w < kCount; ++w) errors[w].add_pair(counts, distance, dual, tau, weights[w]);
+    };
+    Vec excess{};
+#pragma GCC unroll 2
     for (int s = 0; s < 2; ++s) {
-      const Vec distance = iterate.gap[s][i] + iterate.slack[s][i], mu = iterate.mu[s][i];
-      const Vec inequality = only(distance < kInfinity, heeded * unequal),
-                excess = max(-distance, 0);
-      violation = max(heeded * excess, violation);
-      immovable = max((1 - heeded) * excess, immovable);
-      pairs.add<kSmoothed>(inequality > 0, distance, mu, tau, dual_weight);
+      const Vec slack = iterate.slack[s][i], distance = iterate.gap[s][i] + slack;
+      const Vec mu = iterate.mu[s][i], inequality = only(distance < kInfinity, heeded * unequal);
+      excess = max(-distance, excess);
+      add_pair(inequality > 0, distance, mu);
       if (!limits.any_soft) continue;
-      const Vec slack = iterate.slack[s][i], nu = limits.l1[i] + limits.l2[i] * slack - mu;
-      pairs.add<kSmoothed>(inequality * limits.soft[i] > 0, slack, nu, tau, dual_weight);
+      add_pair(inequality * limits.soft[i] > 0, slack, limits.l1[i] + limits.l2[i] * slack - mu);
+    }
+    unheeded = max((1 - heeded) * excess, unheeded);
+#pragma GCC unroll 4
+    for (int w = 0; w < kCount; ++w) {
+      errors[w].violations = max(heeded * excess * weights[w].distance, errors[w].violations);
     }
   }
-  error.infeasibility = std::max(error.infeasibility, max_of(violation));
-  error.immovable = max_of(immovable);
-  error.absolute = std::max(error.absolute, max_of(pairs.absolute));
-  error.relative = std::max(error.relative, max_of(pairs.relative) / tolerance);
+  immovable = max_of(unheeded);
+  return errors;
 }
+
+// The errors that rounding may leave, as roots of energies.
+struct Noise {
+  double moves = 0, forces = 0;
+};
+
+template <bool kSmoothed>
+class Measurement {
+ public:
+  Measurement(const Nlp& nlp, const Iterate& iterate, double tau, const Tolerances& tolerances)
+      : nlp_(nlp), scaling_(nlp.scaling), iterate_(iterate), tau_(tau), tolerances_(tolerances) {}
+
+  KktError run(const Units& units) const {
+    KktError error{};
+    const double inverse_energy = 1 / units.energy;
+    for_each_variable([&](int j, double force, double faded_force, double defect) {
+      error.absolute = std::max(error.absolute, force);
+      error.infeasibility = std::max(error.infeasibility, defect);
+      error.scaled = std::max({error.scaled, force * units.variable[j] * inverse_energy,
+                               defect * units.inverse_variable[j]});
+      error.relative = std::max(error.relative, relative(j, force, faded_force, defect, {}));
+    });
+    const auto [plain, in_units, tolerated] =
+        measure_rows<kSmoothed, 3>(nlp_, iterate_, tau_, error.immovable, [&](int i) {
+          return std::array{Weights{splat(1), splat(1)},
+                            Weights{units.inverse_row[i], units.row[i] * inverse_energy},
+                            row_weights(i)};
+        });
+    error.infeasibility = std::max(error.infeasibility, max_of(plain.violations));
+    error.absolute = std::max({error.absolute, error.infeasibility, plain.worst()});
+    error.scaled = std::max(error.scaled, in_units.worst());
+    error.relaxed = error.relative = std::max(error.relative, tolerated.worst(kSmoothingMargin));
+    // Only an error that is small in the problem's own units can be due to rounding.
+    constexpr double kTooLargeForRounding = 1e-3;
+    if (error.relative > 1 && error.scaled < kTooLargeForRounding) error.relaxed = relaxed();
+    return error;
+  }
+
+ private:
+  template <class Visit>
+  void for_each_variable(Visit visit) const {
+    const Dimensions& dims = nlp_.problem.dims;
+    for (int j = 0; j < dims.nz(); ++j) {
+      const double* const residuals = iterate_.stationarity.row(j);
+      const double force = iterate_.extents.stationarity[j];
+      visit(j, force,
+            scaling_.any_fading ? largest_in_row(residuals, dims.stages, scaling_.fading) : force,
+            j < dims.nu ? 0 : iterate_.extents.defect[j - dims.nu]);
+    }
+  }
+
+  double relative(int j, double force, double faded_force, double defect, Noise noise) const {
+    const double size = tolerances_.size[j], inverse_root = scaling_.inverse_root_metric[j];
+    // Beyond a size of 1 the stated tolerance is a share of the variable's own value.
+    const double move = std::max(tolerances_.of(size), tolerances_.stated * iterate_.extents.z[j]);
+    const double of_force =
+        std::max(force * inverse_stated_, faded_force / (scaling_.curvature[j] * move));
+    const double of_defect = defect / std::max(tolerances_.of(size), noise.moves * inverse_root);
+    if (noise.forces == 0) return std::max(of_force, of_defect);
+    return std::max(std::min(of_force, force * inverse_root / noise.forces), of_defect);
+  }
+
+  DIFFMPC_INLINE Weights row_weights(int i) const {
+    const Vec inverse = 1 / tolerances_.row[i];
+    return {inverse, max(scaling_.compliance[i] * inverse, inverse_stated_)};
+  }
+
+  double relaxed() const {
+    const Energies energies(nlp_, iterate_);
+    const double forces = std::max(
+        {energies.held, energies.at_stake, multiplier_energy(nlp_, iterate_.lambda, iterate_.y)});
+    const Noise noise{kRounding * std::sqrt(energies.held), kRounding * std::sqrt(forces)};
+    double result = 0, unused;
+    for_each_variable([&](int j, double force, double faded_force, double defect) {
+      result = std::max(result, relative(j, force, faded_force, defect, noise));
+    });
+    const auto [rows] = measure_rows<kSmoothed, 1>(nlp_, iterate_, tau_, unused, [&](int i) {
+      const Weights strict = row_weights(i);
+      const Vec root = sqrt(scaling_.compliance[i]);
+      const Vec distance = max(kRounding * abs(iterate_.rows[i]), noise.moves * root);
+      return std::array{
+          Weights{min(1 / distance, strict.distance), min(root / noise.forces, strict.dual)}};
+    });
+    return std::max(result, rows.worst());
+  }
+
+  const Nlp& nlp_;
+  const Scaling& scaling_;
+  const Iterate& iterate_;
+  const double tau_;
+  const Tolerances& tolerances_;
+  const double inverse_stated_ = 1 / tolerances_.stated;
+};
 
 }  // namespace
 
-KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, double tolerance) {
-  const Dimensions& dims = nlp.problem.dims;
-  KktError error{};
-  double largest_z = 0, largest_force = 0;
-  for (int j = 0; j < dims.nz(); ++j) {
-    const double residual = largest_in_row(iterate.stationarity.row(j), dims.stages);
-    const double size = largest_in_row(iterate.z.row(j), dims.stages);
-    const double curvature = nlp.scaling.curvature[j];
-    const double faded =
-        largest_in_row(iterate.stationarity.row(j), dims.stages, nlp.scaling.fading);
-    error.absolute = std::max(error.absolute, residual);
-    error.relative = std::max(
-        error.relative, std::max(residual, faded / (curvature * std::max(1.0, size))) / tolerance);
-    largest_z = std::max(largest_z, size);
-    largest_force = std::max(largest_force, curvature * size);
+KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, const Units& units,
+                   const Tolerances& tolerances) {
+  if (tau > 0 && nlp.limits.any_inequality) {
+    return Measurement<true>(nlp, iterate, tau, tolerances).run(units);
   }
-  error.infeasibility = largest(iterate.defect);
-  const bool smoothed = tau > 0 && nlp.limits.any_inequality;
-  (smoothed ? add_rows<true> : add_rows<false>)(nlp, iterate, tau, tolerance, error);
-  error.absolute = std::max(error.absolute, error.infeasibility);
-  error.relative = std::max(error.relative, error.infeasibility / tolerance);
+  return Measurement<false>(nlp, iterate, tau, tolerances).run(units);
+}
 
-  error.relaxed = error.relative;
-  if (error.relative > 1) {
-    for (Table table : {iterate.gradient, iterate.lambda, iterate.y}) {
-      largest_force = std::max(largest_force, largest(table));
-    }
-    const double primal =
-        std::max(tolerance, kRounding * std::max(largest_z, largest(iterate.rows)));
-    const double dual = std::max(primal, kRounding * largest_force);
-    error.relaxed = std::max(error.absolute / dual, error.infeasibility / primal);
+double multiplier_energy(const Nlp& nlp, Table lambda, Table y) {
+  const Dimensions& dims = nlp.problem.dims;
+  double force = 0;
+  for (int i = 0; i < dims.nx; ++i) {
+    const double extent = largest_in_row(lambda.row(i) + 1, dims.stages - 1);
+    force = std::max(force, extent * nlp.scaling.inverse_root_metric[dims.nu + i]);
   }
-  return error;
+  Vec of_rows{};
+  for (int i = 0; i < y.blocks; ++i) {
+    of_rows = max(y[i] * y[i] * nlp.scaling.compliance[i], of_rows);
+  }
+  return std::max(force * force, max_of(of_rows));
+}
+
+// In a closed loop such a violation is the last solve's error, and that problem may have been much
+// larger than this one. So the sizes here are those that the bounds suggest, if they are larger.
+bool breaks_immovable_row(const Nlp& nlp, const Iterate& iterate, const Tolerances& tolerances) {
+  const Limits& limits = nlp.limits;
+  const Table compliance = nlp.scaling.compliance;
+  Vec inverse_energy{}, broken{};
+  for (int i = 0; i < compliance.blocks; ++i) {
+    const Vec bound = limits.magnitude[i];
+    inverse_energy = max(only(bound > 0, compliance[i] / (bound * bound)), inverse_energy);
+  }
+  const double energy = 1 / max_of(inverse_energy);
+  for (int i = 0; i < compliance.blocks; ++i) {
+    const Vec size = max(sqrt(energy * compliance[i]), tolerances.row_size[i]);
+    const Vec allowed = max(tolerances.of(size), tolerances.reachable(i));
+    const Vec excess = -min(iterate.gap[0][i], iterate.gap[1][i]);
+    broken += only((excess > allowed) & (limits.movable[i] + limits.soft[i] == 0), splat(1));
+  }
+  return sum_of(broken) > 0;
 }
 
 }  // namespace diffmpc

@@ -1,25 +1,34 @@
 // How far an iterate is from satisfying the KKT conditions.
+//
+// Each measure is the largest of the residuals, under weights of its own. An inequality with
+// distance t and multiplier mu has the residual |t mu - tau| / max(t, mu), which without smoothing
+// is the smaller of the two.
 #pragma once
 
-#include "nlp/nlp.hpp"
+#include "nlp/sizes.hpp"
 
 namespace diffmpc {
 
 struct KktError {
-  // The largest residual. An inequality with distance t and multiplier mu contributes
-  // |t mu - tau| / max(t, mu), which without smoothing is the smaller of the two.
-  double absolute;
-  // The largest residual over its own tolerance. For feasibility that is `tolerance`. For
-  // stationarity it is tolerance * min(1, curvature * max(1, |z|)), so that a cost which is small
-  // throughout does not pass too early.
+  double absolute;  // in the user's units, to be reported
+  double scaled;    // in the fixed Units, to judge progress by
+  // Over its own tolerance. For a force that is the stated one, or less if that force would move
+  // its variable or row by more than the tolerance there.
   double relative;
   // The same with the tolerances widened to what rounding allows at this iterate's size.
   double relaxed;
   double infeasibility;  // the largest violation of the dynamics or of a row that the QP heeds
-  // The largest violation of a hard row that no control can move, which `relative` leaves out.
+  // The largest violation of a hard row that no control can move, which the others leave out.
   double immovable;
 };
 
-KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, double tolerance);
+KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, const Units& units,
+                   const Tolerances& tolerances);
+
+// The largest energy of a multiplier.
+double multiplier_energy(const Nlp& nlp, Table lambda, Table y);
+
+// Whether a hard row that no control can move is violated.
+bool breaks_immovable_row(const Nlp& nlp, const Iterate& iterate, const Tolerances& tolerances);
 
 }  // namespace diffmpc

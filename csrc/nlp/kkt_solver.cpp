@@ -1,11 +1,15 @@
 #include "nlp/kkt_solver.hpp"
 
+#include "qp/springs.hpp"
+
 namespace diffmpc {
 namespace {
 
 // Residuals relative to the solution: the aim, and what will do once refinement stops gaining.
 constexpr double kAim = 1e-12, kAcceptable = 1e-10;
 constexpr int kMaxRefinements = 25;
+// Where rows are nearly dependent, a miss is a far larger error in the solution.
+constexpr double kDelicateMiss = 1e5;
 
 }  // namespace
 
@@ -42,6 +46,31 @@ void KktSolver::take_step() {
   y.assign([&](int i) { return y[i] + (force_[i] + laws_.stiffness[i] * row_step_[i]); });
 }
 
+// Both give the root of an energy. The table's rows are those of the variables from `first` on.
+double KktSolver::largest_move(Table table, int first) const {
+  return largest_weighted(table, first, nlp_.scaling.root_curvature,
+                          nlp_.scaling.inverse_root_fading);
+}
+
+double KktSolver::largest_force(Table table, int first) const {
+  return largest_weighted(table, first, nlp_.scaling.inverse_root_curvature,
+                          nlp_.scaling.root_fading);
+}
+
+double KktSolver::largest_weighted(Table table, int first, const double* of_variable,
+                                   Table of_stage) const {
+  const Dimensions& dims = nlp_.problem.dims;
+  Vec result{};
+  for (int j = first; j < dims.nz(); ++j) {
+    const double* const row = table.row(j - first);
+    for (int k = 0; k < dims.stages; k += kLanes) {
+      const Vec size = abs(load(row + k)) * load(of_stage.data + k) * of_variable[j];
+      result = max(dims.stages == 1 ? only(first_lanes(1), size) : size, result);
+    }
+  }
+  return max_of(result);
+}
+
 // Leaves the residual as the system's right-hand side. Sizes are in units of the square root of
 // energy, which makes all entries comparable. Rows that contradict each other make y grow without
 // limit, so y does not count towards the size that their residual is held against.
@@ -57,21 +86,10 @@ double KktSolver::measure_residual() {
   matrices.add_dynamics(z, dynamics);
   if (!all_finite(stationarity) || !all_finite(dynamics)) return kInfinity;
 
-  double primal_size = 0, dual_size = 0, primal_error = 0, dual_error = 0;
-  for (int j = 0; j < dims.nz(); ++j) {
-    const double root = std::sqrt(nlp_.scaling.curvature[j]), inverse = 1 / root;
-    auto move = [&](Table table, int row) {
-      return root * largest_in_row(table.row(row), dims.stages, nlp_.scaling.inverse_root_fading);
-    };
-    auto force = [&](Table table, int row) {
-      return inverse * largest_in_row(table.row(row), dims.stages, nlp_.scaling.root_fading);
-    };
-    primal_size = std::max({primal_size, move(z, j), force(gradient, j)});
-    dual_error = std::max(dual_error, force(stationarity, j));
-    if (j < dims.nu) continue;
-    dual_size = std::max(dual_size, force(lambda, j - dims.nu));
-    primal_error = std::max(primal_error, move(dynamics, j - dims.nu));
-  }
+  double primal_size = std::max(largest_move(z, 0), largest_force(gradient, 0));
+  double dual_size = largest_force(lambda, dims.nu);
+  double primal_error = largest_move(dynamics, dims.nu);
+  const double dual_error = largest_force(stationarity, 0);
   add_row_forces();
   Vec misses{}, forces{}, bases{};
   for (int i = 0; i < y.blocks; ++i) {
@@ -86,10 +104,16 @@ double KktSolver::measure_residual() {
     misses = max(soft_miss * soft_miss * compliance, misses);
   }
   primal_size = std::max(primal_size, std::sqrt(max_of(bases)));
-  primal_error = std::max(primal_error, std::sqrt(max_of(misses)));
+  primal_error =
+      std::max(primal_error, (laws_.delicate ? kDelicateMiss : 1) * std::sqrt(max_of(misses)));
   dual_size = std::max({dual_size, primal_size, std::sqrt(max_of(forces))});
+  unbalanced_force_ = dual_error;
   constexpr double kTiny = 1e-290;
   return std::max(primal_error / (primal_size + kTiny), dual_error / (dual_size + kTiny));
+}
+
+bool KktSolver::had_margin() const {
+  return error_ <= kAcceptable / 10 && rung_ != RowLaws::kStiffestRung;
 }
 
 Task<bool> KktSolver::solve() {
@@ -100,14 +124,19 @@ Task<bool> KktSolver::solve() {
     if (factorise) laws_.choose_stiffness(rung_ = rung);
     start_from_zero();
     const NewtonSystem::Request first =
-        factorise ? system.factorise_and_solve(laws_.stiffness, 0) : system.solve_again();
+        factorise ? system.factorise_and_solve(laws_.stiffness, damping_) : system.solve_again();
     const bool definite = co_await NewtonSystem::Request(first);
     if (!definite) continue;
 
     double previous = kInfinity;
     for (int refinement = 0; refinement < kMaxRefinements; ++refinement) {
       take_step();
-      const double error = measure_residual();
+      if (laws_.delicate) {
+        const Springs springs{laws_.stiffness, laws_.leak, target, base,   laws_.rigidity, z,
+                              lambda,          rows,       y,      force_, row_step_};
+        co_await springs.close_gaps(system);
+      }
+      const double error = error_ = measure_residual();
       const bool gaining = error < previous / 2;
       if (error <= kAim || (!gaining && error <= kAcceptable)) co_return true;
       if (!gaining) break;

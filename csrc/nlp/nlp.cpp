@@ -14,6 +14,9 @@ Iterate::Iterate(const Problem& problem, Arena& arena) {
   for (Table* table : {&lambda, &defect}) *table = Table(arena, dims.nx, dims.stride);
   for (Table* table : {&y, &rows}) *table = row_table(problem, arena);
   for (Sides* sides : {&mu, &slack, &interior, &gap}) *sides = row_sides(problem, arena);
+  for (double** values : {&extents.z, &extents.gradient, &extents.stationarity, &extents.defect}) {
+    *values = arena.take<double>(dims.nz());
+  }
   roots = Table(arena, problem.most([](const Segment& s) { return s.root_rows; }), dims.stride);
 }
 
@@ -34,14 +37,13 @@ Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* regi
       stated_soft(row_table(problem, arena)),
       relaxable(row_table(problem, arena)),
       matrices(problem, arena),
-      scaling(problem, arena),
+      scaling(matrices, limits, arena),
       system(matrices, scaling, arena),
-      stage_costs_(arena, 1, problem.dims.stride),
-      applies_(row_table(problem, arena)) {
+      stage_costs(arena, 1, problem.dims.stride) {
   for (std::size_t place = 0; place < problem.row_flags.size(); ++place) {
     const std::uint8_t flags = problem.row_flags[place];
     if (!(flags & kRowApplies)) continue;
-    applies_.data[place] = 1;
+    limits.applies.data[place] = 1;
     stated_soft.data[place] = (flags & kRowSoft) != 0;
     limits.movable.data[place] = (flags & kRowMovable) != 0;
     relaxable.data[place] = 1 - stated_soft.data[place];
@@ -61,7 +63,11 @@ Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* regi
 
 std::optional<Status> Nlp::begin() {
   const Inputs& inputs = evaluator.inputs;
-  for (Table table : {inputs.shared, inputs.stage, inputs.x0, inputs.tau}) {
+  if (std::exchange(checked_version_, evaluator.shared_version()) != evaluator.shared_version()) {
+    shared_finite_ = all_finite(inputs.shared);
+  }
+  if (!shared_finite_) return Status::kNotFinite;
+  for (Table table : {inputs.stage, inputs.x0, inputs.tau}) {
     if (!all_finite(table)) return Status::kNotFinite;
   }
   if (tau() < 0) return Status::kInvalidInput;
@@ -77,8 +83,8 @@ std::optional<Status> Nlp::begin() {
 
 std::optional<Status> Nlp::read_limits() {
   Vec not_finite{}, crossed{}, negative{};
-  for (int i = 0; i < applies_.blocks; ++i) {
-    const Mask applies = applies_[i] > 0, soft = stated_soft[i] > 0;
+  for (int i = 0; i < limits.applies.blocks; ++i) {
+    const Mask applies = limits.applies[i] > 0, soft = stated_soft[i] > 0;
     const Vec lower = applies ? limits.bound[0][i] : splat(-kInfinity);
     const Vec upper = applies ? limits.bound[1][i] : splat(kInfinity);
     const Vec l1 = limits.l1[i] = only(soft, limits.l1[i]);
@@ -89,6 +95,7 @@ std::optional<Status> Nlp::read_limits() {
     limits.bound[0][i] = lower > -kHuge ? lower : (lower != lower ? lower : splat(-kInfinity));
     limits.bound[1][i] = upper < kHuge ? upper : (upper != upper ? upper : splat(kInfinity));
   }
+  measure_bounds();
   drop_bounds_under_equalities();
   limits.soft.copy(stated_soft);
   classify_rows();
@@ -96,6 +103,24 @@ std::optional<Status> Nlp::read_limits() {
   if (sum_of(negative) > 0) return Status::kInvalidInput;
   if (sum_of(crossed) > 0) return Status::kInfeasible;
   return std::nullopt;
+}
+
+void Nlp::measure_bounds() {
+  const auto [lower, upper] = limits.bound;
+  limits.magnitude.assign([&](int i) {
+    return max(only(lower[i] > -kInfinity, abs(lower[i])),
+               only(upper[i] < kInfinity, abs(upper[i])));
+  });
+  std::fill_n(limits.span, problem.dims.nz(), kInfinity);
+  for (const Segment& segment : problem.segments) {
+    for (const auto [row, variable] : segment.bounds) {
+      const int last = segment.first + segment.count - 1;
+      const double width = upper.at(row, last) - lower.at(row, last);
+      if (!(width > 0 && width < kInfinity) || stated_soft.at(row, last) > 0) continue;
+      const double span = largest_in_row(limits.magnitude.row(row) + segment.first, segment.count);
+      limits.span[variable] = std::min(limits.span[variable], span);
+    }
+  }
 }
 
 // A bound on which an equality of the same variable sits adds nothing. It would only make the
@@ -117,7 +142,7 @@ void Nlp::drop_bounds_under_equalities() {
 
 void Nlp::classify_rows() {
   Vec inequalities{};
-  for (int i = 0; i < applies_.blocks; ++i) {
+  for (int i = 0; i < limits.applies.blocks; ++i) {
     const Vec lower = limits.bound[0][i], upper = limits.bound[1][i];
     limits.equality[i] = only(lower == upper, 1 - limits.soft[i]);
     inequalities += only((lower > -kInfinity) | (upper < kInfinity), 1 - limits.equality[i]);
@@ -127,11 +152,12 @@ void Nlp::classify_rows() {
   limits.may_conflict = !elastic_ && !is_zero(relaxable);
 }
 
-void Nlp::set_elastic(double penalty) {
+void Nlp::set_elastic(double penalty, Table prices) {
   limits.soft.copy(stated_soft);
   if (penalty > 0) limits.soft.add(1, relaxable);
-  limits.l1.assign(
-      [&](int i) { return stated_soft[i] > 0 ? limits.l1[i] : penalty * relaxable[i]; });
+  limits.l1.assign([&](int i) {
+    return stated_soft[i] > 0 ? limits.l1[i] : penalty * prices[i] * relaxable[i];
+  });
   elastic_ = penalty > 0;
   classify_rows();
 }
@@ -142,35 +168,51 @@ void Nlp::select(const Iterate& iterate, const Iterate* near) {
   evaluator.find_roots(iterate.roots, near ? &near->roots : nullptr);
 }
 
-void Nlp::measure_gaps(const Iterate& iterate) const {
-  for (int s = 0; s < 2; ++s) {
-    const Table bound = limits.bound[s], rows = iterate.rows;
-    iterate.gap[s].assign([=](int i) { return kSign[s] * (bound[i] - rows[i]); });
+// Returns whether the gradient is finite.
+bool Nlp::measure(Iterate& iterate) const {
+  const auto [lower, upper] = limits.bound;
+  const auto [below, above] = iterate.gap;
+  const Table rows = iterate.rows;
+  Mask violated{};
+  for (int i = 0; i < rows.blocks; ++i) {
+    const Vec value = rows[i], left = below[i] = value - lower[i],
+              right = above[i] = upper[i] - value;
+    violated |= min(left, right) < 0;
   }
+  iterate.violates = any(violated);
+  find_extents(iterate.z, problem.dims.nz(), iterate.extents.z);
+  return find_extents(iterate.gradient, problem.dims.nz(), iterate.extents.gradient);
 }
 
-void Nlp::restore(const Iterate& iterate) {
+void Nlp::restore(Iterate& iterate) {
   select(iterate);
-  measure_gaps(iterate);
+  measure(iterate);
 }
 
-bool Nlp::evaluate(Iterate& iterate, const Iterate* near) {
-  select(iterate, near);
-  evaluator.bind(kCost, stage_costs_);
+void Nlp::bind_values(const Iterate& iterate) {
+  evaluator.bind(kCost, stage_costs);
   evaluator.bind(kGradient, iterate.gradient);
   evaluator.bind(kStationarity, iterate.stationarity);
   evaluator.bind(kDefect, iterate.defect.data + 1);
   evaluator.bind(kRows, iterate.rows);
+}
+
+bool Nlp::evaluate(Iterate& iterate, const Iterate* near) {
+  select(iterate, near);
+  bind_values(iterate);
   evaluator.run(&Segment::values);
 
-  const bool finite = all_finite(iterate.stationarity) && all_finite(iterate.gradient) &&
-                      all_finite(iterate.defect) && all_finite(iterate.rows);
+  bool finite = measure(iterate);
   // The first state is given, so its multiplier is whatever makes it stationary.
   for (int i = 0; i < problem.segments[0].nx; ++i) {
-    iterate.lambda.at(i, 0) += std::exchange(iterate.stationarity.at(problem.dims.nu + i, 0), 0.0);
+    const double residual = std::exchange(iterate.stationarity.at(problem.dims.nu + i, 0), 0.0);
+    finite &= std::isfinite(residual);
+    if (finite) iterate.lambda.at(i, 0) += residual;
   }
+  finite &= find_extents(iterate.stationarity, problem.dims.nz(), iterate.extents.stationarity);
+  finite &= find_extents(iterate.defect, problem.dims.nx, iterate.extents.defect);
+  finite &= all_finite(iterate.rows);
 
-  measure_gaps(iterate);
   Vec penalty{};
   for (int s = 0; limits.any_soft && s < 2; ++s) {
     const Table slack = iterate.slack[s];
@@ -179,9 +221,29 @@ bool Nlp::evaluate(Iterate& iterate, const Iterate* near) {
     }
   }
   iterate.penalty = sum_of(penalty);
-  iterate.cost =
-      sum_stages(problem.dims.stages, [&](int k) { return load(stage_costs_.data + k); });
+  iterate.cost = sum_stages(problem.dims.stages, [&](int k) { return load(stage_costs.data + k); });
   return finite && std::isfinite(iterate.cost + iterate.penalty);
+}
+
+bool Nlp::has_values(const Iterate& iterate) const {
+  return std::isfinite(iterate.cost) && all_finite(iterate.defect) && all_finite(iterate.rows);
+}
+
+void Nlp::evaluate_switches(const Iterate& iterate, Table out) {
+  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
+  evaluator.bind(kSwitches, out);
+  evaluator.run(&Segment::switches);
+}
+
+void Nlp::bound_rounding(const Iterate& iterate, const Iterate& out) {
+  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
+  bind_values(out);
+  evaluator.bound_rounding();
+}
+
+bool Nlp::has_singular_slope(const Iterate& iterate, const Inputs& chosen) {
+  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
+  return evaluator.has_singular_slope(chosen);
 }
 
 bool Nlp::linearise(const Iterate& iterate, bool exact) {
@@ -197,13 +259,13 @@ bool Nlp::linearise(const Iterate& iterate, bool exact) {
   matrices.hessian_version += exact || was_exact_;
   matrices.hessian = exact ? matrices.exact : matrices.gauss_newton;
   was_exact_ = exact;
-  return scaling.update(matrices, iterate.z, iterate.gradient);
+  return scaling.update(iterate.extents, iterate.gradient, iterate.rows);
 }
 
 bool Nlp::use_gauss_newton(const Iterate& iterate) {
   matrices.hessian = matrices.gauss_newton;
   ++matrices.hessian_version;
-  return scaling.update(matrices, iterate.z, iterate.gradient);
+  return scaling.update(iterate.extents, iterate.gradient, iterate.rows);
 }
 
 bool Nlp::drop_infinite_curvature(const Iterate& iterate) {

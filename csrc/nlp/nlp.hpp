@@ -25,6 +25,8 @@ struct Iterate {
 
   Table y, roots, gradient, stationarity, defect, rows;
   Sides gap;
+  Extents extents;
+  bool violates = false;         // some gap is negative
   double cost = 0, penalty = 0;  // the objective is their sum; the second is that of the slacks
 };
 
@@ -34,13 +36,15 @@ class Nlp {
 
   // Reads the limits from the inputs. Gives the failure that they amount to, if any.
   std::optional<Status> begin();
-  // Gives the relaxable rows the l1 weight `penalty`, or with 0 makes them hard again.
-  void set_elastic(double penalty);
+  // Gives the relaxable rows l1 weights of `penalty` times `prices`, or with 0 makes them hard.
+  void set_elastic(double penalty, Table prices);
   // Returns whether everything is finite. The roots of `near` are a guess of this iterate's, which
   // may then lie on another branch than the model's.
   bool evaluate(Iterate& iterate, const Iterate* near = nullptr);
+  // Whether an evaluated iterate's functions are finite, even if their slopes are not.
+  bool has_values(const Iterate& iterate) const;
   // Completes a stored solution, whose gradient and rows are known, as far as derivatives need.
-  void restore(const Iterate& iterate);
+  void restore(Iterate& iterate);
   // Fills `matrices` and `scaling` at an evaluated iterate. Returns whether they seem finite.
   bool linearise(const Iterate& iterate, bool exact);
 
@@ -49,6 +53,12 @@ class Nlp {
   // Falls back to the finite entries of Gauss-Newton's. Returns false if the Jacobians are at
   // fault.
   bool drop_infinite_curvature(const Iterate& iterate);
+
+  // See Inspection. All take the iterate's roots as they are.
+  void evaluate_switches(const Iterate& iterate, Table out);
+  // Fills the residuals of `out` with bounds on the rounding errors in those of `iterate`.
+  void bound_rounding(const Iterate& iterate, const Iterate& out);
+  bool has_singular_slope(const Iterate& iterate, const Inputs& chosen);
 
   bool is_elastic() const { return elastic_; }
   double tau() const { return evaluator.inputs.tau.data[0]; }
@@ -61,18 +71,21 @@ class Nlp {
   Matrices matrices;
   Scaling scaling;
   NewtonSystem system;
+  Table stage_costs;  // of the latest evaluation
 
  private:
   std::optional<Status> read_limits();
+  void measure_bounds();
   void drop_bounds_under_equalities();
   void classify_rows();
   void select(const Iterate& iterate, const Iterate* near = nullptr);
-  void measure_gaps(const Iterate& iterate) const;
+  void bind_values(const Iterate& iterate);
+  bool measure(Iterate& iterate) const;
 
-  Table stage_costs_, applies_;
   bool was_exact_ = false, elastic_ = false;
   std::optional<Status> limits_status_;
-  bool limits_known_ = false;
+  bool limits_known_ = false, shared_finite_ = false;
+  std::uint64_t checked_version_ = 0;  // of the shared parameters
 };
 
 }  // namespace diffmpc

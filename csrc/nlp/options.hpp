@@ -16,6 +16,13 @@ enum class Status {
   kCount
 };
 
+// What the derivatives need to know of a solve, besides its solution. It heads the state.
+struct Findings {
+  double status;
+  double energy;  // that the tolerances were set by
+  double tie;     // 1 if other points are as good
+};
+
 enum class Hessian { kAuto, kExact, kGaussNewton };
 
 // See solving/options.py.

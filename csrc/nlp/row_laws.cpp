@@ -1,5 +1,8 @@
 #include "nlp/row_laws.hpp"
 
+#include "nlp/kkt_error.hpp"
+#include "qp/springs.hpp"
+
 namespace diffmpc {
 namespace {
 
@@ -20,17 +23,20 @@ RowLaws::RowLaws(const Nlp& nlp, Arena& arena) : nlp_(nlp) {
   for (Sides* sides : {&share, &follow, &yield}) *sides = row_sides(nlp.problem, arena);
 }
 
-void RowLaws::set(const Iterate& iterate, double tau, double tolerance, bool firm_only) {
+void RowLaws::set(const Iterate& iterate, double tau, const Tolerances& tolerances, Held held) {
   const Limits& limits = nlp_.limits;
   for (int i = 0; i < spring.blocks; ++i) {
     const Vec compliance = nlp_.scaling.compliance[i];
-    const Vec near = tolerance + 1e-12 * abs(iterate.rows[i]);
+    const Vec near = tolerances.reachable(i);
+    const Vec least_push = held == Held::kFirmly    ? near
+                           : held == Held::kPressed ? Vec{}
+                                                    : -limits.movable[i];
     Vec of_side[2];
     for (int s = 0; s < 2; ++s) {
       const Vec mu = iterate.mu[s][i], slack = iterate.slack[s][i];
       const Vec distance = iterate.gap[s][i] + slack;
       const Vec push = mu * compliance;
-      const Mask pressed = (push > (firm_only ? tolerance : 0)) & (distance <= max(near, push));
+      const Mask pressed = (push > least_push) & (distance <= max(near, push));
       Vec side = tau > 0
                      ? only(distance < kInfinity, smoothed_spring(distance, mu, compliance, tau))
                      : only(pressed, splat(kRigid));
@@ -59,6 +65,9 @@ void RowLaws::set(const Iterate& iterate, double tau, double tolerance, bool fir
     share[0][i] = equality ? 1 - share[1][i] : of_side[0] * inverse;
   }
   any_spring_ = largest(spring) > 0;
+  delicate =
+      any_spring_ && !nlp_.problem.linear_quadratic &&
+      multiplier_energy(nlp_, iterate.lambda, iterate.y) > kHugeMultipliers * tolerances.energy;
 }
 
 // Stiffer rungs serve rows that are nearly dependent, and the softest a problem whose curvature

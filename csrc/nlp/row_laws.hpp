@@ -8,7 +8,7 @@
 // their limits: zero on a free side, infinite on an active one, and l2 on a violated one.
 #pragma once
 
-#include "nlp/nlp.hpp"
+#include "nlp/sizes.hpp"
 
 namespace diffmpc {
 
@@ -16,16 +16,24 @@ class RowLaws {
  public:
   RowLaws(const Nlp& nlp, Arena& arena);
 
-  // With `firm_only`, a row that its multiplier barely presses against its bound counts as free.
-  void set(const Iterate& iterate, double tau, double tolerance, bool firm_only = false);
+  // Which of the rows at their bounds count as held there.
+  enum class Held {
+    kFirmly,    // those whose multiplier would move them by more than the tolerance
+    kPressed,   // those with any multiplier
+    kTouching,  // all
+  };
+
+  void set(const Iterate& iterate, double tau, const Tolerances& tolerances, Held held);
 
   // An infinite spring cannot be factorised. The rungs are finite stand-ins to try in turn, whose
   // error iterative refinement removes.
   int rungs() const { return any_spring_ ? 4 : 1; }
+  static constexpr int kStiffestRung = 2;
   void choose_stiffness(int rung);
 
-  Table spring;  // of the row: the sum over its sides
-  Sides share;   // of each side in that sum
+  bool delicate = false;  // rows may be nearly dependent
+  Table spring;           // of the row: the sum over its sides
+  Sides share;            // of each side in that sum
   Sides follow, yield;
   // With them, a correction to a multiplier is  stiffness * (row's miss) - leak * (its excess).
   Table stiffness, leak, rigidity;

@@ -7,6 +7,7 @@ Sensitivity::Sensitivity(Nlp& nlp, const Options& options, Arena& arena)
       input_seed(nlp.problem.dims, arena),
       nlp_(nlp),
       options_(options),
+      tolerances_(nlp.problem, options.tolerance, arena),
       laws_(nlp, arena),
       kkt_(nlp, laws_, arena),
       cost_(arena, 1, nlp.problem.dims.stride),
@@ -31,8 +32,9 @@ bool Sensitivity::begin() {
 bool Sensitivity::linearise() {
   if (!linearised_) {
     linearised_ = nlp_.linearise(iterate, true);
-    laws_.set(iterate, nlp_.tau(), options_.tolerance);
-    kkt_.reset();
+    tolerances_.set(nlp_, iterate, findings.energy);
+    laws_.set(iterate, nlp_.tau(), tolerances_, RowLaws::Held::kPressed);
+    kkt_.reset(findings.tie ? KktSolver::kTieBreak : 0);
   }
   return *linearised_;
 }
@@ -104,9 +106,36 @@ Task<bool> Sensitivity::forward(bool parameters) {
     }
   }
   seed_forward_system();
-  const bool accurate = co_await kkt_.solve();
-  read_forward_solution();
-  co_return accurate;
+  bool accurate = false;
+  if (!findings.tie || !has_envelope()) accurate = co_await kkt_.solve();
+  if (accurate) read_forward_solution();
+  if (accurate && !findings.tie) co_return true;
+
+  // Tied minima share their cost, which has a derivative though they have none.
+  for (Table table : {output_seed.z, output_seed.lambda, output_seed.y, output_seed.slack}) {
+    table.fill(findings.tie && options_.zero_on_failure ? 0 : kNaN);
+  }
+  if (!has_envelope() || !nlp_.problem.linear_quadratic) co_return accurate;
+  output_seed.cost.data[0] = envelope();
+  co_return true;
+}
+
+// At an unsmoothed solution, the objective changes as the Lagrangian does with the solution fixed.
+bool Sensitivity::has_envelope() const {
+  return !options_.rti && (nlp_.tau() == 0 || !nlp_.limits.any_inequality);
+}
+
+double Sensitivity::envelope() const {
+  Vec of_sides{};
+  for (int s = 0; s < 2; ++s) {
+    for (int i = 0; i < rows_.blocks; ++i) {
+      const Vec slack = iterate.slack[s][i];
+      of_sides +=
+          slack * (l1_[i] + slack * l2_[i] / 2) - kSign[s] * iterate.mu[s][i] * bound_[s][i];
+    }
+  }
+  return dot(iterate.lambda, kkt_.defect) + dot(iterate.y, rows_) + sum_of(of_sides) +
+         sum_stages(nlp_.problem.dims.stages, [&](int k) { return load(cost_.data + k); });
 }
 
 // The transposes of read_forward_solution and seed_forward_system. The system is symmetric.
@@ -145,7 +174,7 @@ void Sensitivity::read_reverse_solution() {
   }
 }
 
-// At an unsmoothed solution, the objective changes as the Lagrangian does with the solution fixed.
+// The transpose of envelope().
 void Sensitivity::add_envelope(double cost_seed) {
   defect_.add(cost_seed, iterate.lambda);
   rows_.add(cost_seed, iterate.y);
@@ -159,12 +188,14 @@ void Sensitivity::add_envelope(double cost_seed) {
 
 Task<bool> Sensitivity::reverse(bool parameters) {
   const double cost_seed = output_seed.cost.data[0];
-  const bool envelope = !options_.rti && (nlp_.tau() == 0 || !nlp_.limits.any_inequality);
+  const bool envelope = has_envelope();
   for (Table table : {stationarity_, defect_, rows_, l1_, l2_, bound_[0], bound_[1]}) table.fill(0);
 
   const Outputs& seed = output_seed;
-  if (!envelope || !is_zero(seed.z) || !is_zero(seed.lambda) || !is_zero(seed.y) ||
-      !is_zero(seed.slack)) {
+  const bool cost_alone =
+      is_zero(seed.z) && is_zero(seed.lambda) && is_zero(seed.y) && is_zero(seed.slack);
+  if (findings.tie && !cost_alone) co_return false;
+  if (!envelope || !cost_alone) {
     if (!linearise()) co_return false;
     seed_reverse_system(envelope ? 0 : cost_seed);
     const bool accurate = co_await kkt_.solve();

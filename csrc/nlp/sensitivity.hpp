@@ -27,11 +27,14 @@ class Sensitivity {
   Task<bool> reverse(bool parameters);
 
   Iterate iterate;
+  Findings findings{};
   Inputs input_seed;
   Outputs output_seed;
 
  private:
   bool linearise();
+  bool has_envelope() const;
+  double envelope() const;
   void run_tape();
   Vec penalty_slope(int s, int i) const;
   void seed_forward_system();
@@ -42,6 +45,7 @@ class Sensitivity {
 
   Nlp& nlp_;
   const Options& options_;
+  Tolerances tolerances_;
   RowLaws laws_;
   KktSolver kkt_;
   // What the tape writes in forward mode and reads in reverse mode.

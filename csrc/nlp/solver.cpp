@@ -4,6 +4,17 @@ namespace diffmpc {
 
 namespace {
 
+using enum Sqp::Strategy;
+using Reach = Nudge::Reach;
+
+// Nudges, as shares of a variable's size. The last is for sizes that were guessed far too large.
+constexpr double kNudge = 1e-2;
+constexpr double kNudgesOfStart[] = {kNudge, -kNudge, 1e-12};
+// The iterations that a nudged solution gets to show that there is a better point.
+constexpr int kTrialIterations = 20;
+// A better point's objective is lower by this share of the energy, which is beyond the tolerances.
+constexpr double kBetter = 1e-6;
+
 // Of several failures, the most telling is reported.
 int rank(Status status) {
   return status == Status::kNotFinite       ? 0
@@ -12,29 +23,27 @@ int rank(Status status) {
                                             : 3;
 }
 
+double residual_of(const KktError& error) { return std::max(error.absolute, error.immovable); }
+
 }  // namespace
 
-Task<bool> Solver::attempt(Sqp::Strategy strategy, int limit) {
-  const Status status = co_await sqp.run(strategy, limit);
-  const KktError& error = sqp.iterates.error;
-  const double reached = std::max(error.absolute, error.immovable);
-  const bool solved = status == Status::kSuccess;
-  if (solved || !status_ ||
-      std::pair(rank(status), -reached) > std::pair(rank(*status_), -residual)) {
-    status_ = status;
-    residual = reached;
-    if (!solved) kept_.copy(solution());
-  }
-  co_return solved;
-}
+Solver::Solver(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
+    : sqp(nlp, backend, options, arena),
+      nlp_(nlp),
+      options_(options),
+      kinks_(nlp, sqp.iterates, arena),
+      kept_(nlp.problem, arena),
+      sizes_(arena.take<double>(nlp.problem.dims.nz())) {}
 
 Task<Status> Solver::solve(bool guessed) {
-  using enum Sqp::Strategy;
   Iterates& iterates = sqp.iterates;
   sqp.iterations = 0;
   residual = kInfinity;
+  energy_ = 0;
+  tie_ = on_kink_ = first_state_nudged_ = false;
   status_ = nlp_.begin();
   if (status_) {
+    if (*status_ == Status::kNotFinite && sqp.log.is_open()) sqp.log.write(find_input_fault(nlp_));
     iterates.start_cold();
     iterates.present.cost = iterates.present.penalty = 0;
     present_failure();
@@ -47,35 +56,136 @@ Task<Status> Solver::solve(bool guessed) {
     iterates.start_warm();
     solved = co_await attempt(kDirect, options_.max_iterations);
   }
-
-  // The cold attempts share a budget of their own.
-  const int spent = sqp.iterations, limit = spent + options_.max_iterations;
-  const bool has_second = !nlp_.problem.linear_quadratic && !options_.rti;
+  // All that follows shares a budget of its own.
+  const int limit = sqp.iterations + options_.max_iterations;
+  if (!solved) solved = co_await solve_cold(limit);
+  if (solved && !options_.rti && nlp_.problem.switches() > 0) solved = co_await leave_kinks(limit);
   if (!solved) {
-    iterates.start_cold();
-    solved = co_await attempt(kDirect, limit);
+    restore_kept();
+    present_failure();
   }
+  co_return *status_;
+}
+
+Task<bool> Solver::attempt(Sqp::Strategy strategy, int limit) {
+  const Status status = co_await sqp.run(strategy, limit);
+  const bool solved = status == Status::kSuccess;
+  if (solved || !status_ ||
+      std::pair(rank(status), -residual_of(sqp.iterates.error)) >
+          std::pair(rank(*status_), -residual)) {
+    record(status);
+  }
+  co_return solved;
+}
+
+void Solver::record(Status status) {
+  status_ = status;
+  residual = residual_of(sqp.iterates.error);
+  energy_ = sqp.iterates.tolerances.energy;
+  tie_ = sqp.found_tie;
+  if (status != Status::kSuccess) kept_.copy(solution());
+}
+
+void Solver::restore_kept() {
+  sqp.iterates.present.copy(kept_);
+  nlp_.evaluate(sqp.iterates.present);
+}
+
+Task<bool> Solver::solve_cold(int limit) {
+  Iterates& iterates = sqp.iterates;
+  const int spent = sqp.iterations;
+  iterates.start_cold();
+  bool solved = co_await attempt(kDirect, limit);
   // Bounds often keep a model's functions defined, and zero may lie outside them.
-  if (!solved && sqp.iterations == spent && iterates.move_within_bounds()) {
+  if (!solved && sqp.iterations == spent && move_within_bounds(nlp_, iterates.present.z)) {
     solved = co_await attempt(kDirect, limit);
   }
+  if (!solved) solved = co_await solve_nearby(limit);
+  const bool has_second = !nlp_.problem.linear_quadratic && !options_.rti;
   // Held at x0, a stiff model may ignite at every stage, and no QP can resolve that growth.
   if (!solved && has_second && iterates.present.roots.size() > 0 && sqp.iterations < limit) {
     iterates.start_cold();
-    iterates.move_within_bounds();
+    move_within_bounds(nlp_, iterates.present.z);
     if (iterates.simulate()) solved = co_await attempt(kDirect, limit);
   }
   if (!solved && has_second && sqp.iterations > spent && sqp.iterations < limit) {
     iterates.start_cold();
-    iterates.move_within_bounds();
+    move_within_bounds(nlp_, iterates.present.z);
     solved = co_await attempt(kInterior, limit);
   }
-  if (!solved) {
-    iterates.present.copy(kept_);
-    nlp_.evaluate(iterates.present);
-    present_failure();
+  co_return solved;
+}
+
+// Starts beside the cold start, if that has values but no derivatives, or sits on a kink.
+Task<bool> Solver::solve_nearby(int limit) {
+  Iterate& start = sqp.iterates.present;
+  sqp.iterates.start_cold();
+  nlp_.evaluate(start);
+  const bool inside = !nlp_.has_values(start);
+  if (inside) move_within_bounds(nlp_, start.z);
+  const bool has_slopes = nlp_.evaluate(start) && nlp_.linearise(start, false);
+  if (has_slopes ? !kinks_.are_near(Reach::kVariables) : !nlp_.has_values(start)) co_return false;
+
+  for (const double length : kNudgesOfStart) {
+    if (sqp.iterations >= limit && !options_.rti) break;
+    sqp.iterates.start_cold();
+    if (inside) move_within_bounds(nlp_, start.z);
+    if (has_slopes) {
+      if (std::fabs(length) < kNudge) break;
+      Nudge{length, Nudge::Signs::kAlike, Reach::kVariables}.apply(nlp_, kinks_.units().variable,
+                                                                   start.z);
+    } else {
+      nudge_blindly(nlp_, length, start.z, sizes_);
+    }
+    // The first state stays as it is, and may be the very point that has no derivative.
+    const bool singular = !nlp_.evaluate(start) || !nlp_.linearise(start, false);
+    if (singular) nudge_first_state(nlp_, length, start.z);
+    const bool solved = co_await attempt(kDirect, limit);
+    first_state_nudged_ = solved && singular;
+    if (solved) co_return true;
   }
-  co_return *status_;
+  co_return false;
+}
+
+// Returns whether it ends at a solution that no pattern of nudges improves on.
+Task<bool> Solver::leave_kinks(int limit) {
+  Iterates& iterates = sqp.iterates;
+  for (int pattern = 0, fruitless = 0; fruitless < Nudge::kPatterns; ++pattern) {
+    if (fruitless == 0) {
+      if (!kinks_.are_near(Reach::kVariables) || !kinks_.mislead(Reach::kVariables)) co_return true;
+      kept_.copy(solution());
+    }
+    if (sqp.iterations >= limit) {
+      status_ = Status::kMaxIterations;
+      co_return false;
+    }
+    const double objective = sqp.objective();
+    const double aim =
+        objective - kBetter * kinks_.units().energy - Tolerances::kRounding * std::fabs(objective);
+    Nudge::of_pattern(pattern % Nudge::kPatterns, kNudge, Reach::kVariables)
+        .apply(nlp_, kinks_.units().variable, iterates.present.z);
+    Status status = co_await sqp.run(kLocal, std::min(limit, sqp.iterations + kTrialIterations));
+    const bool better = status == Status::kSuccess
+                            ? sqp.objective() < aim
+                            : status != Status::kNotFinite && sqp.merit() < aim;
+    if (!better) {
+      restore_kept();
+      ++fruitless;
+      continue;
+    }
+    if (status == Status::kMaxIterations) status = co_await sqp.run(kLocal, limit);
+    record(status);
+    if (status != Status::kSuccess) co_return false;
+    fruitless = 0;
+  }
+  co_return on_kink_ = true;
+}
+
+Task<bool> Solver::is_differentiable(const Inputs& chosen) {
+  if (tie_ || on_kink_ || nlp_.has_singular_slope(solution(), chosen)) co_return false;
+  const bool regular = co_await sqp.regularity.has_derivatives(!options_.rti);
+  const bool suspect = regular && (first_state_nudged_ || kinks_.are_near(Reach::kFirstStateToo));
+  co_return regular && !(suspect && kinks_.mislead(Reach::kFirstStateToo));
 }
 
 // A loss on the outputs must stay finite, even in float32, or masking it would leave NaN in its

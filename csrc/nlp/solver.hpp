@@ -1,34 +1,45 @@
-// Solves one problem: from the guess, then from the cold start, then by another strategy.
+// Solves one problem: from the guess, then from the cold start and points near it, then by another
+// strategy. A solution that sits on a kink of the model must also withstand a nudge.
 #pragma once
 
+#include "nlp/kinks.hpp"
 #include "nlp/sqp.hpp"
 
 namespace diffmpc {
 
 class Solver {
  public:
-  Solver(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
-      : sqp(nlp, backend, options, arena),
-        nlp_(nlp),
-        options_(options),
-        kept_(nlp.problem, arena) {}
+  Solver(Nlp& nlp, Backend& backend, const Options& options, Arena& arena);
 
   // With `guessed`, solution() holds a z, lambda and y to start from. Afterwards it is finite.
   Task<Status> solve(bool guessed);
+  // After a success: whether its derivatives exist, in x0 and the parameters that `chosen` marks.
+  Task<bool> is_differentiable(const Inputs& chosen);
 
   const Iterate& solution() const { return sqp.iterates.present; }
+  bool has_nudged_first_state() const { return first_state_nudged_; }
+  Findings findings() const { return {double(*status_), energy_, double(tie_)}; }
 
   Sqp sqp;
   double residual = 0;
 
  private:
   Task<bool> attempt(Sqp::Strategy strategy, int limit);
+  void record(Status status);
+  Task<bool> solve_cold(int limit);
+  Task<bool> solve_nearby(int limit);
+  Task<bool> leave_kinks(int limit);
+  void restore_kept();
   void present_failure();
 
   Nlp& nlp_;
   const Options& options_;
-  Iterate kept_;  // the best of the failed attempts
+  Kinks kinks_;
+  Iterate kept_;  // the best of the attempts
+  double* sizes_;
   std::optional<Status> status_;
+  double energy_ = 0;
+  bool tie_ = false, on_kink_ = false, first_state_nudged_ = false;
 };
 
 }  // namespace diffmpc

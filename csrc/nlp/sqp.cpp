@@ -1,36 +1,55 @@
 #include "nlp/sqp.hpp"
 
+#include "qp/springs.hpp"
+
 namespace diffmpc {
 namespace {
 
-constexpr double kDivergedVariable = 1e15, kDivergedCost = -1e30;
 constexpr double kShortestStep = 1e-4;
-// The interior strategy's tau, relative to the cost's forces, and how many values it takes.
+// The interior strategy's tau, in units of energy, and how many values it takes.
 constexpr double kFirstTau = 1e-3;
 constexpr int kTauLevels = 2;
 constexpr int kMaxFailedSearches = 5, kMaxEscapes = 2;
 // The error that a QP may leave, relative to its step. The next iteration removes it.
 constexpr double kQpAccuracy = 1e-4;
+// A QP's tolerance: a share of the SQP's, but not less than rounding leaves of a row's size.
+constexpr double kQpShare = 0.1, kQpRounding = 1e-14;
+// In units: the defects of an iterate that is on the dynamics, and the violations of a nearly
+// feasible one.
+constexpr double kOnDynamics = 1e-6, kNearlyFeasible = 1e-4;
 
 }  // namespace
 
 Sqp::Sqp(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
     : iterates(nlp, options.tolerance, arena),
+      regularity(nlp, iterates, arena),
       nlp_(nlp),
       options_(options),
       qp_solver_(nlp.problem, nlp.system, backend, arena),
       step_(nlp.problem, arena),
       corrected_step_(nlp.problem, arena),
       curvature_(nlp, options.hessian),
-      elastic_(nlp, iterates, options.tolerance),
+      elastic_(nlp, iterates, arena),
       watchdog_(nlp.problem, arena),
-      filter_(nlp),
-      laws_(nlp, arena) {}
+      filter_(nlp, iterates.units),
+      projected_search_(nlp, iterates, filter_, arena),
+      progress_(nlp.problem, iterates, arena),
+      qp_tolerance_(row_table(nlp.problem, arena)),
+      y_change_(row_table(nlp.problem, arena)) {}
 
 Task<Status> Sqp::run(Strategy strategy, int limit) {
-  if (!begin(strategy)) co_return Status::kNotFinite;
-  Task<Status> steps = options_.rti ? real_time_step() : iterate(limit);
-  Status status = co_await steps;
+  Status status = Status::kNotFinite;
+  const bool begun = begin(strategy);
+  write_log_line();
+  if (begun) {
+    Task<Status> steps = options_.rti ? real_time_step() : iterate(limit);
+    status = co_await steps;
+  }
+  if (status == Status::kNotFinite && log.is_open()) {
+    // Only a real-time step fails at its trial, since it cannot be shortened.
+    if (!begun || !options_.rti) iterates.trial.copy(iterates.present);
+    log.write(find_model_fault(nlp_, iterates.trial));
+  }
   // The penalty may outgrow what the arithmetic can resolve before it reaches its limit.
   if (status == Status::kStalled && elastic_.is_futile()) status = Status::kInfeasible;
   if (elastic_.is_on()) elastic_.leave();
@@ -38,41 +57,45 @@ Task<Status> Sqp::run(Strategy strategy, int limit) {
 }
 
 bool Sqp::begin(Strategy strategy) {
-  const bool direct = strategy == Strategy::kDirect;
+  const bool interior = strategy == Strategy::kInterior;
   Iterate& start = iterates.present;
   elastic_.reset();
-  curvature_.reset(!direct);
+  curvature_.reset(interior);
+  found_tie = false;
   objective_changed();
   failed_searches_ = escapes_ = tau_reductions_ = 0;
   logged_factorisations_ = nlp_.system.factorisations;
-  iterates.error = {.absolute = kInfinity};
+  iterates.error = {.absolute = kInfinity, .infeasibility = kInfinity};
+  iterates.last_step = {};
   if (!nlp_.evaluate(start) || !curvature_.linearise(start)) return false;
 
+  iterates.choose_units();
+  progress_.begin();
   iterates.tau = nlp_.tau();
-  if (!direct && nlp_.limits.any_inequality) {
-    iterates.tau = std::max(iterates.tau, kFirstTau * nlp_.scaling.typical_force(start.gradient));
+  if (interior && nlp_.limits.any_inequality) {
+    iterates.tau = std::max(iterates.tau, kFirstTau * iterates.units.energy);
   }
   if (!iterates.refresh()) return false;
   // Without dynamics there are no gaps to close, and a full step might only leave the guess's
   // basin.
-  watchdog_.reset(direct && nlp_.problem.dims.stages > 1, iterates);
-  write_log_line();
+  watchdog_.reset(strategy == Strategy::kDirect && nlp_.problem.dims.stages > 1, iterates);
   return true;
 }
 
 Task<Status> Sqp::iterate(int limit) {
   while (true) {
-    if (!lower_tau() && has_converged()) {
+    if (may_be_held_up_by_rounding(limit)) iterates.allow_for_rounding();
+    if (!lower_tau() && progress_.has_converged()) {
       const Verdict verdict = co_await conclude(iterations < limit);
       if (verdict) co_return *verdict;
     }
     if (iterations >= limit) co_return Status::kMaxIterations;
-    if (largest(iterates.present.z) > kDivergedVariable || iterates.present.cost < kDivergedCost) {
-      if (!stop_full_steps()) co_return Status::kUnbounded;
-    }
+    if (progress_.has_diverged() && !stop_full_steps()) co_return Status::kUnbounded;
     ++iterations;
     const Verdict failure = co_await find_step();
-    if (!failure && take_full_step()) {
+    bool projected = delicate_ && !failure;
+    if (projected) projected = co_await search_along_dynamics();
+    if (projected || (!failure && take_full_step())) {
       review_step();
     } else if (!stop_full_steps()) {
       if (failure) co_return *failure;
@@ -92,25 +115,24 @@ Task<Status> Sqp::real_time_step() {
   iterates.accept(step_, 1);
   if (!iterates.confirm_roots()) co_return Status::kNotFinite;
   write_log_line();
-  const bool violated = elastic_.is_on() ? elastic_.is_needed()
-                                         : nlp_.problem.linear_quadratic &&
-                                               iterates.error.immovable > options_.tolerance;
+  const bool violated = elastic_.is_on()
+                            ? elastic_.is_needed()
+                            : nlp_.problem.linear_quadratic && iterates.breaks_immovable_row();
   co_return violated ? Status::kInfeasible : Status::kSuccess;
 }
 
-// Where rounding keeps the residual above its tolerance, the steps must have died down instead.
-bool Sqp::has_converged() const {
-  const double step = iterates.last_step.size;
-  const bool settled =
-      step <= options_.tolerance || (since_best_ >= 3 && step * step <= options_.tolerance);
-  return iterates.error.relative <= 1 || (iterates.error.relaxed <= 1 && settled);
+// Small variables have small tolerances, which the rounding of a model's constants may not allow.
+bool Sqp::may_be_held_up_by_rounding(int limit) const {
+  return iterates.error.absolute <= options_.tolerance && !progress_.has_converged() &&
+         (progress_.stagnates() || iterations >= limit);
 }
 
 // Returns whether tau is still above the problem's own, or has only just reached it.
 bool Sqp::lower_tau() {
   if (iterates.tau == nlp_.tau()) return false;
   const Iterates::Step step = iterates.last_step;
-  if (has_converged() || (step.length == 1 && step.size < 0.3 && curvature_.damping < 1)) {
+  if (progress_.has_converged() ||
+      (step.length == 1 && step.size < 0.3 && curvature_.damping < 1)) {
     iterates.tau =
         ++tau_reductions_ < kTauLevels ? std::max(nlp_.tau(), iterates.tau / 10) : nlp_.tau();
     iterates.refresh();
@@ -121,24 +143,33 @@ bool Sqp::lower_tau() {
 
 Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
   if (!iterates.confirm_roots()) co_return Status::kNotFinite;
-  if (!has_converged()) {
+  if (!progress_.has_converged()) {
     objective_changed();
     co_return std::nullopt;
   }
   if (elastic_.is_on()) {
-    if (!elastic_.is_needed()) {
-      elastic_.leave();
-    } else if (!elastic_.raise_penalty()) {
-      co_return Status::kInfeasible;
+    if (elastic_.is_needed()) {
+      objective_changed();
+      co_return elastic_.raise_penalty() ? Verdict() : Status::kInfeasible;
     }
+    const Iterates::Step step = iterates.last_step;
+    elastic_.leave();
+    iterates.last_step = step;
+    const bool converged = progress_.has_converged();
     objective_changed();
-    co_return std::nullopt;
+    if (!converged) co_return std::nullopt;
   }
-  if (iterates.error.immovable > options_.tolerance) co_return Status::kInfeasible;
-  if (known_minimum_) co_return Status::kSuccess;
-  if (!curvature_.linearise_exactly(iterates.present)) co_return Status::kNotFinite;
-  const bool minimum = co_await is_strict_minimum();
-  if (minimum) co_return Status::kSuccess;
+  if (iterates.breaks_immovable_row()) co_return Status::kInfeasible;
+  bool strict = known_minimum_;
+  if (!strict) {
+    if (!curvature_.linearise_exactly(iterates.present)) co_return Status::kNotFinite;
+    strict = co_await regularity.curves_upwards();
+  }
+  // With no higher terms, a flat direction leads to points that are as good, and no better.
+  if (nlp_.problem.linear_quadratic && (!strict || regularity.has_doubtful_pivot(known_minimum_))) {
+    found_tie = co_await regularity.is_tie(strict);
+  }
+  if (strict || found_tie) co_return Status::kSuccess;
 
   // The curvature of a linear-quadratic problem is the same everywhere, but its active set is not.
   const bool hopeless = nlp_.problem.linear_quadratic && !nlp_.limits.any_inequality;
@@ -160,39 +191,32 @@ bool Sqp::last_qp_shows_minimum() const {
   }
   // A row that was held with next to no force may hide a way down.
   Vec weak{};
-  for (int i = 0; iterates.smoothing() == 0 && i < step_.rows.blocks; ++i) {
+  for (int i = 0; iterates.smoothing() == 0 && qp_solver_.holds_any_row() && i < step_.rows.blocks;
+       ++i) {
     const Vec push = abs(iterates.present.y[i]) * nlp_.scaling.compliance[i];
     const Vec held = qp_solver_.active_set()[i] * (1 - nlp_.limits.equality[i]);
-    weak += only(push <= options_.tolerance, abs(held));
+    weak += only(push <= iterates.tolerances.reachable(i), abs(held));
   }
   if (sum_of(weak) > 0) return false;
   if (nlp_.problem.linear_quadratic) return true;
-  const Iterate &now = iterates.present, &before = iterates.trial;
-  Vec y_change{};
-  for (int i = 0; i < now.y.blocks; ++i) y_change = max(abs(now.y[i] - before.y[i]), y_change);
   const double* const metric = nlp_.scaling.metric;
   const double usual_pivot = *std::max_element(metric, metric + std::max(1, nlp_.problem.dims.nu));
   const double allowed = 0.05 * std::min(1.0, nlp_.system.smallest_pivot / usual_pivot);
-  return 10 * iterates.last_step.size <= allowed &&
-         largest(step_.lambda) + max_of(y_change) <=
-             allowed * (largest(now.lambda) + largest(now.y));
-}
-
-Task<bool> Sqp::is_strict_minimum() {
-  laws_.set(iterates.present, iterates.tau, options_.tolerance, true);
-  nlp_.system.gradient.fill(0);
-  nlp_.system.defect.fill(0);
-  for (int rung = 0; rung < laws_.rungs(); ++rung) {
-    laws_.choose_stiffness(rung);
-    const bool definite = co_await nlp_.system.factorise_and_solve(laws_.stiffness, 0, false);
-    if (definite) co_return true;
-  }
-  co_return false;
+  if (10 * iterates.last_step.size > allowed) return false;
+  const Iterate &now = iterates.present, &before = iterates.trial;
+  y_change_.assign([&](int i) { return now.y[i] - before.y[i]; });
+  return 4 * multiplier_energy(nlp_, step_.lambda, y_change_) <=
+         allowed * allowed * multiplier_energy(nlp_, now.lambda, now.y);
 }
 
 Qp Sqp::qp() const {
   const Iterate& at = iterates.present;
-  const bool last = nlp_.problem.linear_quadratic || options_.rti;
+  const bool last = nlp_.problem.linear_quadratic || options_.rti || delicate_;
+  const Tolerances& tolerances = iterates.tolerances;
+  qp_tolerance_.assign([&](int i) {
+    return max(kQpShare * tolerances.row[i], kQpRounding * tolerances.row_size[i]);
+  });
+  const double share = kQpShare * options_.tolerance;
   return {nlp_.matrices,
           nlp_.scaling,
           nlp_.limits,
@@ -204,14 +228,18 @@ Qp Sqp::qp() const {
           at.y,
           iterates.tau,
           curvature_.damping,
-          options_.tolerance / 10,
-          last ? 0 : kQpAccuracy};
+          tolerances.row_size,
+          qp_tolerance_,
+          tolerances.energy * share * share,
+          last ? 0 : kQpAccuracy,
+          delicate_};
 }
 
 Task<Sqp::Verdict> Sqp::find_step() {
   const Iterate& at = iterates.present;
   curvature_.begin_step();
   if (!curvature_.linearise(at)) co_return Status::kNotFinite;
+  delicate_ = is_delicate();
   while (true) {
     const Qp subproblem = qp();
     const QpStatus status = co_await qp_solver_.solve(subproblem, step_);
@@ -254,8 +282,36 @@ bool Sqp::is_acceptable(double length) {
   if (filter_.accepts(iterates.trial, length)) return true;
   if (length < 1) return false;
   const KktError error = iterates.error_at(iterates.trial);
-  const double best = std::min(best_error_, iterates.error.absolute);
-  return error.absolute <= best / 10 || error.relaxed <= 1;
+  const double best = std::min(progress_.best_error(), iterates.error.scaled);
+  return error.scaled <= best / 10 || error.relaxed <= 1;
+}
+
+// Nearly dependent rows show where the iterate is all but feasible, and either the multipliers are
+// huge or the last violations will not go.
+bool Sqp::is_delicate() const {
+  const Iterate& at = iterates.present;
+  const Units& units = iterates.units;
+  if (nlp_.problem.linear_quadratic || options_.rti ||
+      !(nlp_.limits.may_conflict || elastic_.is_on()) ||
+      units.largest_defect(nlp_, at) > kOnDynamics ||
+      elastic_.largest_violation() > kNearlyFeasible) {
+    return false;
+  }
+  const bool stagnates = progress_.stagnates() && progress_.best_error() < kNearlyFeasible &&
+                         !elastic_.is_on() && elastic_.could_help();
+  return stagnates || multiplier_energy(nlp_, at.lambda, at.y) > kHugeMultipliers * units.energy;
+}
+
+Task<bool> Sqp::search_along_dynamics() {
+  const bool moved = co_await projected_search_.run(step_);
+  qp_solver_.factors_match_solution = false;
+  curvature_.invalidate();
+  if (moved) {
+    watchdog_.reset(false, iterates);
+  } else {
+    curvature_.linearise(iterates.present);
+  }
+  co_return moved;
 }
 
 Task<bool> Sqp::search_line() {
@@ -289,21 +345,25 @@ void Sqp::review_step() {
   const Iterates::Step step = iterates.last_step;
   write_log_line();
   known_minimum_ = last_qp_shows_minimum();
-  since_best_ = iterates.error.absolute < 0.9 * best_error_ ? 0 : since_best_ + 1;
-  best_error_ = std::min(best_error_, iterates.error.absolute);
+  progress_.record();
   // There is no restoration phase, so entries that block the way are dropped.
   if (step.length < 0.02) filter_.forget();
   curvature_.end_step(step, watchdog_.is_active());
 
+  if (!watchdog_.is_active() && iterates.has_outgrown_units()) {
+    iterates.choose_units();
+    iterates.refresh();
+    return objective_changed();
+  }
   if (!elastic_.is_on() && step.length < 0.01 && elastic_.could_help()) {
     elastic_.enter(true);
     curvature_.prefer_exact();
     return objective_changed();
   }
-  if (!elastic_.is_on() || step.length == 0) return;
+  if (!elastic_.is_on() || step.length == 0 || delicate_) return;
   const bool stuck =
       step.size < 1e-2 && std::fabs(filter_.promised_decrease()) < 1e-3 * iterates.present.penalty;
-  if (step.length == 1 && elastic_.may_leave()) {
+  if (step.length == 1 && elastic_.may_leave() && !progress_.has_converged()) {
     elastic_.leave();
     objective_changed();
   } else if (stuck && elastic_.is_needed() && elastic_.raise_penalty()) {
@@ -313,8 +373,7 @@ void Sqp::review_step() {
 
 void Sqp::objective_changed() {
   filter_.reset();
-  best_error_ = kInfinity;
-  since_best_ = 0;
+  progress_.reset();
   known_minimum_ = false;
 }
 

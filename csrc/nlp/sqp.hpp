@@ -5,7 +5,9 @@
 #include "nlp/elastic.hpp"
 #include "nlp/filter.hpp"
 #include "nlp/iteration_log.hpp"
-#include "nlp/row_laws.hpp"
+#include "nlp/progress.hpp"
+#include "nlp/projected_search.hpp"
+#include "nlp/regularity.hpp"
 #include "nlp/watchdog.hpp"
 #include "qp/qp_solver.hpp"
 
@@ -16,6 +18,7 @@ class Sqp {
   enum class Strategy {
     kDirect,    // full steps first, and the problem's own tau throughout
     kInterior,  // a line search throughout, and a tau that starts large and falls
+    kLocal,     // a line search throughout, and the problem's own tau
   };
 
   Sqp(Nlp& nlp, Backend& backend, const Options& options, Arena& arena);
@@ -23,9 +26,16 @@ class Sqp {
   // From `iterates.present`, until `iterations` reaches `limit` at most.
   Task<Status> run(Strategy strategy, int limit);
 
+  // At the present iterate. The second adds a price for its infeasibility that errs on the high
+  // side.
+  double objective() const { return filter_.objective(iterates.present, iterates.smoothing()); }
+  double merit() const { return filter_.merit(iterates.present, iterates.smoothing()); }
+
   Iterates iterates;
+  Regularity regularity;
   IterationLog log;
   int iterations = 0;
+  bool found_tie = false;  // the last success is one of many minima
 
  private:
   using Verdict = std::optional<Status>;  // none means to go on
@@ -34,16 +44,17 @@ class Sqp {
   Task<Status> iterate(int limit);
   Task<Status> real_time_step();
 
-  bool has_converged() const;
+  bool may_be_held_up_by_rounding(int limit) const;
   bool lower_tau();
   Task<Verdict> conclude(bool may_go_on);
   bool last_qp_shows_minimum() const;
-  Task<bool> is_strict_minimum();
 
   Qp qp() const;
   Task<Verdict> find_step();
   bool take_full_step();
   bool stop_full_steps();
+  bool is_delicate() const;
+  Task<bool> search_along_dynamics();
   Task<bool> search_line();
   bool is_acceptable(double length);
   void review_step();
@@ -58,10 +69,12 @@ class Sqp {
   Elastic elastic_;
   Watchdog watchdog_;
   Filter filter_;
-  RowLaws laws_;
-  double best_error_ = 0;
-  int since_best_ = 0, failed_searches_ = 0, escapes_ = 0, tau_reductions_ = 0;
+  ProjectedSearch projected_search_;
+  Progress progress_;
+  Table qp_tolerance_, y_change_;
+  int failed_searches_ = 0, escapes_ = 0, tau_reductions_ = 0;
   bool known_minimum_ = false;
+  bool delicate_ = false;  // in this iteration, rows may be nearly dependent
   std::uint64_t logged_factorisations_ = 0;
 };
 

@@ -15,7 +15,7 @@ class Watchdog {
   void reset(bool enabled, const Iterates& iterates) {
     active_ = enabled;
     at_safe_iterate_ = true;
-    first_error_ = best_error_ = iterates.error.absolute;
+    first_error_ = best_error_ = iterates.error.scaled;
     strikes_ = 0;
   }
 
@@ -24,7 +24,7 @@ class Watchdog {
 
   // To be called after each full step. Returns whether they may go on.
   bool approves(const Iterates& iterates) {
-    const double error = iterates.error.absolute;
+    const double error = iterates.error.scaled;
     const bool better = error < 0.9 * best_error_ || iterates.error.relaxed <= 1;
     const bool safe = better && error <= kSafeReduction * first_error_;
     if (at_safe_iterate_ && !safe) safe_.copy(iterates.trial);

@@ -2,6 +2,8 @@
 // rest force is corrected until it sits at its bound: the method of multipliers.
 #include "qp/active_set.hpp"
 
+#include "qp/springs.hpp"
+
 namespace diffmpc {
 namespace {
 
@@ -10,6 +12,10 @@ namespace {
 constexpr double kControlStiffness = 1e6, kStateStiffness = 1e9;
 constexpr double kStiffening = 1e3, kMaxStiffening = 1e6;
 constexpr int kMaxCorrections = 6;
+// Nearly dependent rows need more corrections, and to this share of the tolerance, since a small
+// miss goes with a large error in the multipliers.
+constexpr int kDelicateCorrections = 4;
+constexpr double kDelicateError = 1e-5;
 
 }  // namespace
 
@@ -57,7 +63,7 @@ void ActiveSet::assemble(const Qp& qp) {
     base_[i] = base;
     y[i] = y[i] - leak * (y[i] - base) - stiffness * target_[i];  // its value where C z = 0
     force_[i] = y[i] - qp.y[i];
-    held_rows = max(held_rows, stiffness);
+    held_rows = max(held_rows, stiffness + abs(state[i]));
   }
   any_held_ = max_of(held_rows) > 0;
   system_.gradient.copy(qp.stationarity);
@@ -75,8 +81,7 @@ void ActiveSet::assemble_correction(const Qp& qp) {
   system_.defect.fill(0);
 }
 
-// Returns the largest distance of a row from where its state wants it, relative to what is allowed.
-double ActiveSet::take_step(const Qp& qp, bool correction) {
+void ActiveSet::take_step(const Qp& qp, bool correction) {
   qp.matrices.rows_times(system_.z, row_step_);
   y.assign([&](int i) { return y[i] + stiffness_[i] * row_step_[i]; });
   if (correction) {
@@ -88,13 +93,18 @@ double ActiveSet::take_step(const Qp& qp, bool correction) {
     std::swap(lambda_, system_.lambda);
     std::swap(rows_, row_step_);
   }
+}
+
+// The largest distance of a row from where its state wants it, relative to what is allowed.
+double ActiveSet::measure_error(const Qp& qp) const {
   if (!any_held_) return 0;
+  const double share = std::max(qp.accuracy, 1e-14) * qp.relative_size(rows_);
   Vec error{};
   for (int i = 0; i < state.blocks; ++i) {
     const Vec force = stiffness_[i] * (rows_[i] - target_[i]) - leak_[i] * (y[i] - base_[i]);
-    error = max(abs(force) / rigidity_[i], error);
+    error = max(abs(force) / (rigidity_[i] * max(qp.tolerance[i], share * qp.row_size[i])), error);
   }
-  return max_of(error) / std::max(qp.tolerance, std::max(qp.accuracy, 1e-14) * largest(rows_));
+  return max_of(error);
 }
 
 // A row is freed at the slightest wrong sign, but held only beyond the tolerance, so that rounding
@@ -105,7 +115,8 @@ int ActiveSet::correct_guess(const Qp& qp) {
   for (int i = 0; i < state.blocks; ++i) {
     const Vec old = state[i], sign = old > 0 ? splat(1) : splat(-1), mu = sign * y[i];
     const Vec below = -qp.gap[0][i] - rows_[i], above = rows_[i] - qp.gap[1][i];
-    const Vec crossed = above > qp.tolerance ? splat(1) : only(below > qp.tolerance, splat(-1));
+    const Vec tolerance = qp.tolerance[i];
+    const Vec crossed = above > tolerance ? splat(1) : only(below > tolerance, splat(-1));
     Vec entered = crossed * limits.movable[i];
     Vec kept = mu < 0 ? old * limits.equality[i] : old;
     if (limits.any_soft) {
@@ -115,8 +126,7 @@ int ActiveSet::correct_guess(const Qp& qp) {
       const Vec inside = old > 0 ? -above : -below;
       entered = (soft & ~can_hold) ? crossed * kViolated : entered;
       kept = (soft & (mu > limits.l1[i])) ? sign * kViolated : kept;
-      const Vec returned =
-          inside > qp.tolerance * only(can_hold, splat(1)) ? only(can_hold, sign) : old;
+      const Vec returned = inside > only(can_hold, tolerance) ? only(can_hold, sign) : old;
       kept = abs(old) == kViolated ? returned : kept;
     }
     state[i] = old == kFree ? entered : kept;
@@ -147,12 +157,24 @@ Task<QpStatus> ActiveSet::solve(const Qp& qp, int max_guesses, QpSolution& solut
     const bool definite = co_await system_.factorise_and_solve(stiffness_, qp.damping);
     if (!definite)
       co_return guess == 0 && stiffening == 1 ? QpStatus::kIndefinite : QpStatus::kUnfinished;
-    double error = take_step(qp, false), previous = kInfinity;
+    take_step(qp, false);
+    double error = measure_error(qp), previous = kInfinity;
     int wrong = correct_guess(qp);
-    for (int k = 0; wrong == 0 && error > 1 && error < previous / 20 && k < kMaxCorrections; ++k) {
-      assemble_correction(qp);
-      co_await system_.solve_again();
-      previous = std::exchange(error, take_step(qp, true));
+    auto worth_correcting = [&](int count) {
+      if (qp.delicate) return error > kDelicateError && count < kDelicateCorrections;
+      return error > 1 && error < previous / 20 && count < kMaxCorrections;
+    };
+    for (int k = 0; wrong == 0 && worth_correcting(k); ++k) {
+      if (qp.delicate) {
+        const Springs springs{stiffness_, leak_, target_, base_,  rigidity_, z_,
+                              lambda_,    rows_, y,       force_, row_step_};
+        co_await springs.close_gaps(system_);
+      } else {
+        assemble_correction(qp);
+        co_await system_.solve_again();
+        take_step(qp, true);
+      }
+      previous = std::exchange(error, measure_error(qp));
       wrong = correct_guess(qp);
     }
 

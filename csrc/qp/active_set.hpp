@@ -24,12 +24,15 @@ class ActiveSet {
   // Takes `state` and `y` as the guess. `solution` changes only if this gives kSolved.
   Task<QpStatus> solve(const Qp& qp, int max_guesses, QpSolution& solution);
 
+  bool holds_any_row() const { return any_held_; }
+
   Table state, y;
 
  private:
   void assemble(const Qp& qp);
   void assemble_correction(const Qp& qp);
-  double take_step(const Qp& qp, bool correction);
+  void take_step(const Qp& qp, bool correction);
+  double measure_error(const Qp& qp) const;
   int correct_guess(const Qp& qp);
   void finish(const Qp& qp, QpSolution& solution);
 

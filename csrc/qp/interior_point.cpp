@@ -2,6 +2,8 @@
 // shrink with it and are never recomputed. The SQP's next iteration mends the rounding.
 #include "qp/interior_point.hpp"
 
+#include "qp/springs.hpp"
+
 namespace diffmpc {
 namespace {
 
@@ -17,7 +19,7 @@ constexpr int kMaxStiffenings = 3;
 
 InteriorPoint::InteriorPoint(const Problem& problem, NewtonSystem& system, Backend& backend,
                              Arena& arena)
-    : system_(system), backend_(backend), point_(problem, arena) {
+    : system_(system), backend_(backend), point_(problem, arena), step_(problem, arena) {
   auto allocate = [&](auto&... tables) { ((tables = row_table(problem, arena)), ...); };
   for (Pair& p : pairs_) {
     allocate(p.value_step, p.dual_step, p.inverse_value, p.inverse_dual, p.excess);
@@ -29,7 +31,8 @@ InteriorPoint::InteriorPoint(const Problem& problem, NewtonSystem& system, Backe
     pairs_[s].dual = point_.mu[s];
     pairs_[2 + s].value = point_.slack[s];
   }
-  allocate(y_equality_, equality_stiffness_, give_, force_, weights_, row_step_);
+  allocate(y_equality_, y_equality_step_, target_, zero_, equality_stiffness_, give_, force_,
+           weights_, row_step_);
   stationarity_ = Table(arena, problem.dims.nz(), problem.dims.stride);
   defect_ = Table(arena, problem.dims.nx, problem.dims.stride);
 }
@@ -60,8 +63,7 @@ double InteriorPoint::initial_barrier(const Qp& qp) {
       of_rows += violation * violation / compliance + min(excess, mu * mu * compliance);
     }
   }
-  const double tiny = qp.tolerance * qp.tolerance / largest(qp.scaling.compliance);
-  return std::max({qp.tau, (energy + sum_of(of_rows)) / (2 * dims.stages), tiny});
+  return std::max({qp.tau, (energy + sum_of(of_rows)) / (2 * dims.stages), qp.least_energy});
 }
 
 void InteriorPoint::place_on_path(const Qp& qp, double barrier) {
@@ -250,15 +252,12 @@ double InteriorPoint::barrier_after(double step_length) const {
   return sum_of(total) / members_;
 }
 
-void InteriorPoint::advance(const Qp& qp, double step_length) {
+void InteriorPoint::advance(double step_length) {
   for (int k = 0; k < pair_count_; ++k) {
     pairs_[k].value.add(step_length, pairs_[k].value_step);
     pairs_[k].dual.add(step_length, pairs_[k].dual_step);
   }
-  y_equality_.assign([&](int i) {
-    const Vec weight = equality_stiffness_[i], miss = point_.rows[i] + row_step_[i] - qp.gap[1][i];
-    return y_equality_[i] + step_length * only(weight > 0, weight * miss);
-  });
+  y_equality_.add(step_length, y_equality_step_);
   point_.z.add(step_length, system_.z);
   point_.lambda.add(step_length, system_.lambda);
   point_.rows.add(step_length, row_step_);
@@ -267,16 +266,18 @@ void InteriorPoint::advance(const Qp& qp, double step_length) {
 }
 
 void InteriorPoint::measure(const Qp& qp) {
+  const double share = qp.accuracy > 0 ? qp.accuracy * qp.relative_size(point_.rows) : 0;
   Vec violation{}, of_equalities{}, energy{}, off_centre{};
   for (int i = 0; i < force_.blocks; ++i) {
-    of_equalities =
-        max(only(equality_stiffness_[i] > 0, abs(point_.rows[i] - qp.gap[1][i])), of_equalities);
+    const Vec miss = only(equality_stiffness_[i] > 0, abs(point_.rows[i] - qp.gap[1][i]));
+    of_equalities = max(miss / qp.tolerance[i], of_equalities);
+    Vec excess{};
     for (int s = 0; s < 2; ++s) {
       const Vec slack = qp.limits.any_soft ? qp.limits.soft[i] * pairs_[2 + s].value[i] : Vec{};
       const Vec counts = present_[s][i] + equality_stiffness_[i];
-      violation =
-          max(only(counts > 0, kSign[s] * point_.rows[i] - qp.gap[s][i] - slack), violation);
+      excess = max(only(counts > 0, kSign[s] * point_.rows[i] - qp.gap[s][i] - slack), excess);
     }
+    violation = max(excess / max(qp.tolerance[i], share * qp.row_size[i]), violation);
     const Vec y = pairs_[1].dual[i] + pairs_[0].dual[i] + abs(y_equality_[i]);
     energy = max(y * y * qp.scaling.compliance[i] * (1 - qp.limits.soft[i]), energy);
   }
@@ -287,12 +288,29 @@ void InteriorPoint::measure(const Qp& qp) {
       off_centre = max(only(product > 0, abs(product - qp.tau)), off_centre);
     }
   }
-  const double allowed = std::max(qp.tolerance, qp.accuracy * largest(point_.rows));
   progress_.barrier = barrier_after(0);
   progress_.centrality = qp.tau > 0 ? max_of(off_centre) / qp.tau : kInfinity;
-  progress_.row_error = max_of(violation) / allowed;
+  progress_.row_error = max_of(violation);
   progress_.equality_error = max_of(of_equalities);
   progress_.dual_energy = max_of(energy);
+}
+
+// Changes the step that the system holds, so that it meets nearly dependent equalities too.
+Task<bool> InteriorPoint::meet_equalities(const Qp& qp) {
+  target_.assign(
+      [&](int i) { return only(equality_stiffness_[i] > 0, qp.gap[1][i] - point_.rows[i]); });
+  weights_.assign(
+      [&](int i) { return equality_stiffness_[i] > 0 ? equality_stiffness_[i] : splat(1); });
+  step_.z.copy(system_.z);
+  step_.lambda.copy(system_.lambda);
+  step_.rows.copy(row_step_);
+  const Springs springs{
+      equality_stiffness_, zero_,      target_,          zero_,  weights_, step_.z,
+      step_.lambda,        step_.rows, y_equality_step_, force_, row_step_};
+  co_await springs.close_gaps(system_);
+  system_.z.copy(step_.z);
+  system_.lambda.copy(step_.lambda);
+  co_return true;
 }
 
 Task<bool> InteriorPoint::iterate(const Qp& qp) {
@@ -312,17 +330,24 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
   // A short predictor's products say little about a full step's.
   (this->*assemble)(qp, target, std::clamp(5 * predicted, 1e-3, 1.0));
   co_await system_.solve_again();
-  const double longest = (this->*recover)(qp);
+  double longest = (this->*recover)(qp);
+  y_equality_step_.assign([&](int i) {
+    const Vec weight = equality_stiffness_[i];
+    return only(weight > 0, weight * (point_.rows[i] + row_step_[i] - qp.gap[1][i]));
+  });
+  if (qp.delicate) {
+    co_await meet_equalities(qp);
+    longest = (this->*recover)(qp);
+  }
 
   const double margin = longest < 0.5 ? 0.05 : std::clamp(ratio, 1e-4, 1e-2);
-  advance(qp, std::min(1.0, (1 - margin) * longest));
+  advance(std::min(1.0, (1 - margin) * longest));
   const double before = progress_.equality_error;
   measure(qp);
 
   // Equalities that lag behind the step are held too softly.
   const double length = progress_.step_length;
-  const bool lagging =
-      progress_.equality_error > std::max(1e-3 * qp.tolerance, (1 - length / 2) * before);
+  const bool lagging = progress_.equality_error > std::max(1e-3, (1 - length / 2) * before);
   if (lagging && progress_.row_error > 1 && length > 0.1 && stiffenings_++ < kMaxStiffenings) {
     equality_stiffness_.add(kStiffening, equality_stiffness_);
   }

@@ -31,8 +31,8 @@ class InteriorPoint {
     double step_length;
     double centrality;  // the largest relative distance of a product from tau, if tau > 0
     double row_error;   // the largest violation of a linearised row, relative to what is allowed
-    double equality_error;
-    double dual_energy;  // the largest mu^2 * compliance
+    double equality_error;  // relative to the tolerance
+    double dual_energy;     // the largest mu^2 * compliance
   };
   const Progress& progress() const { return progress_; }
 
@@ -55,17 +55,19 @@ class InteriorPoint {
   void assemble(const Qp& qp, double target, double second_order);
   template <bool kSoft>
   double recover(const Qp& qp);
+  Task<bool> meet_equalities(const Qp& qp);
   double barrier_after(double step_length) const;
-  void advance(const Qp& qp, double step_length);
+  void advance(double step_length);
   void measure(const Qp& qp);
 
   NewtonSystem& system_;
   Backend& backend_;
-  QpSolution point_;
+  QpSolution point_, step_;
   std::array<Pair, 4> pairs_;  // the two sides, then their slacks
   std::array<Response, 2> responses_;
   Sides present_;
   Table y_equality_, equality_stiffness_, give_, force_, weights_, row_step_;
+  Table y_equality_step_, target_, zero_;
   Table stationarity_, defect_;  // the linear residuals are these times Progress::infeasibility
   int pair_count_ = 2, stiffenings_ = 0;
   double members_ = 0;

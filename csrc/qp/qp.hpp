@@ -6,37 +6,9 @@
 // where only soft rows have slacks s. Each inequality times its multiplier equals tau.
 #pragma once
 
-#include <array>
-
 #include "qp/scaling.hpp"
 
 namespace diffmpc {
-
-// Index 0 is a row's lower side and index 1 its upper.
-using Sides = std::array<Table, 2>;
-inline constexpr double kSign[2] = {-1, 1};
-
-inline Table row_table(const Problem& problem, Arena& arena) {
-  return Table(arena, problem.dims.rows, problem.dims.stride);
-}
-
-inline Sides row_sides(const Problem& problem, Arena& arena) {
-  return {row_table(problem, arena), row_table(problem, arena)};
-}
-
-// What the rows ask for. Conditions are tables of 0 and 1.
-struct Limits {
-  Limits(const Problem& problem, Arena& arena) : bound(row_sides(problem, arena)) {
-    for (Table* table : {&l1, &l2, &soft, &equality, &movable}) *table = row_table(problem, arena);
-  }
-
-  Sides bound;  // infinite for a side that is absent
-  Table l1, l2, soft;
-  Table equality;  // hard, with equal bounds
-  Table movable;   // some control can move the row
-  bool any_soft = false, any_inequality = false;
-  bool may_conflict = false;  // some hard row is more than a bound on a control
-};
 
 struct Qp {
   const Matrices& matrices;
@@ -48,8 +20,17 @@ struct Qp {
   Sides mu, slack;  // the iterate's, to start from
   Table y;          // mu[1] - mu[0]
   double tau, damping;
-  double tolerance;  // a violation that does not matter
-  double accuracy;   // an error that does not matter, relative to the step
+  Table row_size, tolerance;  // for each row its natural size, and a violation that does not matter
+  double least_energy;        // a change in the cost that does not matter
+  double accuracy;            // an error that does not matter, relative to the step
+  bool delicate;              // rows may be nearly dependent, and are to be met all the same
+
+  // The largest share of its own size by which a row moves.
+  double relative_size(Table row_step) const {
+    Vec result{};
+    for (int i = 0; i < row_step.blocks; ++i) result = max(abs(row_step[i]) / row_size[i], result);
+    return max_of(result);
+  }
 };
 
 struct QpSolution {

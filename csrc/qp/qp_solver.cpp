@@ -38,6 +38,7 @@ Task<QpStatus> QpSolver::solve_nearby(const Qp& qp, QpSolution& solution) {
 Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolution& solution) {
   const InteriorPoint::Progress& progress = interior_point_.progress();
   const double accuracy = std::max(qp.accuracy, 1e-10);
+  const double explosion = qp.delicate ? kExplosion * kExplosion : kExplosion;
   double boost = 1, handover = kFirstHandover;
   int short_steps = 0;
   interior_point_.start(qp, boost);
@@ -46,7 +47,7 @@ Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolutio
     const double left = std::max(progress.infeasibility, progress.barrier / progress.first_barrier);
     const bool violated = progress.row_error > 1;
     const bool suspect = violated && qp.limits.may_conflict;
-    if (suspect && progress.dual_energy > kExplosion * progress.first_barrier / boost) {
+    if (suspect && progress.dual_energy > explosion * progress.first_barrier / boost) {
       co_return QpStatus::kInfeasible;
     }
     // At the very end, a pivot can fail by rounding alone.

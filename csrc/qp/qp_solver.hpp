@@ -19,6 +19,7 @@ class QpSolver {
 
   // Of the last solve.
   Table active_set() const { return active_set_.state; }
+  bool holds_any_row() const { return active_set_.holds_any_row(); }
   bool factors_match_solution = false;  // so its pivots show the solution to be a strict minimum
 
  private:

@@ -24,6 +24,7 @@ class Field(enum.IntEnum):
     COST = enum.auto()
     STATUS = enum.auto()
     ITERATIONS = enum.auto()
+    DIFFERENTIABLE = enum.auto()
     RESIDUAL = enum.auto()
     STATE = enum.auto()
     LOG = enum.auto()

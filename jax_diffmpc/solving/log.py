@@ -1,9 +1,11 @@
 """One problem's iteration log."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jax_diffmpc.solving.fault import Fault, Source
 from jax_diffmpc.status import Status
 
 
@@ -17,7 +19,7 @@ class Iteration(NamedTuple):
     step: float  # the share of the QP's step that the line search took
     damping: float  # the multiple of each variable's own curvature added to the Hessian
     exact: bool  # whether the Hessian was exact, rather than Gauss-Newton
-    penalty: float  # the l1 weight on the hard constraints in the elastic mode, or 0
+    penalty: float  # in the elastic mode, the multiple of their first price that hard rows cost
     factorisations: int
 
 
@@ -26,16 +28,24 @@ class Log(NamedTuple):
 
     iterations: list[Iteration]
     status: Status
+    cause: str = ""  # after NOT_FINITE, the function or input at fault
 
     @classmethod
-    def from_words(cls, words: np.ndarray, status: Status) -> "Log":
+    def from_words(
+        cls, words: np.ndarray, status: Status, describe: Callable[[Fault], str]
+    ) -> "Log":
+        """A line with a negative number holds a `Fault`, and an unused line is NaN."""
         lines = np.array(words).view(np.float64).reshape(-1, len(Iteration._fields))
         kinds = list(Iteration.__annotations__.values())
         iterations = [
             Iteration(*(kind(value) for kind, value in zip(kinds, line, strict=True)))
-            for line in lines[~np.isnan(lines[:, 0])]
+            for line in lines[lines[:, 0] >= 0]
         ]
-        return cls(iterations, status)
+        faults = lines[lines[:, 0] < 0, 1:4].astype(int).tolist()
+        if status != Status.NOT_FINITE or not faults:
+            return cls(iterations, status)
+        source, row, stage = faults[0]
+        return cls(iterations, status, describe(Fault(Source(source), row, stage)))
 
     def __repr__(self) -> str:
         lines = [
@@ -47,4 +57,5 @@ class Log(NamedTuple):
             f"{i.factorisations:8}"
             for i in self.iterations
         ]
-        return "\n".join([*lines, f"{self.status.name}: {self.status.message}"])
+        verdict = " ".join(filter(None, [f"{self.status.name}:", self.cause, self.status.message]))
+        return "\n".join([*lines, verdict])

@@ -1,5 +1,6 @@
 """A model and its engine as a JAX function from named arrays to a solution's pytree."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from jax_diffmpc.autodiff.rules import Linearisation, in_both_modes, in_reverse_
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import Field, Port, parameter_ports
 from jax_diffmpc.native.engine import Engine, Mode
+from jax_diffmpc.solving.fault import Fault
 from jax_diffmpc.solving.log import Iteration, Log
 from jax_diffmpc.solving.options import Options
 from jax_diffmpc.status import Status
@@ -28,7 +30,7 @@ class Program:
     """`layout` is the solution with a `Port` for each of its arrays."""
 
     def __init__(self, model: Model, layout: Any, options: Options) -> None:
-        self.layout = layout
+        self.layout, self._model = layout, model
         outputs, self._structure = jax.tree.flatten(layout)
         x0 = Port(Field.X0, np.arange(model.segments[0].x.numel()))
         # Inputs come first, in the order of a solver's arguments.
@@ -38,7 +40,7 @@ class Program:
         self.outputs = range(len(inputs), len(inputs) + len(outputs))
         self.engine = Engine(model, self.ports, options._native_settings(), options.transport)
         self._autodiff, self._max_grad_norm = options.autodiff, options.max_grad_norm
-        self._log_lines = min(2 * options.max_iter + 16, 100_000)
+        self._log_lines = min(2 * options.max_iter + 64, 100_000)
         self._improve_guess: Callable[[Arrays, Arrays], Arrays] | None = None
 
     def use_nominal(self, improve_guess: Callable[[Arrays, Arrays], Arrays]) -> None:
@@ -66,7 +68,7 @@ class Program:
         ]
         return jax.tree.unflatten(self._structure, arrays)
 
-    def log(self, inputs: Arrays, guess: Arrays) -> Log:
+    def log(self, inputs: Arrays, guess: Arrays, horizons: Sequence[int]) -> Log:
         status = self._result(self.ports.index(self.layout.status), _WORDS)
         lines = Slot(len(self.ports) - 1, 2 * len(Iteration._fields) * self._log_lines, _WORDS)
         call, operands, start = self._call(inputs, guess, [status, lines])
@@ -75,11 +77,12 @@ class Program:
             raise TypeError(
                 "log() shows one problem's solve, so call it outside jit, grad and vmap."
             )
-        return Log.from_words(np.asarray(words), Status(int(code[0])))
+        describe = functools.partial(Fault.describe, model=self._model, horizons=horizons)
+        return Log.from_words(np.asarray(words), Status(int(code[0])), describe)
 
     def _result(self, index: int, dtype: np.dtype[Any]) -> Slot:
         port = self.ports[index]
-        counts = port.field in (Field.STATUS, Field.ITERATIONS)
+        counts = port.field in (Field.STATUS, Field.ITERATIONS, Field.DIFFERENTIABLE)
         return Slot(index, port.places.size, np.dtype(np.int32) if counts else dtype)
 
     def _call(

@@ -53,7 +53,8 @@ def _solve(program: Program, inputs: Arrays, guess: Arrays) -> Any:
 
 def _scalar_ports() -> dict[str, Any]:
     names = ("cost", "status", "iterations", "residual")
-    return {name: Port(Field[name.upper()], np.array(0)) for name in names}
+    ports = {name: Port(Field[name.upper()], np.array(0)) for name in names}
+    return ports | {"_differentiable": Port(Field.DIFFERENTIABLE, np.array(0))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +130,8 @@ class MPC(_Solver):
     ) -> Log:
         """Solves one problem as a call would, and returns the iteration log, to be printed."""
         solver = replace(self, on_failure="nan") if self.on_failure == "raise" else self
-        return _log(*solver._arguments(x0, params, guess, tau_min, u0))
+        horizons = [phase.horizon for phase in self._phases]
+        return _log(*solver._arguments(x0, params, guess, tau_min, u0), horizons)
 
     @property
     def _phases(self) -> tuple[OCP, ...]:
@@ -198,7 +200,7 @@ class NLPSolver(_Solver):
     def log(self, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0) -> Log:
         """Solves as a call would, and returns the iteration log, to be printed."""
         solver = replace(self, on_failure="nan") if self.on_failure == "raise" else self
-        return _log(*solver._arguments(params, guess, tau_min))
+        return _log(*solver._arguments(params, guess, tau_min), [])
 
     @functools.cached_property
     def _variant(self) -> _Variant:
@@ -222,6 +224,6 @@ def _guess(variant: _Variant, layout: Any, parts: dict[str, Any]) -> Arrays:
     }
 
 
-def _log(variant: _Variant, inputs: Arrays, guess: Arrays) -> Log:
+def _log(variant: _Variant, inputs: Arrays, guess: Arrays, horizons: list[int]) -> Log:
     program = variant.program
-    return program.log(_prepare(program, inputs), _prepare(program, guess))
+    return program.log(_prepare(program, inputs), _prepare(program, guess), horizons)

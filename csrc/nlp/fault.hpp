@@ -1,0 +1,34 @@
+// Says where a NaN or an infinity first appears, for the log.
+#pragma once
+
+#include "nlp/nlp.hpp"
+
+namespace diffmpc {
+
+struct Fault {
+  // The values of Source in solving/fault.py.
+  enum class Source {
+    kUnknown,
+    kX0,
+    kTau,
+    kShared,
+    kStage,
+    kLimit,
+    kCost,
+    kDynamics,
+    kRow,
+    kCostSlope,
+    kDynamicsSlope,
+    kRowSlope,
+    kCurvature,
+  };
+
+  Source source = Source::kUnknown;
+  int row = 0, stage = 0;
+};
+
+Fault find_input_fault(const Nlp& nlp);
+// `iterate` is evaluated and linearised anew.
+Fault find_model_fault(Nlp& nlp, Iterate& iterate);
+
+}  // namespace diffmpc

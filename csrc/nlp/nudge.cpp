@@ -1,0 +1,81 @@
+#include "nlp/nudge.hpp"
+
+namespace diffmpc {
+namespace {
+
+// Calls visit(value, lower, upper) at each stage of each variable's own hard bounds.
+template <class Visit>
+void for_each_bounded(const Nlp& nlp, Table z, Visit visit) {
+  const Sides bound = nlp.limits.bound;
+  for (const Segment& segment : nlp.problem.segments) {
+    for (const auto [row, variable] : segment.bounds) {
+      for (int k = segment.first; k < segment.first + segment.count; ++k) {
+        if (nlp.stated_soft.at(row, k) > 0) continue;
+        visit(z.at(variable, k), bound[0].at(row, k), bound[1].at(row, k));
+      }
+    }
+  }
+}
+
+// A bound as far away as this may only stand for infinity, and then says nothing of sizes.
+constexpr double kDistant = 1e12;
+
+}  // namespace
+
+void Nudge::apply(const Nlp& nlp, const double* sizes, Table z) const {
+  const Problem& problem = nlp.problem;
+  Irregular irregular;
+  for (const Segment& segment : problem.segments) {
+    for (int position = 0; position < segment.nu + segment.nx; ++position) {
+      const int j = problem.variable(segment, position);
+      const bool is_state = position >= segment.nu;
+      for (int k = segment.first; k < segment.first + segment.count; ++k) {
+        const double factor = signs == Signs::kAlike ? irregular.size() : irregular.with_sign();
+        const Reach needs = !is_state ? Reach::kControls
+                            : k > 0   ? Reach::kVariables
+                                      : Reach::kFirstStateToo;
+        if (reach >= needs) z.at(j, k) += length * factor * sizes[j];
+      }
+    }
+  }
+  for_each_bounded(nlp, z, [](double& value, double lower, double upper) {
+    value = std::clamp(value, lower, upper);
+  });
+}
+
+bool move_within_bounds(const Nlp& nlp, Table z) {
+  bool moved = false;
+  for_each_bounded(nlp, z, [&](double& value, double lower, double upper) {
+    const double before = value, width = upper - lower;
+    auto margin = [&](double bound) {
+      const double size = std::max(std::fabs(bound), std::fabs(before));
+      return (size > 0 ? std::min(size, width) : width < kDistant ? width : 1) / 100;
+    };
+    if (lower > -kInfinity) value = std::max(value, lower + margin(lower));
+    if (upper < kInfinity) value = std::min(value, upper - margin(upper));
+    moved |= value != before;
+  });
+  return moved;
+}
+
+void nudge_blindly(const Nlp& nlp, double length, Table z, double* sizes) {
+  for (int j = 0; j < nlp.problem.dims.nz(); ++j) {
+    const double extent = largest_in_row(z.row(j), nlp.problem.dims.stages);
+    const double span = nlp.limits.span[j];
+    sizes[j] = extent > 0 ? extent : span < kDistant ? span : 1;
+  }
+  Nudge{length, Nudge::Signs::kAlike, Nudge::Reach::kVariables}.apply(nlp, sizes, z);
+}
+
+void nudge_first_state(const Nlp& nlp, double direction, Table z) {
+  // A few last digits. Zero gets a number whose fourth power's inverse is still in range.
+  constexpr double kRelative = 1e-15, kAbsolute = 1e-40;
+  Irregular irregular;
+  for (int i = 0; i < nlp.problem.segments[0].nx; ++i) {
+    double& value = z.at(nlp.problem.dims.nu + i, 0);
+    const double size = std::max(kRelative * std::fabs(value), kAbsolute);
+    value += std::copysign(size * irregular.size(), direction);
+  }
+}
+
+}  // namespace diffmpc

@@ -1,0 +1,47 @@
+// Small irregular moves of the variables. They are the same in every solve, so results repeat.
+#pragma once
+
+#include "nlp/nlp.hpp"
+
+namespace diffmpc {
+
+// Numbers between 0.5 and 1.5, by Knuth's linear congruential generator.
+class Irregular {
+ public:
+  double size() { return 0.5 + double(next() >> 11) * 0x1p-53; }
+  double with_sign() { return next() >> 63 ? size() : -size(); }
+
+ private:
+  std::uint64_t next() { return state_ = state_ * 6364136223846793005 + 1442695040888963407; }
+
+  std::uint64_t state_ = 0;
+};
+
+struct Nudge {
+  enum class Signs { kAlike, kMixed };
+  enum class Reach { kControls, kVariables, kFirstStateToo };
+
+  // All up, all down, mixed, and the opposite of that.
+  static constexpr int kPatterns = 4;
+  static Nudge of_pattern(int pattern, double length, Reach reach) {
+    return {pattern % 2 ? -length : length, pattern < 2 ? Signs::kAlike : Signs::kMixed, reach};
+  }
+
+  // Moves each variable by about `length` times its entry of `sizes`, but not across a bound.
+  void apply(const Nlp& nlp, const double* sizes, Table z) const;
+
+  double length;
+  Signs signs;
+  Reach reach;
+};
+
+// Moves each variable that has a bound of its own strictly inside it. Returns whether any moved.
+bool move_within_bounds(const Nlp& nlp, Table z);
+
+// Moves a start at which the model has no derivative, and so no units can be known.
+void nudge_blindly(const Nlp& nlp, double length, Table z, double* sizes);
+
+// Moves the first state by a rounding error, up or down as `direction` says.
+void nudge_first_state(const Nlp& nlp, double direction, Table z);
+
+}  // namespace diffmpc

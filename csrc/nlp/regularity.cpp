@@ -1,0 +1,145 @@
+#include "nlp/regularity.hpp"
+
+#include "nlp/nudge.hpp"
+
+namespace diffmpc {
+namespace {
+
+// A spring this much stiffer than the curvature along its row holds the row as a bound does.
+constexpr double kStiffSpring = 1e4;
+// A pivot below this share of the curvature may be rounding error.
+constexpr double kSafePivot = 1e-5;
+// Multipliers with this many times the energy at stake come with an ill-conditioned system.
+constexpr double kLargeMultipliers = 1e6;
+// The share of a force that may stay unbalanced. Along a flat direction all of it does.
+constexpr double kUnbalanced = 1e-5;
+// The share by which one more Newton step may change the multipliers, which shape the Hessian.
+constexpr double kSettled = 1e-4;
+
+}  // namespace
+
+Regularity::Regularity(Nlp& nlp, Iterates& iterates, Arena& arena)
+    : nlp_(nlp),
+      iterates_(iterates),
+      laws_(nlp, arena),
+      kkt_(nlp, laws_, arena),
+      others_(row_table(nlp.problem, arena)) {
+  others_.assign([&](int i) { return nlp.relaxable[i] + nlp.stated_soft[i]; });
+}
+
+Task<bool> Regularity::curves_upwards(double damping) {
+  laws_.set(iterates_.present, iterates_.tau, iterates_.tolerances, RowLaws::Held::kFirmly);
+  nlp_.system.gradient.fill(0);
+  nlp_.system.defect.fill(0);
+  for (rung_ = 0; rung_ < laws_.rungs(); ++rung_) {
+    laws_.choose_stiffness(rung_);
+    const bool definite = co_await nlp_.system.factorise_and_solve(laws_.stiffness, damping, false);
+    if (definite) co_return true;
+  }
+  co_return false;
+}
+
+bool Regularity::has_doubtful_pivot(bool of_qp) const {
+  const double* const curvature = nlp_.scaling.curvature;
+  const double least = *std::min_element(curvature, curvature + std::max(1, nlp_.problem.dims.nu));
+  return (!of_qp && rung_ > 0) || nlp_.system.smallest_pivot < kSafePivot * least;
+}
+
+Task<bool> Regularity::is_tie(bool seems_strict) {
+  if (seems_strict) {
+    laws_.set(iterates_.present, iterates_.tau, iterates_.tolerances, RowLaws::Held::kFirmly);
+    kkt_.reset();
+    const bool resists = co_await resists_any_force();
+    if (resists) co_return false;
+  }
+  co_return co_await curves_upwards(KktSolver::kTieBreak);
+}
+
+Task<bool> Regularity::has_derivatives(bool at_minimum) {
+  const Iterate& at = iterates_.present;
+  if (at_minimum) {
+    laws_.set(at, iterates_.tau, iterates_.tolerances, RowLaws::Held::kTouching);
+    if (is_plainly_regular()) co_return true;
+  }
+  // The very system that the derivatives will solve.
+  if (!nlp_.linearise(at, true)) co_return false;
+  iterates_.measure_error();
+  laws_.set(at, iterates_.tau, iterates_.tolerances, RowLaws::Held::kPressed);
+  kkt_.reset();
+  bool regular = co_await resists_any_force();
+  regular &= kkt_.had_margin();
+  if (regular && at_minimum) regular = co_await multipliers_are_settled();
+  if (!regular) co_return false;
+
+  // A row that merely touches its bound is held on one side of the kink.
+  laws_.set(at, iterates_.tau, iterates_.tolerances, RowLaws::Held::kTouching);
+  kkt_.reset();
+  co_return co_await rows_move_independently();
+}
+
+// Bounds on different controls cannot depend on each other.
+bool Regularity::is_plainly_regular() const {
+  const Iterate& at = iterates_.present;
+  Vec stiffest{};
+  for (int i = 0; i < others_.blocks; ++i) {
+    stiffest = max(others_[i] * laws_.spring[i] * nlp_.scaling.compliance[i], stiffest);
+  }
+  const double* const curvature = nlp_.scaling.curvature;
+  const double most = *std::max_element(curvature, curvature + std::max(1, nlp_.problem.dims.nu));
+  return max_of(stiffest) < kStiffSpring && nlp_.system.smallest_pivot > kSafePivot * most &&
+         multiplier_energy(nlp_, at.lambda, at.y) <= kLargeMultipliers * iterates_.units.energy;
+}
+
+void Regularity::clear_system() {
+  for (Table table : {kkt_.gradient, kkt_.defect, kkt_.target, kkt_.base}) table.fill(0);
+}
+
+Task<bool> Regularity::resists_any_force() {
+  const Problem& problem = nlp_.problem;
+  const Scaling& scaling = nlp_.scaling;
+  clear_system();
+  Irregular irregular;
+  for (const Segment& segment : problem.segments) {
+    for (int j = 0; j < segment.nu; ++j) {
+      const double root = std::sqrt(scaling.curvature[j]);
+      for (int k = segment.first; k < segment.first + segment.count; ++k) {
+        kkt_.gradient.at(j, k) = irregular.with_sign() * root * scaling.inverse_root_fading.data[k];
+      }
+    }
+  }
+  const bool accurate = co_await kkt_.solve();
+  co_return accurate&& kkt_.unbalanced_force() <= kUnbalanced;
+}
+
+// Dependent rows cannot follow targets that are chosen at random.
+Task<bool> Regularity::rows_move_independently() {
+  clear_system();
+  Irregular irregular;
+  for (int place = 0; place < kkt_.target.size(); ++place) {
+    if (laws_.spring.data[place] == 0) continue;
+    kkt_.target.data[place] =
+        irregular.with_sign() * std::sqrt(nlp_.scaling.compliance.data[place]);
+  }
+  const bool accurate = co_await kkt_.solve();
+  co_return accurate&& kkt_.had_margin();
+}
+
+// With nearly dependent rows, a point can meet the tolerance with quite the wrong multipliers.
+Task<bool> Regularity::multipliers_are_settled() {
+  const Iterate& at = iterates_.present;
+  clear_system();
+  kkt_.gradient.copy(at.stationarity);
+  kkt_.defect.copy(at.defect);
+  kkt_.target.assign([&](int i) {
+    const Mask exact = (splat(iterates_.smoothing()) == 0) | (nlp_.limits.equality[i] > 0);
+    const Vec miss =
+        laws_.share[1][i] > 0.5 ? at.gap[1][i] + at.slack[1][i] : -at.gap[0][i] - at.slack[0][i];
+    return only(exact & (laws_.spring[i] > 0), miss);
+  });
+  const bool accurate = co_await kkt_.solve();
+  const double share = std::max(kSettled, std::sqrt(iterates_.tolerances.stated));
+  const double energy = std::max(multiplier_energy(nlp_, at.lambda, at.y), iterates_.units.energy);
+  co_return accurate&& multiplier_energy(nlp_, kkt_.lambda, kkt_.y) <= share * share * energy;
+}
+
+}  // namespace diffmpc

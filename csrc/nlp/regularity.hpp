@@ -1,0 +1,41 @@
+// What kind of point the SQP has converged to.
+#pragma once
+
+#include "nlp/iterates.hpp"
+#include "nlp/kkt_solver.hpp"
+
+namespace diffmpc {
+
+class Regularity {
+ public:
+  Regularity(Nlp& nlp, Iterates& iterates, Arena& arena);
+
+  // Whether the exact Hessian, which must be in place, is positive definite along the directions
+  // that the firmly held rows leave open, once `damping` is added.
+  Task<bool> curves_upwards(double damping = 0);
+  // Whether the latest factorisation, that of a QP or else ours, may owe its success to rounding.
+  bool has_doubtful_pivot(bool of_qp) const;
+  // Whether that Hessian is semidefinite and singular there. With `seems_strict`, it was
+  // factorised.
+  Task<bool> is_tie(bool seems_strict);
+
+  // Whether the KKT system is regular, so that every derivative can be had and is unique. With
+  // `at_minimum`, the latest factorisation is the one that showed the point to be a minimum.
+  Task<bool> has_derivatives(bool at_minimum);
+
+ private:
+  bool is_plainly_regular() const;
+  void clear_system();
+  Task<bool> resists_any_force();
+  Task<bool> rows_move_independently();
+  Task<bool> multipliers_are_settled();
+
+  Nlp& nlp_;
+  Iterates& iterates_;
+  RowLaws laws_;
+  KktSolver kkt_;
+  int rung_ = 0;  // at which curves_upwards() ended
+  Table others_;  // the rows other than each control's first pair of bounds
+};
+
+}  // namespace diffmpc

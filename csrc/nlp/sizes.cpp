@@ -1,0 +1,118 @@
+#include "nlp/sizes.hpp"
+
+namespace diffmpc {
+namespace {
+
+// An energy below this share of the other reading is taken for an accident.
+constexpr double kAccident = 1e-8;
+
+// out += |C| sizes
+void add_row_moves(const Nlp& nlp, const double* sizes, Table out) {
+  for (const Segment& segment : nlp.problem.segments) {
+    for (int entry = 0; entry < int(segment.row_jacobian.size()); ++entry) {
+      const auto [row, column] = segment.row_jacobian[entry];
+      const double* const slopes = nlp.matrices.row_jacobian.row(entry) + segment.first;
+      double* const sum = out.row(row) + segment.first;
+      assign_stages(sum, segment.count, [=, size = sizes[column]](int k) {
+        return load(sum + k) + size * abs(load(slopes + k));
+      });
+    }
+  }
+}
+
+Vec violation(const Iterate& iterate, int i) {
+  return max(-min(iterate.gap[0][i], iterate.gap[1][i]), 0);
+}
+
+}  // namespace
+
+Energies::Energies(const Nlp& nlp, const Iterate& iterate) : at_stake(0), held(0), fallback(0) {
+  const Dimensions& dims = nlp.problem.dims;
+  const Scaling& scaling = nlp.scaling;
+  double most_at_stake = 0, most_held = 0;
+  for (int j = 0; j < dims.nz(); ++j) {
+    const double z = iterate.extents.z[j], metric = scaling.metric[j];
+    const double force = iterate.extents.gradient[j] * scaling.inverse_root_metric[j];
+    const double defect = j < dims.nu ? 0 : iterate.extents.defect[j - dims.nu];
+    most_at_stake = std::max(most_at_stake, std::max(force * force, metric * defect * defect));
+    most_held = std::max(most_held, z * std::max(metric * z, iterate.extents.gradient[j]));
+  }
+  Vec of_rows{};
+  for (int i = 0; iterate.violates && i < iterate.y.blocks; ++i) {
+    const Vec excess = violation(iterate, i) * nlp.limits.movable[i];
+    of_rows = max(excess * excess / scaling.compliance[i], of_rows);
+  }
+  at_stake = std::max(most_at_stake, max_of(of_rows));
+  held = most_held;
+  if (at_stake + held <= kLeastEnergy) fallback = scaling.typical_energy(iterate.extents);
+}
+
+double Energies::cautious() const {
+  const auto [less, more] = std::minmax(at_stake, held);
+  return std::max({less, kAccident * more, kLeastEnergy});
+}
+
+double Energies::generous() const {
+  return std::max(at_stake > kAccident * held ? at_stake : held, fallback);
+}
+
+Units::Units(const Problem& problem, Arena& arena)
+    : variable(arena.take<double>(problem.dims.nz())),
+      inverse_variable(arena.take<double>(problem.dims.nz())),
+      row(row_table(problem, arena)),
+      inverse_row(row_table(problem, arena)) {
+  row.fill(1);
+}
+
+void Units::set(const Nlp& nlp, const Iterate& iterate, double new_energy) {
+  energy = new_energy;
+  const double root = std::sqrt(energy);
+  for (int j = 0; j < nlp.problem.dims.nz(); ++j) {
+    variable[j] = root * nlp.scaling.inverse_root_metric[j];
+    inverse_variable[j] = 1 / variable[j];
+  }
+  const Table moves = inverse_row;
+  moves.assign([&](int i) { return iterate.violates ? violation(iterate, i) : Vec{}; });
+  add_row_moves(nlp, variable, moves);
+  for (const Segment& segment : nlp.problem.segments) {
+    for (int index = 0; index < segment.rows; ++index) {
+      auto most = [&](Table table) {
+        return largest_in_row(table.row(index) + segment.first, segment.count);
+      };
+      const double move = most(moves);
+      const Vec unit = splat(move > 0 ? move : root * std::sqrt(most(nlp.scaling.compliance)));
+      assign_stages(row.row(index) + segment.first, segment.count, [=](int) { return unit; });
+    }
+  }
+  inverse_row.assign([units = row](int i) { return 1 / units[i]; });
+}
+
+double Units::largest_defect(const Nlp& nlp, const Iterate& iterate) const {
+  const Dimensions& dims = nlp.problem.dims;
+  double defect = 0;
+  for (int i = 0; i < dims.nx; ++i) {
+    defect = std::max(defect, iterate.extents.defect[i] * inverse_variable[dims.nu + i]);
+  }
+  return defect;
+}
+
+Tolerances::Tolerances(const Problem& problem, double tolerance, Arena& arena)
+    : stated(tolerance),
+      size(arena.take<double>(problem.dims.nz())),
+      row_size(row_table(problem, arena)),
+      row(row_table(problem, arena)) {}
+
+void Tolerances::set(const Nlp& nlp, const Iterate& iterate, double new_energy) {
+  energy = new_energy;
+  const double root = std::sqrt(energy);
+  for (int j = 0; j < nlp.problem.dims.nz(); ++j) {
+    size[j] = std::max(iterate.extents.z[j], root * nlp.scaling.inverse_root_metric[j]);
+  }
+  row_size.fill(kLeast);
+  add_row_moves(nlp, size, row_size);
+  row.assign([*this, values = iterate.rows](int i) {
+    return of(row_size[i] = max(abs(values[i]), row_size[i]));
+  });
+}
+
+}  // namespace diffmpc

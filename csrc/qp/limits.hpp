@@ -1,0 +1,43 @@
+// What the rows ask for.
+#pragma once
+
+#include <array>
+
+#include "linalg/table.hpp"
+#include "model/problem.hpp"
+
+namespace diffmpc {
+
+// Index 0 is a row's lower side and index 1 its upper.
+using Sides = std::array<Table, 2>;
+inline constexpr double kSign[2] = {-1, 1};
+
+inline Table row_table(const Problem& problem, Arena& arena) {
+  return Table(arena, problem.dims.rows, problem.dims.stride);
+}
+
+inline Sides row_sides(const Problem& problem, Arena& arena) {
+  return {row_table(problem, arena), row_table(problem, arena)};
+}
+
+// Conditions are tables of 0 and 1.
+struct Limits {
+  Limits(const Problem& problem, Arena& arena)
+      : bound(row_sides(problem, arena)), span(arena.take<double>(problem.dims.nz())) {
+    for (Table* table : {&applies, &magnitude, &l1, &l2, &soft, &equality, &movable}) {
+      *table = row_table(problem, arena);
+    }
+  }
+
+  Table applies;
+  Sides bound;      // infinite for a side that is absent
+  Table magnitude;  // the largest absolute value of a row's finite bounds, or 0
+  double* span;     // for each variable, the same if bounds of its own confine it, or else infinity
+  Table l1, l2, soft;
+  Table equality;  // hard, with equal bounds
+  Table movable;   // some control can move the row
+  bool any_soft = false, any_inequality = false;
+  bool may_conflict = false;  // some hard row is more than a bound on a control
+};
+
+}  // namespace diffmpc

@@ -1,0 +1,193 @@
+// A flat variable has no curvature of note. A move by its own size is then taken to cost the
+// problem's typical energy. Its size is the least move that would matter somewhere: to the cost, to
+// a row or to a state. Where in doubt a size errs on the large side, which does little harm.
+#include "qp/metric.hpp"
+
+#include <cmath>
+
+namespace diffmpc {
+namespace {
+
+// Curvature is negligible if, over the variable's whole span, it adds this share of what the slope
+// does, or the square of this share of the problem's typical energy.
+constexpr double kNegligible = 1e-9;
+
+double largest_in(Table table, int row, const Segment& segment) {
+  return largest_in_row(table.row(row) + segment.first, segment.count);
+}
+
+}  // namespace
+
+void read_diagonal(const Problem& problem, Table hessian, double* out) {
+  std::fill_n(out, problem.dims.nz(), 0.0);
+  for_each_diagonal(problem, hessian, [&](int variable, const double* values, int, int count) {
+    out[variable] +=
+        sum_stages(count, [=](int k) { return abs(load(values + k)); }) / problem.dims.stages;
+  });
+}
+
+Metric::Metric(const Matrices& matrices, const Limits& limits, Arena& arena)
+    : matrices_(matrices), limits_(limits), problem_(matrices.problem) {
+  for (double** array : {&values, &found_, &own_, &inherited_, &limit_}) {
+    *array = arena.take<double>(problem_.dims.nz());
+  }
+  row_reach_ = arena.take<double>(problem_.dims.rows);
+}
+
+void Metric::read_matrices() {
+  read_diagonal(problem_, matrices_.gauss_newton, found_);
+  for (bool everywhere = true; inherit(everywhere);) everywhere = false;
+}
+
+// A variable also feels the curvature of the states that it moves. Returns whether a variable that
+// had none got some.
+bool Metric::inherit(bool everywhere) {
+  const Dimensions& dims = problem_.dims;
+  std::copy_n(found_, dims.nz(), own_);
+  std::fill_n(inherited_, dims.nz(), 0.0);
+  for (const Segment& segment : problem_.segments) {
+    for (int entry = 0; entry < int(segment.jacobian.size()); ++entry) {
+      const auto [row, column] = segment.jacobian[entry];
+      if (!everywhere && own_[column] > 0) continue;
+      const double* const slopes = matrices_.jacobian.row(entry) + segment.first;
+      const double squares =
+          sum_stages(segment.count, [=](int k) { return load(slopes + k) * load(slopes + k); });
+      inherited_[column] += squares * own_[dims.nu + row];
+    }
+  }
+  bool reached_more = false;
+  for (int j = 0; j < dims.nz(); ++j) {
+    reached_more |= own_[j] == 0 && inherited_[j] > 0;
+    found_[j] += inherited_[j] / dims.stages;
+  }
+  return reached_more;
+}
+
+// What the slopes gain over the variables' present values, or over the shortest span. Failing that,
+// what the curvature does.
+double Metric::typical_energy(Extents extents) const {
+  double present = 0, across = kInfinity, curved = 0, curved_across = kInfinity;
+  for (int j = 0; j < problem_.dims.nz(); ++j) {
+    const double slope = extents.gradient[j], z = extents.z[j], span = limits_.span[j];
+    present = std::max(present, slope * z);
+    if (slope > 0) across = std::min(across, slope * span);
+    curved = std::max(curved, found_[j] * z * z);
+    if (found_[j] > 0) curved_across = std::min(curved_across, found_[j] * span * span);
+  }
+  for (const double energy : {std::max(present, across), present, curved, curved_across}) {
+    if (energy > kLeastEnergy && energy < kInfinity) return energy;
+  }
+  return 0;
+}
+
+bool Metric::complete(Extents extents) {
+  const int nz = problem_.dims.nz();
+  double energy = typical_energy(extents);
+  bool any_flat = false;
+  for (int j = 0; j < nz; ++j) {
+    const double span = limits_.span[j];
+    const double noticeable = std::max(extents.gradient[j] * span, kNegligible * energy);
+    const bool negligible = span < kInfinity && found_[j] * span * span < kNegligible * noticeable;
+    values[j] = negligible ? 0 : found_[j];
+    any_flat |= values[j] == 0;
+  }
+  if (!any_flat) return false;
+
+  for (int j = 0; j < nz; ++j) {
+    const double slope = extents.gradient[j];
+    if (values[j] > 0 && energy == 0) energy = slope * slope / values[j];
+  }
+  if (energy == 0) {
+    // All is at zero, so only the rows' bounds can tell a size.
+    find_limits(extents, kInfinity);
+    for (int j = 0; j < nz; ++j) {
+      const double size = limit_[j] < kInfinity ? size_of(j, extents) : 1;
+      energy = std::max(energy, size * std::max(extents.gradient[j], values[j] * size));
+    }
+    if (energy == 0) energy = 1;
+  }
+  find_limits(extents, energy);
+  for (int j = 0; j < nz; ++j) {
+    const double size = size_of(j, extents) > 0 ? size_of(j, extents) : 1;
+    if (values[j] == 0) values[j] = energy / (size * size);
+  }
+  return true;
+}
+
+double Metric::size_of(int variable, Extents extents) const {
+  return std::max(extents.z[variable], limit_[variable] < kInfinity ? limit_[variable] : 0);
+}
+
+void Metric::find_limits(Extents extents, double energy) {
+  for (int j = 0; j < problem_.dims.nz(); ++j) {
+    limit_[j] = values[j] > 0 ? std::sqrt(energy / values[j]) : energy / extents.gradient[j];
+  }
+  for (bool news = true; news;) {
+    news = limit_through_rows(extents);
+    news |= limit_through_dynamics(extents);
+    news = news || follow_dynamics(extents);
+  }
+}
+
+// Returns whether the variable had no limit before, and has one now.
+bool Metric::tighten(int variable, double limit) {
+  if (!(limit > 0 && limit < limit_[variable])) return false;
+  return std::exchange(limit_[variable], limit) == kInfinity;
+}
+
+bool Metric::limit_through_rows(Extents extents) {
+  bool news = false;
+  for (const Segment& segment : problem_.segments) {
+    for (int row = 0; row < segment.rows; ++row) {
+      row_reach_[row] = largest_in(limits_.magnitude, row, segment);
+    }
+    const int entries = int(segment.row_jacobian.size());
+    auto slope = [&](int entry) { return largest_in(matrices_.row_jacobian, entry, segment); };
+    for (int entry = 0; entry < entries; ++entry) {
+      const auto [row, column] = segment.row_jacobian[entry];
+      if (limit_[column] == kInfinity) continue;
+      // A flat variable's own limit would hide the row's bound from it.
+      if (values[column] == 0 && row_reach_[row] > 0) continue;
+      row_reach_[row] = std::max(row_reach_[row], slope(entry) * size_of(column, extents));
+    }
+    for (int entry = 0; entry < entries; ++entry) {
+      const auto [row, column] = segment.row_jacobian[entry];
+      if (values[column] == 0) news |= tighten(column, row_reach_[row] / slope(entry));
+    }
+  }
+  return news;
+}
+
+bool Metric::limit_through_dynamics(Extents extents) {
+  bool news = false;
+  for (const Segment& segment : problem_.segments) {
+    for (int entry = 0; entry < int(segment.jacobian.size()); ++entry) {
+      const auto [row, column] = segment.jacobian[entry];
+      const int state = problem_.dims.nu + row;
+      if (values[column] > 0 || state == column) continue;
+      const double slope = largest_in(matrices_.jacobian, entry, segment);
+      news |= tighten(column, size_of(state, extents) / slope);
+    }
+  }
+  return news;
+}
+
+// A state that matters to nothing is as large as the others can make it over the horizon.
+bool Metric::follow_dynamics(Extents extents) {
+  const Dimensions& dims = problem_.dims;
+  std::fill_n(inherited_, dims.nz(), 0.0);
+  for (const Segment& segment : problem_.segments) {
+    for (int entry = 0; entry < int(segment.jacobian.size()); ++entry) {
+      const auto [row, column] = segment.jacobian[entry];
+      const int state = dims.nu + row;
+      if (limit_[state] < kInfinity || state == column) continue;
+      const double slope = largest_in(matrices_.jacobian, entry, segment);
+      inherited_[state] += segment.count * slope * size_of(column, extents);
+    }
+  }
+  bool news = false;
+  for (int j = dims.nu; j < dims.nz(); ++j) news |= tighten(j, inherited_[j]);
+  return news;
+}
+
+}  // namespace diffmpc

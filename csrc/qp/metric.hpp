@@ -1,0 +1,71 @@
+// For each variable, a positive estimate m of the cost's curvature along it.
+//
+// It is what makes quantities of different units comparable: a move d has the *energy* m d^2, and
+// a force g the energy g^2 / m, both in the units of the cost. So it must change with the units as
+// a true curvature does, and nothing here compares two variables' numbers directly.
+#pragma once
+
+#include "qp/limits.hpp"
+#include "qp/matrices.hpp"
+
+namespace diffmpc {
+
+// Anything less counts as zero, so that squares and quotients stay in range.
+inline constexpr double kLeastEnergy = 1e-200;
+
+// For each variable, the largest absolute value over the stages.
+struct Extents {
+  double *z, *gradient;  // the second is of the cost
+  double* stationarity;
+  double* defect;  // for each state
+};
+
+// Calls visit(variable, values, first stage, count) for each diagonal entry of a Hessian. The first
+// state is given, so the curvature there counts for nothing.
+template <class Visit>
+void for_each_diagonal(const Problem& problem, Table hessian, Visit visit) {
+  for (const Segment& segment : problem.segments) {
+    for (int entry = 0; entry < int(segment.hessian.size()); ++entry) {
+      const auto [row, column] = segment.hessian[entry];
+      if (row != column) continue;
+      const int given = segment.first == 0 && row >= problem.dims.nu;
+      visit(row, hessian.row(entry) + segment.first + given, segment.first + given,
+            segment.count - given);
+    }
+  }
+}
+
+// out[variable] = the mean size of its diagonal entry over the stages.
+void read_diagonal(const Problem& problem, Table hessian, double* out);
+
+class Metric {
+ public:
+  Metric(const Matrices& matrices, const Limits& limits, Arena& arena);
+
+  // Takes what curvature there is from the Gauss-Newton Hessian and the dynamics.
+  void read_matrices();
+  // Sets `values`, with stand-ins for the flat variables. Returns whether there was one.
+  bool complete(Extents extents);
+  // The change in the cost that is typical of the problem near the iterate, or 0 if nothing says.
+  double typical_energy(Extents extents) const;
+
+  double* values;
+
+ private:
+  bool inherit(bool everywhere);
+  void find_limits(Extents extents, double energy);
+  bool limit_through_rows(Extents extents);
+  bool limit_through_dynamics(Extents extents);
+  bool follow_dynamics(Extents extents);
+  bool tighten(int variable, double limit);
+  double size_of(int variable, Extents extents) const;
+
+  const Matrices& matrices_;
+  const Limits& limits_;
+  const Problem& problem_;
+  double *found_, *own_, *inherited_;
+  double* limit_;      // how far each variable can plausibly move, or infinity if nothing says
+  double* row_reach_;  // likewise for the rows of a segment, or 0
+};
+
+}  // namespace diffmpc
