@@ -57,6 +57,7 @@ def main(steps: int = 100, output: str | Path = "results") -> dict[str, Any]:
             state, guess = carry
             solution = mpc(state[:2], params, guess=guess, tau_min=tau_min)
             u = jnp.where(solution.success, solution.u[0], 0)  # coast if a solve fails
+            u = jnp.where(solution.differentiable, u, jax.lax.stop_gradient(u))
             cost = DT * step_cost(state[:2], u, WEIGHTS)
             return (plant(state, u), solution.shift()), (cost, state[0])
 

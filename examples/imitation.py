@@ -52,7 +52,7 @@ def main(steps: int = 200, output: str | Path = "results") -> dict[str, Any]:
     def loss(logarithms: Params) -> jax.Array:
         learner = plan(starts, jax.tree.map(jnp.exp, logarithms))
         errors = jnp.mean((learner.u - expert.u) ** 2, axis=(1, 2))
-        return jnp.where(learner.success & expert.success, errors, 0).mean()
+        return jnp.where(learner.differentiable & expert.success, errors, 0).mean()
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, steps, alpha=0.2), b1=0.8, b2=0.95)
 

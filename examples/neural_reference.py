@@ -58,7 +58,8 @@ def main(steps: int = 200, output: str | Path = "results") -> dict[str, Any]:
 
         def advance(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             solution = mpc(x, {"reference": DOCK + network(x)}, tau_min=tau_min)
-            x = plant(x, jnp.where(solution.success, solution.u[0], 0))  # drift if a solve fails
+            u = jnp.where(solution.success, solution.u[0], 0)  # drift if a solve fails
+            x = plant(x, jnp.where(solution.differentiable, u, jax.lax.stop_gradient(u)))
             return x, x[:2]
 
         paths = jax.vmap(lambda x0: jax.lax.scan(advance, x0, length=DURATION)[1])(starts)

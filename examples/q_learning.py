@@ -58,7 +58,7 @@ def main(steps: int = 300, output: str | Path = "results") -> dict[str, Any]:
             action_value = mpc(x, params, u0=u)
             value = mpc(following, jax.lax.stop_gradient(params))  # the target is held fixed
             difference = cost + value.cost - action_value.cost
-            return jnp.where(action_value.success & value.success, difference**2, 0)
+            return jnp.where(action_value.differentiable & value.success, difference**2, 0)
 
         return jax.vmap(squared_difference)(*transitions).mean()
 

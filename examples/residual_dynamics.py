@@ -58,7 +58,7 @@ def main(steps: int = 400, output: str | Path = "results") -> dict[str, Any]:
         def error(x0: jax.Array) -> jax.Array:
             wanted, planned = expert(x0), learner(x0, {"network": network})
             squares = jnp.mean((planned.u - wanted.u) ** 2)
-            return jnp.where(planned.success & wanted.success, squares, 0)
+            return jnp.where(planned.differentiable & wanted.success, squares, 0)
 
         return jax.vmap(error)(jax.random.uniform(key, (32, 2), minval=-2, maxval=2)).mean()
 
