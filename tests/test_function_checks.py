@@ -50,7 +50,7 @@ def test_a_guard_that_hides_a_derivative_is_named(language, where, power, text):
     def objective(z, p):
         return (z[0] - p) ** 2 + where(z[0] == 0, 0, z[0] ** power)
 
-    report = check_objective(objective, language=language)
+    report = check_objective(objective, language=language, bounds=(0, None))
     assert report.at_fault == ["objective"]
     assert f"has {text} along a direction in z" in str(report)
 
@@ -111,3 +111,15 @@ def test_phases_and_transitions_are_told_apart():
     scale[0] = 2.0
     report = dm.check_gradients(dm.MPC(phases), X0, ({"goal": np.ones(2)}, None))
     assert report.at_fault == ["transitions[0]", "phases[1]'s terminal_cost"]
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e-9])
+def test_a_model_in_small_units_is_not_at_fault(size):
+    ocp = dm.OCP(
+        horizon=4,
+        nx=1,
+        nu=1,
+        dynamics=lambda x, u, p: x + size * (u - jnp.tanh(x / size)),
+        stage_cost=lambda x, u, p: x @ x / size**2 + u @ u,
+    )
+    assert not dm.check_gradients(dm.MPC(ocp), jnp.array([2 * size])).at_fault

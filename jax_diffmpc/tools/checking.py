@@ -225,7 +225,8 @@ def _as_function(
 def _outputs(solution: Any) -> dict[str, jax.Array]:
     leaves = jax.tree_util.tree_leaves_with_path(solution)
     named = {jax.tree_util.keystr(path)[1:]: jnp.ravel(y) for path, y in leaves if y.size}
-    return {k: y for k, y in named.items() if k not in ("status", "iterations", "residual")}
+    real = {name: y for name, y in named.items() if jnp.issubdtype(y.dtype, jnp.floating)}
+    return {name: y for name, y in real.items() if name != "residual"}
 
 
 def _directions(

@@ -1,6 +1,7 @@
 """Compares each function of a model with the user's original, and with its own differences."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -112,13 +113,17 @@ def _findings(
             yield FunctionCheck(verdict, f"At stage {stages[row]}, entry {entry} {found}")
 
     for k, (owner, seed) in enumerate(zip(owners, seeds, strict=True)):
-        samples = [model(point + offset * tolerance.step * seed, seed) for offset in _OFFSETS]
+        at = functools.partial(model, point, seed)
+        samples = [at(offset * tolerance.step) for offset in _OFFSETS]
         values, slopes, curvatures = map(np.stack, zip(*samples, strict=True))
         value, slope, curvature = values[0], slopes[0], curvatures[0]
         along = "along a direction in " + owner.replace("{", "{{").replace("}", "}}")
         difference, smooth, wrong = _against_differences(slope, values, tolerance)
         if owner in stopped:
             smooth[:] = wrong[:] = False
+        if wrong.any():
+            sharp = wrong & _converges(at, 0, difference, tolerance.step)
+            smooth, wrong = smooth & ~sharp, wrong & ~sharp
         if original is not None:
             their_value, their_slope = original[0], original[1][k]
             yield from report(
@@ -153,9 +158,12 @@ def _findings(
             slope,
         )
         bend, _, bent_wrongly = _against_differences(curvature, slopes, tolerance)
+        bent_wrongly &= smooth & ~wrong
+        if bent_wrongly.any():
+            bent_wrongly &= ~_converges(at, 1, bend, tolerance.step)
         yield from report(
             "mismatch",
-            smooth & ~wrong & bent_wrongly,
+            bent_wrongly,
             f"has the second derivative {{}} {along}, but differences give {{}}. Look for a "
             "`where` or a custom derivative rule that makes a special case of this point.",
             curvature,
@@ -187,9 +195,10 @@ class _Model:
             outputs = [function.expression, slope, ca.jtimes(slope, point, seed)]
             self._function = ca.Function("model", [point, seed], list(map(ca.densify, outputs)))
 
-    def __call__(self, points: np.ndarray, seeds: np.ndarray) -> list[np.ndarray]:
+    def __call__(self, points: np.ndarray, seeds: np.ndarray, step: float) -> list[np.ndarray]:
         with CASADI_LOCK:
-            return [output.full().T for output in self._function(points.T, seeds.T)]
+            outputs = self._function((points + step * seeds).T, seeds.T)
+            return [output.full().T for output in outputs]
 
 
 def _run_in_jax(
@@ -243,3 +252,23 @@ def _against_differences(
         allowed = tolerance.allowed(difference, centre)
         wrong = np.isfinite(derivative) & (np.abs(derivative - difference) > allowed + 3 * doubt)
         return difference, doubt <= 100 * allowed, wrong
+
+
+def _converges(
+    at: Callable[[float], list[np.ndarray]], order: int, difference: np.ndarray, step: float
+) -> np.ndarray:
+    """Where shorter steps close in on the next derivative, as the first was too long for the units.
+
+    They do so gradually. At a guard they keep their distance, or drop onto its flat part at once.
+    """
+    value, derivative = at(0)[order : order + 2]
+    found, last = np.zeros(value.shape, bool), np.ones(value.shape)
+    with np.errstate(all="ignore"):
+        gap = np.abs(difference - derivative)
+        for length in step / 2.0 ** np.arange(1, 32):
+            above, below = at(length)[order], at(-length)[order]
+            error = np.abs((above - below) / (2 * length) - derivative) / gap
+            noise = 100 * np.finfo(float).eps * (np.abs(above) + np.abs(below)) / length / gap
+            found |= (last < 0.1) & (last / 8 < error) & (error < last / 2) & (error > noise + 1e-4)
+            last = error
+    return found
