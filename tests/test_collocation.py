@@ -265,3 +265,12 @@ def test_the_simulator_in_single_precision():
         single = jax.jit(step)(start, coolant)
     assert single.dtype == np.float32
     assert_near(np.array(single) / STEADY, reactor_mpc()(start, u0=coolant).x[1] / STEADY, 1e-4)
+
+
+def test_the_simulator_takes_a_mass_matrix():
+    def ode(x, u, p):
+        return jnp.linalg.solve(jnp.diag(2 + x**2), u - x)
+
+    x, u = jnp.array([1.0, 0.0]), jnp.ones(1) / 2
+    found = jax.jit(dm.collocation(ode, 0.1))(x, u, None)
+    np.testing.assert_allclose(found, dm.rk4(ode, 0.1, steps=2)(x, u, None), atol=1e-8)

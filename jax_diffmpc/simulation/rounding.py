@@ -1,5 +1,6 @@
 """Running error analysis of a JAX function. modeling/rounding.py does the same for CasADi."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -49,10 +50,23 @@ def _apply(eqn: JaxprEqn, operands: Sequence[Bounded]) -> list[Bounded]:
         at = [jnp.abs(v) for v in values] if eqn.primitive.name == "dot_general" else values
         return jax.jvp(lambda v: bind(*at[:index], v, *at[index + 1 :]), (at[index],), (bound,))[1]
 
-    shares = [inherited(i, bound) for i, (_, bound) in enumerate(operands) if bound is not None]
+    shares = []
+    for index, (_, bound) in enumerate(operands):
+        if bound is not None and index not in _without_tangents(eqn):
+            # What follows a `stop_gradient` need not have a derivative.
+            with contextlib.suppress(NotImplementedError):
+                shares.append(inherited(index, bound))
     return [
         (result, sum((jnp.abs(share[k]) for share in shares), jnp.abs(result)))
         if shares and jnp.issubdtype(result.dtype, jnp.floating)
         else (result, None)
         for k, result in enumerate(bind(*values))
     ]
+
+
+def _without_tangents(eqn: JaxprEqn) -> range:
+    """The operands in which JAX cannot differentiate alone: a linear solve's factors."""
+    if eqn.primitive.name != "custom_linear_solve":
+        return range(0)
+    lengths = eqn.params["const_lengths"]
+    return range(lengths.matvec, sum(lengths))
