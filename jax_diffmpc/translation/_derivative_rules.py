@@ -29,7 +29,7 @@ def _stop_gradient(op: Operation, x: SymbolicArray) -> Value:
     author = _stopped_by_jax(op.eqn)
     if author == "sinc":  # But in newer versions this one does, which is y - stop_gradient(y).
         return SymbolicArray(without_slope(x.values), x.shape)
-    if author or not is_real(op.outputs[0]):
+    if author or op.context.in_solve or not is_real(op.outputs[0]):
         return x
     return op.context.stops.add(x, locate(op.eqn))
 

@@ -20,7 +20,7 @@ import numpy as np
 from ._arrays import SymbolicArray, Value, column, joined, split_like, symbol_hashes, varying
 from ._errors import Unsupported
 from ._interpreter import Context, Operation, run
-from ._maths import Ties, without_slope
+from ._maths import Ties, is_finite, without_slope
 
 # Computes an equation's results from its operands, with no regard to its derivative rule.
 Body = Callable[[Sequence[Value], Context], list[Value]]
@@ -51,7 +51,7 @@ def follow_rule(op: Operation, body: Body, args: Sequence[Value]) -> list[Value]
             if i in moving:
                 steps[i] = ca.SX.zeros(x.size)
                 steps[i][entries, 0] = symbols = ca.SX.sym("step", len(entries))
-                meanings.append((symbols, given - held))
+                meanings.append((symbols, ca.if_else(is_finite(given), given - held, 0)))
     all_steps = ca.vertcat(*ca.symvar(ca.vertcat(*steps.values())))
     results = _expand(op, body, centre, steps, replace(context, steps=all_steps))
     merged = ca.cse([column(y) for y in results])
@@ -83,7 +83,7 @@ def _expand(
         for fraction, weight in _quadrature(context.order)
     )
     changes = map(column, split_like(integral, outputs))
-    results = body(centre, replace(context, order=0, steps=None))
+    results = body(centre, replace(context, order=0, steps=None, in_solve=True))
     plain = functools.cache(lambda: body(moved(1), context))
     for k, change in zip(real, changes, strict=True):
         if change.is_zero():  # The rule passes over auxiliary results, which do have slopes.

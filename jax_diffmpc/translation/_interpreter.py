@@ -26,6 +26,8 @@ class Context:
     order: int = 2
     # Inside such a rule, the symbols for how far its operands are from their values.
     steps: ca.SX | None = None
+    # In the `solve` of a root or a linear system, which JAX never differentiates.
+    in_solve: bool = False
 
 
 @dataclass(frozen=True)

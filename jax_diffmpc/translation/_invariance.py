@@ -1,10 +1,11 @@
-"""Proves that results do not change when a symbol, a *nudge*, moves a value inside them.
+"""Proves that results have no slope in a symbol, a *nudge*, that moves a value inside them.
 
-Two arguments cover the harmless uses of `stop_gradient`:
+Three arguments cover the harmless uses of `stop_gradient`:
 
 - The nudge cancels. In softmax it shifts x - max(x), so it scales exp(x - max(x)) and the sum of
   those alike, and leaves their ratio alone.
 - The nudge acts only in a branch that is not taken, as in `vmap` of `cond`.
+- The nudge acts only through operations that have no slope, such as comparisons and rounding.
 """
 
 from collections.abc import Sequence
@@ -45,10 +46,11 @@ _POWERS = {ca.OP_NEG: 1, ca.OP_TWICE: 1, ca.OP_FABS: 1, ca.OP_SQ: 2, ca.OP_SQRT:
 _COMPARISONS = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE)
 _LEAVES = (ca.OP_CONST, ca.OP_INPUT, ca.OP_PARAMETER)
 _BOOLEAN = (*_COMPARISONS, ca.OP_NOT, ca.OP_AND, ca.OP_OR)
+_FLAT = (*_BOOLEAN, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
 
 
 def influential(results: Sequence[ca.SX], groups: Sequence[ca.SX]) -> list[int]:
-    """The indices of the groups of nudges that might change some result."""
+    """The indices of the groups of nudges in which some result might have a slope."""
     options = {"allow_free": True, "live_variables": False}
     graph = _Graph(ca.Function("nudged", list(groups), list(results), options))
     return sorted({group for node in graph.outputs for group, _ in _unknown(graph.effect(node))})
@@ -79,7 +81,7 @@ class _Graph:
             read[0] for code, read in self._nodes.values() if code == ca.OP_IF_ELSE_ZERO
         }
         for node, (code, operands) in self._nodes.items():
-            if code not in _LEAVES and any(k in self._effects for k in operands):
+            if code not in _LEAVES + _FLAT and any(k in self._effects for k in operands):
                 self._effects[node] = self._propagate(code, operands)
 
     def effect(self, node: int) -> _Effect:
@@ -88,20 +90,20 @@ class _Graph:
     def _propagate(self, code: int, operands: Sequence[int]) -> _Effect:
         a, b = self.effect(operands[0]), self.effect(operands[-1])
         if code == ca.OP_IF_ELSE_ZERO:
-            return self._choice(operands[0], a, b)
+            return self._choice(operands[0], b)
         trends = [trend for trend in (a.trend, b.trend) if trend]
         if trends and trends[0][:3] == trends[-1][:3]:
             rates = (a.trend.rate if a.trend else 0), (b.trend.rate if b.trend else 0)
-            with_zero = any(self._constants.get(node) == 0 for node in operands)
-            if result := _combine(code, trends[0].scales, *rates, with_zero):
+            constants = map(self._constants.get, (operands[0], operands[-1]))
+            if result := _combine(code, trends[0].scales, *rates, *constants):
                 trend = trends[0]._replace(scales=result[0], rate=result[1])
                 return _Effect(trend if trend.rate else None, a.others | b.others)
         return _Effect(None, _unknown(a) | _unknown(b))
 
-    def _choice(self, node: int, test: _Effect, value: _Effect) -> _Effect:
+    def _choice(self, node: int, value: _Effect) -> _Effect:
         """`node ? value : 0`."""
         taken = self._condition(node)
-        others = _unknown(test) | {(g, when) for g, when in value.others if when != _not(taken)}
+        others = frozenset((g, when) for g, when in value.others if when != _not(taken))
         if value.trend and not value.trend.scales:
             return _Effect(None, others | {(value.trend.group, taken)})
         return _Effect(value.trend, others)
@@ -133,11 +135,18 @@ def _unknown(effect: _Effect) -> frozenset[tuple[int, _Condition | None]]:
 
 
 def _combine(
-    code: int, scales: bool, a: float, b: float, with_zero: bool
+    code: int, scales: bool, a: float, b: float, left: float | None, right: float | None
 ) -> tuple[bool, float] | None:
-    """The kind and rate of an operation's trend from those of its operands, if it has one."""
+    """The kind and rate of an operation's trend from those of its operands, if it has one.
+
+    `left` and `right` are the operands' values, where they are constants.
+    """
     if not scales:
-        shifts = {ca.OP_ADD: a + b, ca.OP_SUB: a - b, ca.OP_NEG: -a}
+        shifts = {ca.OP_ADD: a + b, ca.OP_SUB: a - b, ca.OP_NEG: -a, ca.OP_TWICE: 2 * a}
+        if left:
+            shifts[ca.OP_MUL] = left * b
+        if right:
+            shifts |= {ca.OP_MUL: a * right, ca.OP_DIV: a / right}
         if code == ca.OP_EXP:
             return True, a
         return (False, shifts[code]) if code in shifts else None
@@ -149,6 +158,4 @@ def _combine(
         return True, a + b if code == ca.OP_MUL else a - b
     if code in (ca.OP_ADD, ca.OP_SUB) and a == b:
         return True, a
-    if code == ca.OP_SIGN or (code in _COMPARISONS and (with_zero or a == b)):
-        return True, 0
     return None

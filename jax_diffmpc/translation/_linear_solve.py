@@ -31,7 +31,7 @@ def _linear_solve(op: Operation, *args: Value) -> list[Value]:
         else x
         for x, aval in zip(factors, jaxprs.solve.in_avals, strict=False)
     ]
-    plain = replace(context, order=0, steps=None)
+    plain = replace(context, order=0, steps=None, in_solve=True)
     inverse = as_linear_map(
         lambda rhs: joined(run(jaxprs.solve, [*held, *split_like(rhs, b)], plain)[: len(b)]),
         sum(x.size for x in b),

@@ -43,7 +43,8 @@ class Stops:
         shifts, gains = ca.SX.sym("shift", len(entries)), ca.SX.sym("gain", len(entries))
         self._stops.append(stop := _Stop(ca.SX.sym("honoured"), shifts, gains, location))
         values, given = ca.SX(x.values), x.values[entries, 0]
-        either = ca.if_else(stop.honoured, without_slope(given, _MARK), given)
+        boost = 1 + ca.if_else(ca.fabs(given) < 2.0**-900, 2.0**200, 0)  # Keeps tiny values exact.
+        either = ca.if_else(stop.honoured, without_slope(given * boost, _MARK) / boost, given)
         values[entries, 0] = either * ca.exp(gains) + shifts
         return SymbolicArray(values, x.shape)
 
@@ -82,16 +83,19 @@ class Stops:
 
 def stopped_symbols(expression: ca.SX) -> set[int]:
     """The hashes of the symbols that reach an honoured `stop_gradient` in the expression."""
+    return symbol_hashes(*_marks(expression))
+
+
+def _marks(expression: ca.SX) -> list[ca.SX]:
+    """The node `|value| < limit ? _MARK : 0` of each honoured value."""
     function = ca.Function("stops", [], [expression], {"allow_free": True})
     codes = list(map(function.instruction_id, range(function.n_instructions())))
     constants = (index for index, code in enumerate(codes) if code == ca.OP_CONST)
     if _MARK not in map(function.instruction_constant, constants):
-        return set()
+        return []
     places = [index for index, code in enumerate(codes) if code == ca.OP_IF_ELSE_ZERO]
     choices = function.instructions_sx()[places].nonzeros()
-    return symbol_hashes(
-        *(c for c in choices if c.dep(1).is_constant() and float(c.dep(1)) == _MARK)
-    )
+    return [c for c in choices if c.dep(1).is_constant() and float(c.dep(1)) == _MARK]
 
 
 def refuse_stopped_variables(expression: ca.SX, variables: Sequence[ca.SX], name: str) -> None:
@@ -101,8 +105,16 @@ def refuse_stopped_variables(expression: ca.SX, variables: Sequence[ca.SX], name
 
 
 def _stops_any(results: list[ca.SX], variables: Sequence[ca.SX]) -> bool:
+    """Whether an honoured value has a slope in the variables, as a mask made from them has not."""
     wanted = symbol_hashes(*variables)
-    return bool(wanted and wanted & stopped_symbols(ca.vertcat(*results)))
+    marks = _marks(ca.vertcat(*results)) if wanted else []
+    if wanted.isdisjoint(symbol_hashes(*marks)):
+        return False
+    tests = [mark.dep(0) for mark in marks]
+    if not all(test.is_op(ca.OP_LT) for test in tests):
+        return True
+    sizes = ca.vertcat(*(test.dep(0) for test in tests))
+    return bool(influential([sizes], [ca.vertcat(*ca.symvar(ca.vertcat(*variables)))]))
 
 
 def _refusal(location: Location | None) -> Unsupported:

@@ -243,3 +243,13 @@ def test_a_table_is_as_small_under_any_axes(axes):
     x = np.array([0.1, 0.5, 0.7, 2.0])
     np.testing.assert_array_equal(translated(fn, 4)(x, x, x)[0], fn(x).ravel())
     assert instructions(fn, 4) < 10 * grid.size
+
+
+def test_a_root_may_close_over_an_infinite_limit():
+    def root(x):
+        def residual(y):
+            return 2 * jnp.minimum(y, x[1]) - x[0] ** 2
+
+        return lax.custom_root(residual, 0.0, lambda f, y: y - f(y) / 2, lambda g, y: y / g(1.0))
+
+    assert_matches_jax(root, [[1.5, np.inf]])

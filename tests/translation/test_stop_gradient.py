@@ -42,6 +42,9 @@ WRAPPED = {
     "wrong axis": lambda a: nn.softmax(a - stop(a[::-1])),
     "before solve": lambda a: jnp.linalg.solve(stop(EYE + jnp.outer(a, a)), a),
     "in a root": lambda a: root_of(lambda y: y - a * stop(a)),
+    "after a root": lambda a: stop(root_of(lambda y: y - a**2)),
+    "straight through": lambda a: a + stop(jnp.round(a) - a),
+    "wrong temperature": lambda a: (m := stop(a.max())) + jnp.log(jnp.exp(2 * (a - m)).sum()),
     "after grad": lambda a: jax.grad(lambda b: (stop(b) * b**2).sum())(a),
 }
 
@@ -70,7 +73,7 @@ def test_it_is_honoured_on_parameters(name):
 
 
 def test_a_stopped_value_keeps_every_bit():
-    values = [0.0, 0.1, -np.pi, 1e-270, -3e-200, 2.0**52 - 0.5, 1e308, -np.inf, np.inf, np.nan]
+    values = [0.0, 0.1, -np.pi, 1e-270, -3e-307, 2.0**52 - 0.5, 1e308, -np.inf, np.inf, np.nan]
     x = ca.SX.sym("x", len(values))
     np.testing.assert_array_equal(
         ca.Function("f", [x], [to_casadi(stop)(x)])(values).nonzeros(), values
@@ -99,6 +102,18 @@ HARMLESS = {
     "scaled norm": lambda a: (m := stop(1 + jnp.abs(a).max())) * jnp.linalg.norm((a + 1) / m),
     "unused": lambda a: stop(jnp.r_[a, 1.0])[3] * a,
     "boolean": lambda a: a * stop(a > 0),
+    "mask": lambda a: a * stop((a > 0).astype(float)) + jnp.where(stop(a) > 1, a, a**2),
+    "rounded": lambda a: a * stop(jnp.sign(a)) - stop(jnp.floor(a)),
+    "temperature": lambda a: (m := stop(a.max())) + jnp.log(jnp.exp((a - m) / 0.25).sum()) / 4,
+    "guess of a root": lambda a: lax.custom_root(
+        lambda y: 2 * y - a**2, stop(a), lambda f, y: y - f(y) / 2, lambda g, y: y / 2
+    ),
+    "solve of a root": lambda a: lax.custom_root(
+        lambda y: 2 * y - a**2, a, lambda f, y: stop(y - f(y) / 2), lambda g, y: y / 2
+    ),
+    "linear solve": lambda a: lax.custom_linear_solve(
+        lambda y: (2 + a**2) * y, a, lambda _, b: stop(b / stop(2 + a**2)), symmetric=True
+    ),
     "masked softmax": inlined(lambda a: nn.softmax(a, where=a >= a[0])),
     "weighted logsumexp": inlined(lambda a: nn.logsumexp(a, b=1 + a**2)),
     "solve": inlined(lambda a: jnp.linalg.solve.__wrapped__(EYE + jnp.outer(a, a), a)),
@@ -116,6 +131,13 @@ HARMLESS = {
 @pytest.mark.parametrize("name", HARMLESS)
 def test_a_harmless_use_translates(name):
     assert_matches_jax(HARMLESS[name], [[0.0, 0.0, 0.0], [1.2, -0.3, 2.5]])
+
+
+def test_a_parameter_may_be_masked_by_a_variable():
+    x, p = symbol(1), symbol(1)
+    y = translate(lambda x, p: x * p * stop(p * (x > 0)), x, p, name="cost", variables=[x.values])
+    slopes = ca.jacobian(y.values, ca.vertcat(x.values, p.values))
+    assert ca.Function("f", [x.values, p.values], [slopes])(2, 3).nonzeros() == [9, 6]
 
 
 def test_a_harmless_use_leaves_no_trace():
