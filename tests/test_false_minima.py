@@ -93,6 +93,54 @@ def test_two_regimes_along_a_horizon(tau_min, qp_solver):
         assert_near(solution.u, np.full((8, 1), gain * goal / (0.1 + 8 * gain**2)), 1e-4)
 
 
+@pytest.mark.parametrize("size", [1e-9, 1e-4, 1e9])
+def test_a_start_that_tells_no_size(size, qp_solver):
+    shapes = [
+        (lambda v: (v * ca.fabs(v) - 1) ** 2 + 0.01 * v**2, np.sqrt(0.995)),
+        (lambda v: (ca.if_else(v > 0, v, 0) - 1) ** 2 + 0.01 * v**2, 1 / 1.01),
+        (lambda v: ca.sqrt(v**2) + (v - 1) ** 2, 0.5),
+    ]
+    for shape, expected in shapes:
+        assert_solved(solution := nlp_solver(qp_solver, 1, lambda z, p, f=shape: f(z / size))())
+        assert_near(solution.z / size, [expected])
+
+
+@pytest.mark.parametrize("size", [1e6, 1e9])
+def test_the_curvature_beside_a_cone_does_not_end_a_solve(size, qp_solver):
+    def objective(z, p):
+        return 1e-3 * (ca.norm_2(z / size) + ca.sumsqr(z / size - 1))
+
+    assert_near(nlp_solver(qp_solver, 2, objective)().z / size, [1 - np.sqrt(1 / 8)] * 2)
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e6])
+def test_a_kink_beside_something_large(offset, qp_solver):
+    mpc = dm.MPC(reaching(EFFECTS["two regimes"]), qp_solver=qp_solver)
+    assert_near(mpc([offset], {"goal": offset + 1}).u, [[0.9 / 0.91]])
+
+
+def test_a_wide_guard(qp_solver):
+    ocp = reaching(lambda u: jnp.where(u @ u > 1e-6, u, 0))
+    assert_near(dm.MPC(ocp, qp_solver=qp_solver)([0.0]).u, [[1 / 1.1]])
+
+
+def test_a_linear_cost_that_turns_down_at_its_bound(qp_solver):
+    def objective(z, p):
+        return z[0] / 10 - ca.if_else(z[0] > 0, z[0], 0) + (z[1] - p) ** 2
+
+    solver = nlp_solver(qp_solver, 2, objective, 0.0, bounds=([0, -np.inf], [5, np.inf]))
+    assert_near(jax.vmap(solver)(np.array([0, 1e4])).z[:, 0], [5, 5])
+
+
+def test_a_thruster_that_is_best_left_off_keeps_the_derivatives(qp_solver):
+    ocp = reaching(
+        None, nu=2, dynamics=lambda x, u, p: x + u[0] + 0.01 * u[1] * jnp.abs(u[1])
+    )
+    mpc = dm.MPC(ocp, qp_solver=qp_solver)
+    assert mpc([0.0]).differentiable
+    assert_jacobian(lambda x0: mpc(x0).u[0], np.zeros(1), [[-1 / 1.1], [0]])
+
+
 def test_a_guess_on_a_false_minimum_is_left(qp_solver):
     mpc = dm.MPC(reaching(EFFECTS["thrust"]), qp_solver=qp_solver)
     assert_near(mpc([0.0], guess=mpc([1.0])).cost, 0.0975)
@@ -116,6 +164,13 @@ def test_a_start_with_no_slope_is_not_infeasible(goal, qp_solver):
     ocp = reaching(EFFECTS["thrust"], terminal_cost=None, terminal_constraints=[arrived])
     assert_solved(solution := dm.MPC(ocp, qp_solver=qp_solver)([0.0], {"goal": goal}))
     assert_near(solution.u, [[np.sign(goal) * 0.7]])
+
+
+def test_a_smooth_row_with_no_slope_at_the_start_is_not_infeasible(qp_solver):
+    outside = dm.Constraint(lambda z, p: ca.sumsqr(z), lower=1)
+    solver = nlp_solver(qp_solver, 2, lambda z, p: z[0] ** 2 + 2 * z[1] ** 2, constraints=[outside])
+    assert_solved(solution := solver())
+    assert_near(np.abs(solution.z), [1, 0])
 
 
 def test_a_kink_on_a_bound(qp_solver):

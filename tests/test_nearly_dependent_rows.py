@@ -102,3 +102,25 @@ def test_a_solution_that_only_the_tolerance_admits_is_not_differentiable():
     """With short steps, the norm drifts by less than the tolerance."""
     assert_solved(solutions := jax.vmap(dm.MPC(slew(100)))(attitudes(8)))
     assert not solutions.differentiable.any()
+
+
+def test_an_angle_given_by_its_sine_and_its_cosine(qp_solver):
+    """The cosine alone is also met at the opposite angle."""
+
+    def pendulum(end):
+        return dm.OCP(
+            horizon=20,
+            nx=2,
+            nu=1,
+            dynamics=dm.euler(lambda x, u, p: ca.vertcat(x[1], u - 2 * ca.sin(x[0])), 0.15),
+            stage_cost=effort,
+            u_bounds=(-1.5, 1.5),
+            terminal_constraints=[dm.Constraint(lambda x, p: end(x[0]) - end(0.3), 0, 0)],
+            language="casadi",
+        )
+
+    starts = np.random.default_rng(1).uniform([-1, -0.4], [1, 0.4], (30, 2))
+    twice = pendulum(lambda angle: ca.vertcat(ca.cos(angle), ca.sin(angle)))
+    assert_solved(solutions := jax.vmap(dm.MPC(twice, qp_solver=qp_solver))(starts))
+    assert_near(solutions.u, jax.vmap(dm.MPC(pendulum(lambda angle: angle)))(starts).u)
+    assert not solutions.differentiable.any()

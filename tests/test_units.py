@@ -35,8 +35,7 @@ def solve_in(units, name, qp_solver, tau_min):
     run = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))
     gradients, (solutions, controls) = run(problem.x0, problem.batched)
     assert_solved(solutions)
-    assert solutions.differentiable.all()
-    return controls, solutions.cost / cost, gradients
+    return controls, solutions.cost / cost, gradients, solutions.differentiable
 
 
 as_stated = functools.cache(functools.partial(solve_in, None))
@@ -142,3 +141,27 @@ def test_resting_on_a_bound_that_the_last_solve_just_missed(qp_solver):
     euler = dm.euler(lambda x, u, p: ca.vertcat(x[1], u), 0.1)
     ocp = integrator(dynamics=euler, u_bounds=(-1, 1), x_bounds=([0, -np.inf], np.inf))
     assert_solved(dm.MPC(ocp, qp_solver=qp_solver)([-1e-10, 0.0]))
+
+
+@pytest.mark.parametrize("tau_min", [1e-6, 0.1])
+def test_smoothing_at_rest(tau_min, qp_solver):
+    """The barrier's forces cancel, and are all that is left."""
+    starts = np.array([0, 1e-100, 1e-15, 1e-11])[:, None] * X0[None]
+    for ocp in (hover(), integrator(u_bounds=(-1, 1))):
+        mpc = functools.partial(dm.MPC(ocp, qp_solver=qp_solver), tau_min=tau_min)
+        assert_solved(solutions := jax.vmap(mpc)(starts))
+        assert solutions.iterations.max() <= 3
+
+
+@pytest.mark.parametrize("far", [1e6, 1e10, 1e15, np.inf])
+def test_loose_bounds_do_not_set_the_size_of_a_linear_cost(far, qp_solver):
+    cases = [
+        (lambda z, p: z[0] + 2 * z[1], (0, far), lambda z, p: 1 - z[0] - z[1], [1, 0]),
+        (lambda z, p: z[0] + z[1], (-far, far), lambda z, p: ca.sumsqr(z) - 2, [-1, -1]),
+        (lambda z, p: z[1], (-far, far), lambda z, p: ca.cosh(z[0] - 2) - z[1], [2, 1]),
+    ]
+    for objective, bounds, row, expected in cases:
+        rows = [dm.Constraint(row, upper=0)]
+        solution = nlp_solver(qp_solver, 2, objective, bounds=bounds, constraints=rows)()
+        assert solution.differentiable
+        assert_near(solution.z, expected)

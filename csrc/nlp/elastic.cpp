@@ -6,6 +6,7 @@ namespace {
 // At first, violating a row by its unit costs this many units of energy.
 constexpr double kFirstPrice = 100;
 constexpr double kGrowth = 100, kLargestPenalty = 1e8;
+constexpr double kDiscount = 0.1;  // at each growth, so every price still rises
 
 }  // namespace
 
@@ -26,8 +27,24 @@ void Elastic::enter(bool for_good) {
 
 bool Elastic::raise_penalty() {
   if (penalty >= kLargestPenalty) return false;
+  discount_rows_that_hold();
   set_penalty(penalty * kGrowth);
   return true;
+}
+
+// A row that holds may be what keeps a violated one from being met, if it is priced too high.
+void Elastic::discount_rows_that_hold() {
+  const Iterate& iterate = iterates_.present;
+  for (const Segment& segment : nlp_.problem.segments) {
+    for (int row = 0; row < segment.rows; ++row) {
+      auto part = [&](Table table) { return table.row(row) + segment.first; };
+      const double slack = std::max(largest_in_row(part(iterate.slack[0]), segment.count),
+                                    largest_in_row(part(iterate.slack[1]), segment.count));
+      if (slack > largest_in_row(part(iterates_.tolerances.row), segment.count) / 2) continue;
+      double* const prices = part(prices_);
+      assign_stages(prices, segment.count, [=](int k) { return kDiscount * load(prices + k); });
+    }
+  }
 }
 
 void Elastic::set_penalty(double value) {

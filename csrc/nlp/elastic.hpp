@@ -34,6 +34,7 @@ class Elastic {
   double penalty = 0;  // a multiple of each row's first price
 
  private:
+  void discount_rows_that_hold();
   void set_penalty(double value);
 
   Nlp& nlp_;

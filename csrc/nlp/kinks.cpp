@@ -3,11 +3,13 @@
 namespace diffmpc {
 namespace {
 
-// The length of a probe, in units. It reaches past the guards that libraries put round a zero, and
-// is short enough for a smooth model to be quadratic along it.
-constexpr double kProbe = 1e-4;
-// The share of a probe within which a switch is near, and by which a prediction may be off.
-constexpr double kShare = 1e-2;
+// A probe's length in units, and the share of it by which a prediction may be off. Along the short
+// one a smooth model is quadratic. The long one reaches past the widest guards round a zero.
+constexpr Kinks::Probe kShort{1e-4, 1e-2}, kLong{1e-2, 0.2};
+// A switch is near if it would change within this many units.
+constexpr double kNear = 1e-6;
+// Beyond this ratio of a problem's two energies, each gets probes of its own.
+constexpr double kFarApart = 1e4;
 
 }  // namespace
 
@@ -15,12 +17,14 @@ Kinks::Kinks(Nlp& nlp, Iterates& iterates, Arena& arena)
     : nlp_(nlp),
       iterates_(iterates),
       units_(nlp.problem, arena),
-      predicted_rows_(row_table(nlp.problem, arena)) {
+      predicted_rows_(row_table(nlp.problem, arena)),
+      row_misses_(row_table(nlp.problem, arena)) {
   const Dimensions& dims = nlp.problem.dims;
   for (Table* table : {&here_, &ahead_, &behind_}) {
     *table = Table(arena, nlp.problem.switches(), dims.stride);
   }
-  for (Table* table : {&move_, &predicted_}) *table = Table(arena, dims.nz(), dims.stride);
+  for (Table* table : {&move_, &predicted_, &force_misses_, &defect_misses_})
+    *table = Table(arena, dims.nz(), dims.stride);
 }
 
 void Kinks::choose_units() {
@@ -28,82 +32,106 @@ void Kinks::choose_units() {
 }
 
 bool Kinks::are_near(Nudge::Reach reach) {
+  guarded_ = false;
   if (here_.blocks == 0) return false;
   choose_units();
   const Iterate &present = iterates_.present, &trial = iterates_.trial;
   nlp_.evaluate_switches(present, here_);
-  for (const double length : {kProbe, -kProbe}) {
+  for (const double length : {kLong.length, -kLong.length}) {
     trial.copy(present);
     trial.roots.copy(present.roots);
     Nudge{length, Nudge::Signs::kMixed, reach}.apply(nlp_, units_.variable, trial.z);
     nlp_.evaluate_switches(trial, length > 0 ? ahead_ : behind_);
   }
-  Vec near{};
+  Mask ties{}, guards{};
   for (int i = 0; i < here_.blocks; ++i) {
     const Vec here = here_[i], ahead = ahead_[i], behind = behind_[i];
-    const Mask tie = abs(here) < kShare * max(abs(ahead - here), abs(behind - here));
-    const Mask guard = (here * ahead < 0) & (here * behind < 0);
-    near += only(tie | guard, splat(1));
+    const Mask tie = abs(here) < kNear / kLong.length * max(abs(ahead - here), abs(behind - here));
+    const Mask guard = (here != 0) & (here * ahead <= 0) & (here * behind <= 0);
+    ties |= tie;
+    guards |= guard;
   }
-  return sum_of(near) > 0;
+  guarded_ = any(guards);
+  return any(ties) || guarded_;
 }
 
-bool Kinks::mislead(Nudge::Reach reach) {
-  if (!nlp_.linearise(iterates_.present, true)) return true;
-  choose_units();
+// An offset or a far target in one variable can make the others' kinks look too small to matter.
+Kinks::Verdict Kinks::examine(Nudge::Reach reach) {
+  const Iterate& present = iterates_.present;
+  if (!nlp_.linearise(present, true)) return Verdict::kWrong;
+  const Energies energies(nlp_, present);
+  const double large = energies.generous(), small = energies.cautious();
+  Verdict verdict = Verdict::kSmooth;
+  if (small > kLeastEnergy && kFarApart * small < large) {
+    units_.set(nlp_, present, small);
+    verdict = probe_in_units(reach, kShort);
+    if (verdict != Verdict::kSmooth) return verdict;
+  }
+  units_.set(nlp_, present, large);
+  verdict = probe_in_units(reach, kShort);
+  return verdict == Verdict::kSmooth && guarded_ ? probe_in_units(reach, kLong) : verdict;
+}
+
+Kinks::Verdict Kinks::probe_in_units(Nudge::Reach reach, Probe probe) {
+  for (Table table : {force_misses_, defect_misses_, row_misses_}) table.fill(0);
+  cost_misses_ = 0;
   Iterate& trial = iterates_.trial;
+  int probes = 0;
   for (int pattern = 0; pattern < Nudge::kPatterns; ++pattern) {
     trial.copy(iterates_.present);
-    Nudge::of_pattern(pattern, kProbe, reach).apply(nlp_, units_.variable, trial.z);
+    Nudge::of_pattern(pattern, probe.length, reach).apply(nlp_, units_.variable, trial.z);
     // Beyond the edge of the model's domain there is nothing to compare with.
-    if (nlp_.evaluate(trial, &iterates_.present) && mispredicts_trial()) return true;
+    if (!nlp_.evaluate(trial, &iterates_.present)) continue;
+    count_misses(probe);
+    ++probes;
   }
-  return false;
+  const double most = std::max({largest(force_misses_), largest(defect_misses_),
+                                largest(row_misses_), double(cost_misses_)});
+  return most == probes ? Verdict::kWrong : most > 0 ? Verdict::kOneSided : Verdict::kSmooth;
 }
 
-bool Kinks::mispredicts_trial() {
+void Kinks::count_misses(Probe probe) {
   const Dimensions& dims = nlp_.problem.dims;
   const Iterate &present = iterates_.present, &trial = iterates_.trial;
   move_.assign([&](int i) { return trial.z[i] - present.z[i]; });
-  // Whether the change in a row of a table, from the stage `first` on, is not the predicted one.
-  auto misses = [&](Table Iterate::* table, int row, int first, double unit) {
+  // Compares the change in a row of a table with the predicted one, from the stage `first` on.
+  auto compare = [&](Table Iterate::* table, int row, int first, double unit, Table misses) {
     const double *const before = (present.*table).row(row) + first,
                         *const after = (trial.*table).row(row) + first,
                         *const change = predicted_.row(row) + first;
-    return 0 < sum_stages(dims.stages - first, [=](int k) {
-             const Vec error = abs(load(after + k) - load(before + k) - load(change + k));
-             return only(error > kShare * (kProbe * unit + abs(load(change + k))), splat(1));
-           });
+    double* const count = misses.row(row) + first;
+    assign_stages(count, dims.stages - first, [=](int k) {
+      const Vec error = abs(load(after + k) - load(before + k) - load(change + k));
+      const Vec allowed = probe.share * (probe.length * unit + abs(load(change + k)));
+      return load(count + k) + only(error > allowed, splat(1));
+    });
   };
 
   predicted_.fill(0);
   nlp_.matrices.add_hessian(move_, predicted_);
   for (int j = 0; j < dims.nz(); ++j) {
     const double force = units_.energy * units_.inverse_variable[j];
-    if (misses(&Iterate::stationarity, j, j >= dims.nu, force)) return true;
+    compare(&Iterate::stationarity, j, j >= dims.nu, force, force_misses_);
   }
   // The trapezoid rule on the cost's gradient also sees a kink in the first state's cost.
   const double gain = (dot(present.gradient, move_) + dot(trial.gradient, move_)) / 2;
-  if (std::fabs(trial.cost - present.cost - gain) >
-      kShare * kProbe * units_.energy + Tolerances::kRounding * std::fabs(present.cost)) {
-    return true;
-  }
+  cost_misses_ +=
+      std::fabs(trial.cost - present.cost - gain) >
+      probe.share * probe.length * units_.energy + Tolerances::kRounding * std::fabs(present.cost);
 
   predicted_.fill(0);
   nlp_.matrices.add_dynamics(move_, predicted_);
   for (int i = 0; i < dims.nx; ++i) {
-    if (misses(&Iterate::defect, i, 1, units_.variable[dims.nu + i])) return true;
+    compare(&Iterate::defect, i, 1, units_.variable[dims.nu + i], defect_misses_);
   }
 
   nlp_.matrices.rows_times(move_, predicted_rows_);
-  Vec wrong{};
-  for (int i = 0; i < predicted_rows_.blocks; ++i) {
-    const Vec reach = kProbe * units_.row[i];
+  row_misses_.assign([&](int i) {
+    const Vec allowed = probe.share * probe.length * units_.row[i];
     const Vec error = abs(trial.rows[i] - present.rows[i] - predicted_rows_[i]);
-    const Mask at_bound = min(present.gap[0][i], present.gap[1][i]) < kShare * reach;
-    wrong += only(at_bound & (error > kShare * reach), splat(1));
-  }
-  return sum_of(wrong) > 0;
+    const Mask at_bound = min(present.gap[0][i], present.gap[1][i]) < allowed;
+    return row_misses_[i] + only(at_bound & (error > allowed), splat(1));
+  });
 }
 
 }  // namespace diffmpc

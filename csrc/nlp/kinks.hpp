@@ -11,27 +11,42 @@ namespace diffmpc {
 
 class Kinks {
  public:
+  struct Probe {
+    double length, share;
+  };
+
   Kinks(Nlp& nlp, Iterates& iterates, Arena& arena);
 
-  // Both look at the present iterate, which must be linearised, and overwrite the trial.
+  // All look at the present iterate, which must be linearised, and overwrite the trial. The
+  // first comes before the others.
   // Whether some switch of the model is next to changing.
   bool are_near(Nudge::Reach reach);
-  // Whether the model's derivatives mispredict small moves. Kinks that cancel or do not matter
+  // Whether the model's derivatives mispredict some small move. Kinks that cancel or do not matter
   // pass.
-  bool mislead(Nudge::Reach reach);
+  bool mislead(Nudge::Reach reach) { return examine(reach) != Verdict::kSmooth; }
+  // Whether some derivative is right on neither side.
+  bool spoil_derivatives(Nudge::Reach reach) { return examine(reach) == Verdict::kWrong; }
 
-  // Of the last test.
+  // Each test chooses the units anew.
+  void choose_units();
   const Units& units() const { return units_; }
 
  private:
-  void choose_units();
-  bool mispredicts_trial();
+  enum class Verdict { kSmooth, kOneSided, kWrong };
+
+  Verdict examine(Nudge::Reach reach);
+  Verdict probe_in_units(Nudge::Reach reach, Probe probe);
+  void count_misses(Probe probe);
 
   Nlp& nlp_;
   Iterates& iterates_;
   Units units_;
   Table here_, ahead_, behind_;  // the switches
   Table move_, predicted_, predicted_rows_;
+  // How many probes mispredicted each residual.
+  Table force_misses_, defect_misses_, row_misses_;
+  int cost_misses_ = 0;
+  bool guarded_ = false;  // some switch changes whichever way the iterate moves
 };
 
 }  // namespace diffmpc

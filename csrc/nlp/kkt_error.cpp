@@ -138,8 +138,13 @@ class Measurement {
 
   double relaxed() const {
     const Energies energies(nlp_, iterate_);
-    const double forces = std::max(
-        {energies.held, energies.at_stake, multiplier_energy(nlp_, iterate_.lambda, iterate_.y)});
+    // A row's compliance is by the Hessian in use, which its own multiplier may have stiffened.
+    double stiffening = 1;
+    for (int j = 0; j < nlp_.problem.dims.nz(); ++j) {
+      stiffening = std::max(stiffening, scaling_.curvature[j] / scaling_.metric[j]);
+    }
+    const double of_multipliers = multiplier_energy(nlp_, iterate_.lambda, iterate_.y, stiffening);
+    const double forces = std::max({energies.held, energies.at_stake, of_multipliers});
     const Noise noise{kRounding * std::sqrt(energies.held), kRounding * std::sqrt(forces)};
     double result = 0, unused;
     for_each_variable([&](int j, double force, double faded_force, double defect) {
@@ -173,7 +178,7 @@ KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, const Uni
   return Measurement<false>(nlp, iterate, tau, tolerances).run(units);
 }
 
-double multiplier_energy(const Nlp& nlp, Table lambda, Table y) {
+double multiplier_energy(const Nlp& nlp, Table lambda, Table y, double row_factor) {
   const Dimensions& dims = nlp.problem.dims;
   double force = 0;
   for (int i = 0; i < dims.nx; ++i) {
@@ -184,7 +189,7 @@ double multiplier_energy(const Nlp& nlp, Table lambda, Table y) {
   for (int i = 0; i < y.blocks; ++i) {
     of_rows = max(y[i] * y[i] * nlp.scaling.compliance[i], of_rows);
   }
-  return std::max(force * force, max_of(of_rows));
+  return std::max(force * force, row_factor * max_of(of_rows));
 }
 
 // In a closed loop such a violation is the last solve's error, and that problem may have been much

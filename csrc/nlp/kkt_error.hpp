@@ -25,8 +25,8 @@ struct KktError {
 KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, const Units& units,
                    const Tolerances& tolerances);
 
-// The largest energy of a multiplier.
-double multiplier_energy(const Nlp& nlp, Table lambda, Table y);
+// The largest energy of a multiplier. Those of the rows count `row_factor` times.
+double multiplier_energy(const Nlp& nlp, Table lambda, Table y, double row_factor = 1);
 
 // Whether a hard row that no control can move is violated.
 bool breaks_immovable_row(const Nlp& nlp, const Iterate& iterate, const Tolerances& tolerances);

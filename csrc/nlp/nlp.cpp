@@ -107,18 +107,16 @@ std::optional<Status> Nlp::read_limits() {
 
 void Nlp::measure_bounds() {
   const auto [lower, upper] = limits.bound;
-  limits.magnitude.assign([&](int i) {
-    return max(only(lower[i] > -kInfinity, abs(lower[i])),
-               only(upper[i] < kInfinity, abs(upper[i])));
-  });
+  auto size_of = [](Vec bound) { return only(abs(bound) < Limits::kDistant, abs(bound)); };
+  limits.magnitude.assign([&](int i) { return max(size_of(lower[i]), size_of(upper[i])); });
   std::fill_n(limits.span, problem.dims.nz(), kInfinity);
   for (const Segment& segment : problem.segments) {
     for (const auto [row, variable] : segment.bounds) {
       const int last = segment.first + segment.count - 1;
       const double width = upper.at(row, last) - lower.at(row, last);
-      if (!(width > 0 && width < kInfinity) || stated_soft.at(row, last) > 0) continue;
+      if (!(width > 0 && width < Limits::kDistant) || stated_soft.at(row, last) > 0) continue;
       const double span = largest_in_row(limits.magnitude.row(row) + segment.first, segment.count);
-      limits.span[variable] = std::min(limits.span[variable], span);
+      if (span > 0) limits.span[variable] = std::min(limits.span[variable], span);
     }
   }
 }

@@ -17,13 +17,14 @@ void for_each_bounded(const Nlp& nlp, Table z, Visit visit) {
   }
 }
 
-// A bound as far away as this may only stand for infinity, and then says nothing of sizes.
-constexpr double kDistant = 1e12;
-
 }  // namespace
 
 void Nudge::apply(const Nlp& nlp, const double* sizes, Table z) const {
   const Problem& problem = nlp.problem;
+  auto confine = [](double& value, double lower, double upper) {
+    value = std::min(std::max(value, lower), upper);
+  };
+  for_each_bounded(nlp, z, confine);
   Irregular irregular;
   for (const Segment& segment : problem.segments) {
     for (int position = 0; position < segment.nu + segment.nx; ++position) {
@@ -38,9 +39,7 @@ void Nudge::apply(const Nlp& nlp, const double* sizes, Table z) const {
       }
     }
   }
-  for_each_bounded(nlp, z, [](double& value, double lower, double upper) {
-    value = std::clamp(value, lower, upper);
-  });
+  for_each_bounded(nlp, z, confine);
 }
 
 bool move_within_bounds(const Nlp& nlp, Table z) {
@@ -49,7 +48,7 @@ bool move_within_bounds(const Nlp& nlp, Table z) {
     const double before = value, width = upper - lower;
     auto margin = [&](double bound) {
       const double size = std::max(std::fabs(bound), std::fabs(before));
-      return (size > 0 ? std::min(size, width) : width < kDistant ? width : 1) / 100;
+      return (size > 0 ? std::min(size, width) : width < Limits::kDistant ? width : 1) / 100;
     };
     if (lower > -kInfinity) value = std::max(value, lower + margin(lower));
     if (upper < kInfinity) value = std::min(value, upper - margin(upper));
@@ -58,13 +57,13 @@ bool move_within_bounds(const Nlp& nlp, Table z) {
   return moved;
 }
 
-void nudge_blindly(const Nlp& nlp, double length, Table z, double* sizes) {
+void nudge_blindly(const Nlp& nlp, Nudge nudge, Table z, double* sizes) {
   for (int j = 0; j < nlp.problem.dims.nz(); ++j) {
     const double extent = largest_in_row(z.row(j), nlp.problem.dims.stages);
     const double span = nlp.limits.span[j];
-    sizes[j] = extent > 0 ? extent : span < kDistant ? span : 1;
+    sizes[j] = extent > 0 ? extent : span < kInfinity ? span : 1;
   }
-  Nudge{length, Nudge::Signs::kAlike, Nudge::Reach::kVariables}.apply(nlp, sizes, z);
+  nudge.apply(nlp, sizes, z);
 }
 
 void nudge_first_state(const Nlp& nlp, double direction, Table z) {

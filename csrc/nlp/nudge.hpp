@@ -39,7 +39,7 @@ struct Nudge {
 bool move_within_bounds(const Nlp& nlp, Table z);
 
 // Moves a start at which the model has no derivative, and so no units can be known.
-void nudge_blindly(const Nlp& nlp, double length, Table z, double* sizes);
+void nudge_blindly(const Nlp& nlp, Nudge nudge, Table z, double* sizes);
 
 // Moves the first state by a rounding error, up or down as `direction` says.
 void nudge_first_state(const Nlp& nlp, double direction, Table z);

@@ -55,9 +55,9 @@ Task<bool> Regularity::is_tie(bool seems_strict) {
   co_return co_await curves_upwards(KktSolver::kTieBreak);
 }
 
-Task<bool> Regularity::has_derivatives(bool at_minimum) {
+Task<bool> Regularity::has_derivatives(bool converged, bool factorised) {
   const Iterate& at = iterates_.present;
-  if (at_minimum) {
+  if (converged && factorised) {
     laws_.set(at, iterates_.tau, iterates_.tolerances, RowLaws::Held::kTouching);
     if (is_plainly_regular()) co_return true;
   }
@@ -68,7 +68,7 @@ Task<bool> Regularity::has_derivatives(bool at_minimum) {
   kkt_.reset();
   bool regular = co_await resists_any_force();
   regular &= kkt_.had_margin();
-  if (regular && at_minimum) regular = co_await multipliers_are_settled();
+  if (regular && converged) regular = co_await multipliers_are_settled();
   if (!regular) co_return false;
 
   // A row that merely touches its bound is held on one side of the kink.

@@ -20,8 +20,8 @@ class Regularity {
   Task<bool> is_tie(bool seems_strict);
 
   // Whether the KKT system is regular, so that every derivative can be had and is unique. With
-  // `at_minimum`, the latest factorisation is the one that showed the point to be a minimum.
-  Task<bool> has_derivatives(bool at_minimum);
+  // `factorised`, the latest factorisation is the one that showed the point to be a minimum.
+  Task<bool> has_derivatives(bool converged, bool factorised);
 
  private:
   bool is_plainly_regular() const;

@@ -26,7 +26,7 @@ Vec violation(const Iterate& iterate, int i) {
 
 }  // namespace
 
-Energies::Energies(const Nlp& nlp, const Iterate& iterate) : at_stake(0), held(0), fallback(0) {
+Energies::Energies(const Nlp& nlp, const Iterate& iterate) {
   const Dimensions& dims = nlp.problem.dims;
   const Scaling& scaling = nlp.scaling;
   double most_at_stake = 0, most_held = 0;
@@ -44,16 +44,19 @@ Energies::Energies(const Nlp& nlp, const Iterate& iterate) : at_stake(0), held(0
   }
   at_stake = std::max(most_at_stake, max_of(of_rows));
   held = most_held;
-  if (at_stake + held <= kLeastEnergy) fallback = scaling.typical_energy(iterate.extents);
+  if (nlp.limits.any_inequality) barrier = nlp.tau();
+  if (at_stake + held + barrier > kLeastEnergy) return;
+  const double cost = std::fabs(iterate.cost);
+  fallback = cost > kLeastEnergy ? cost : scaling.typical_energy(iterate.extents);
 }
 
 double Energies::cautious() const {
   const auto [less, more] = std::minmax(at_stake, held);
-  return std::max({less, kAccident * more, kLeastEnergy});
+  return std::max({less, kAccident * more, barrier, kLeastEnergy});
 }
 
 double Energies::generous() const {
-  return std::max(at_stake > kAccident * held ? at_stake : held, fallback);
+  return std::max({at_stake > kAccident * held ? at_stake : held, barrier, fallback});
 }
 
 Units::Units(const Problem& problem, Arena& arena)
@@ -72,7 +75,7 @@ void Units::set(const Nlp& nlp, const Iterate& iterate, double new_energy) {
     inverse_variable[j] = 1 / variable[j];
   }
   const Table moves = inverse_row;
-  moves.assign([&](int i) { return iterate.violates ? violation(iterate, i) : Vec{}; });
+  moves.assign([&](int i) { return abs(iterate.rows[i]) + violation(iterate, i); });
   add_row_moves(nlp, variable, moves);
   for (const Segment& segment : nlp.problem.segments) {
     for (int index = 0; index < segment.rows; ++index) {

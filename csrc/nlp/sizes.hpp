@@ -18,9 +18,10 @@ struct Energies {
   // For steps and penalties, where too small an energy would. Never zero.
   double generous() const;
 
-  double at_stake;  // of the cost's gradient, the defects and the violations
-  double held;      // of the variables' own values
-  double fallback;
+  double at_stake = 0;  // of the cost's gradient, the defects and the violations
+  double held = 0;      // of the variables' own values
+  double barrier = 0;   // of each smoothed inequality
+  double fallback = 0;  // if all those are zero
 };
 
 // The units in which the line search, the watchdog and the elastic mode weigh things. They stay

@@ -7,13 +7,13 @@ namespace {
 using enum Sqp::Strategy;
 using Reach = Nudge::Reach;
 
-// Nudges, as shares of a variable's size. The last is for sizes that were guessed far too large.
-constexpr double kNudge = 1e-2;
-constexpr double kNudgesOfStart[] = {kNudge, -kNudge, 1e-12};
+// Nudges, as shares of a variable's size. The second is for sizes that were guessed far too large.
+constexpr double kNudge = 1e-2, kTinyNudge = 1e-12;
 // The iterations that a nudged solution gets to show that there is a better point.
 constexpr int kTrialIterations = 20;
-// A better point's objective is lower by this share of the energy, which is beyond the tolerances.
-constexpr double kBetter = 1e-6;
+// A better point's objective is lower by more than both are uncertain, and by this share of the
+// energy, so that a minimum of zero is not approached for ever.
+constexpr double kBetter = 1e-10;
 
 // Of several failures, the most telling is reported.
 int rank(Status status) {
@@ -40,7 +40,7 @@ Task<Status> Solver::solve(bool guessed) {
   sqp.iterations = 0;
   residual = kInfinity;
   energy_ = 0;
-  tie_ = on_kink_ = first_state_nudged_ = false;
+  tie_ = tried_nudges_ = first_state_nudged_ = false;
   status_ = nlp_.begin();
   if (status_) {
     if (*status_ == Status::kNotFinite && sqp.log.is_open()) sqp.log.write(find_input_fault(nlp_));
@@ -100,7 +100,7 @@ Task<bool> Solver::solve_cold(int limit) {
   if (!solved && sqp.iterations == spent && move_within_bounds(nlp_, iterates.present.z)) {
     solved = co_await attempt(kDirect, limit);
   }
-  if (!solved) solved = co_await solve_nearby(limit);
+  if (!solved && !nlp_.problem.linear_quadratic) solved = co_await solve_nearby(limit);
   const bool has_second = !nlp_.problem.linear_quadratic && !options_.rti;
   // Held at x0, a stiff model may ignite at every stage, and no QP can resolve that growth.
   if (!solved && has_second && iterates.present.roots.size() > 0 && sqp.iterations < limit) {
@@ -116,30 +116,41 @@ Task<bool> Solver::solve_cold(int limit) {
   co_return solved;
 }
 
-// Starts beside the cold start, if that has values but no derivatives, or sits on a kink.
+// Starts beside the cold start, if that has values but no derivatives, or if the attempt from it
+// went nowhere or never left a kink.
 Task<bool> Solver::solve_nearby(int limit) {
   Iterate& start = sqp.iterates.present;
+  const bool ended_on_kink =
+      nlp_.evaluate(start) && nlp_.linearise(start, false) && kinks_.are_near(Reach::kVariables);
+  sqp.iterates.trial.z.copy(start.z);
   sqp.iterates.start_cold();
+  sqp.iterates.trial.z.add(-1, start.z);
+  const bool went_nowhere = sqp.iterations > 0 && is_zero(sqp.iterates.trial.z);
   nlp_.evaluate(start);
   const bool inside = !nlp_.has_values(start);
   if (inside) move_within_bounds(nlp_, start.z);
   const bool has_slopes = nlp_.evaluate(start) && nlp_.linearise(start, false);
-  if (has_slopes ? !kinks_.are_near(Reach::kVariables) : !nlp_.has_values(start)) co_return false;
+  const bool on_kink = has_slopes && kinks_.are_near(Reach::kVariables);
+  if (has_slopes ? !went_nowhere && !(on_kink && ended_on_kink) : !nlp_.has_values(start)) {
+    co_return false;
+  }
 
-  for (const double length : kNudgesOfStart) {
+  if (has_slopes) kinks_.choose_units();
+  for (int pattern = 0; pattern < Nudge::kPatterns + !has_slopes; ++pattern) {
     if (sqp.iterations >= limit && !options_.rti) break;
     sqp.iterates.start_cold();
     if (inside) move_within_bounds(nlp_, start.z);
+    const Nudge nudge = pattern < Nudge::kPatterns
+                            ? Nudge::of_pattern(pattern, kNudge, Reach::kVariables)
+                            : Nudge::of_pattern(0, kTinyNudge, Reach::kVariables);
     if (has_slopes) {
-      if (std::fabs(length) < kNudge) break;
-      Nudge{length, Nudge::Signs::kAlike, Reach::kVariables}.apply(nlp_, kinks_.units().variable,
-                                                                   start.z);
+      nudge.apply(nlp_, kinks_.units().variable, start.z);
     } else {
-      nudge_blindly(nlp_, length, start.z, sizes_);
+      nudge_blindly(nlp_, nudge, start.z, sizes_);
     }
     // The first state stays as it is, and may be the very point that has no derivative.
     const bool singular = !nlp_.evaluate(start) || !nlp_.linearise(start, false);
-    if (singular) nudge_first_state(nlp_, length, start.z);
+    if (singular) nudge_first_state(nlp_, nudge.length, start.z);
     const bool solved = co_await attempt(kDirect, limit);
     first_state_nudged_ = solved && singular;
     if (solved) co_return true;
@@ -150,23 +161,23 @@ Task<bool> Solver::solve_nearby(int limit) {
 // Returns whether it ends at a solution that no pattern of nudges improves on.
 Task<bool> Solver::leave_kinks(int limit) {
   Iterates& iterates = sqp.iterates;
+  double energy = 0;
   for (int pattern = 0, fruitless = 0; fruitless < Nudge::kPatterns; ++pattern) {
     if (fruitless == 0) {
       if (!kinks_.are_near(Reach::kVariables) || !kinks_.mislead(Reach::kVariables)) co_return true;
       kept_.copy(solution());
+      energy = std::max(energy, energy_);
     }
     if (sqp.iterations >= limit) {
       status_ = Status::kMaxIterations;
       co_return false;
     }
-    const double objective = sqp.objective();
-    const double aim =
-        objective - kBetter * kinks_.units().energy - Tolerances::kRounding * std::fabs(objective);
+    const double aim = sqp.objective() - sqp.uncertainty() - kBetter * energy;
     Nudge::of_pattern(pattern % Nudge::kPatterns, kNudge, Reach::kVariables)
         .apply(nlp_, kinks_.units().variable, iterates.present.z);
     Status status = co_await sqp.run(kLocal, std::min(limit, sqp.iterations + kTrialIterations));
     const bool better = status == Status::kSuccess
-                            ? sqp.objective() < aim
+                            ? sqp.objective() + sqp.uncertainty() < aim
                             : status != Status::kNotFinite && sqp.merit() < aim;
     if (!better) {
       restore_kept();
@@ -178,14 +189,14 @@ Task<bool> Solver::leave_kinks(int limit) {
     if (status != Status::kSuccess) co_return false;
     fruitless = 0;
   }
-  co_return on_kink_ = true;
+  co_return tried_nudges_ = true;
 }
 
 Task<bool> Solver::is_differentiable(const Inputs& chosen) {
-  if (tie_ || on_kink_ || nlp_.has_singular_slope(solution(), chosen)) co_return false;
-  const bool regular = co_await sqp.regularity.has_derivatives(!options_.rti);
-  const bool suspect = regular && (first_state_nudged_ || kinks_.are_near(Reach::kFirstStateToo));
-  co_return regular && !(suspect && kinks_.mislead(Reach::kFirstStateToo));
+  if (tie_ || nlp_.has_singular_slope(solution(), chosen)) co_return false;
+  const bool regular = co_await sqp.regularity.has_derivatives(!options_.rti, !tried_nudges_);
+  const bool suspect = regular && (kinks_.are_near(Reach::kFirstStateToo) || first_state_nudged_);
+  co_return regular && !(suspect && kinks_.spoil_derivatives(Reach::kFirstStateToo));
 }
 
 // A loss on the outputs must stay finite, even in float32, or masking it would leave NaN in its

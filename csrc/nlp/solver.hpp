@@ -39,7 +39,7 @@ class Solver {
   double* sizes_;
   std::optional<Status> status_;
   double energy_ = 0;
-  bool tie_ = false, on_kink_ = false, first_state_nudged_ = false;
+  bool tie_ = false, tried_nudges_ = false, first_state_nudged_ = false;
 };
 
 }  // namespace diffmpc

@@ -121,6 +121,20 @@ Task<Status> Sqp::real_time_step() {
   co_return violated ? Status::kInfeasible : Status::kSuccess;
 }
 
+// Each residual moves the objective by its multiplier, to first order.
+double Sqp::uncertainty() const {
+  const Iterate& at = iterates.present;
+  Vec total{};
+  for (int i = 0; i < at.defect.blocks; ++i) total += abs(at.lambda[i] * at.defect[i]);
+  for (int s = 0; s < 2; ++s) {
+    for (int i = 0; i < at.y.blocks; ++i) {
+      const Vec mu = at.mu[s][i], product = mu * (at.gap[s][i] + at.slack[s][i]);
+      total += only(mu > 0, abs(product - iterates.smoothing() * (1 - nlp_.limits.equality[i])));
+    }
+  }
+  return 2 * sum_of(total) + Tolerances::kRounding * (std::fabs(at.cost) + at.penalty);
+}
+
 // Small variables have small tolerances, which the rounding of a model's constants may not allow.
 bool Sqp::may_be_held_up_by_rounding(int limit) const {
   return iterates.error.absolute <= options_.tolerance && !progress_.has_converged() &&
@@ -155,14 +169,18 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
     const Iterates::Step step = iterates.last_step;
     elastic_.leave();
     iterates.last_step = step;
-    const bool converged = progress_.has_converged();
-    objective_changed();
-    if (!converged) co_return std::nullopt;
+    if (!progress_.has_converged()) {
+      objective_changed();
+      co_return std::nullopt;
+    }
   }
   if (iterates.breaks_immovable_row()) co_return Status::kInfeasible;
   bool strict = known_minimum_;
   if (!strict) {
     if (!curvature_.linearise_exactly(iterates.present)) co_return Status::kNotFinite;
+    // The tolerances came from the last point's curvature, which may have been far larger.
+    iterates.measure_error();
+    if (!progress_.has_converged()) co_return std::nullopt;
     strict = co_await regularity.curves_upwards();
   }
   // With no higher terms, a flat direction leads to points that are as good, and no better.

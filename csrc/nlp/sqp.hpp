@@ -30,6 +30,8 @@ class Sqp {
   // side.
   double objective() const { return filter_.objective(iterates.present, iterates.smoothing()); }
   double merit() const { return filter_.merit(iterates.present, iterates.smoothing()); }
+  // How far the objective of a converged iterate may be from the exact solution's.
+  double uncertainty() const;
 
   Iterates iterates;
   Regularity regularity;

@@ -266,7 +266,8 @@ void InteriorPoint::advance(double step_length) {
 }
 
 void InteriorPoint::measure(const Qp& qp) {
-  const double share = qp.accuracy > 0 ? qp.accuracy * qp.relative_size(point_.rows) : 0;
+  progress_.step_size = qp.accuracy > 0 ? qp.relative_size(point_.rows) : 0;
+  const double share = qp.accuracy * progress_.step_size;
   Vec violation{}, of_equalities{}, energy{}, off_centre{};
   for (int i = 0; i < force_.blocks; ++i) {
     const Vec miss = only(equality_stiffness_[i] > 0, abs(point_.rows[i] - qp.gap[1][i]));

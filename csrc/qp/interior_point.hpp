@@ -33,6 +33,7 @@ class InteriorPoint {
     double row_error;   // the largest violation of a linearised row, relative to what is allowed
     double equality_error;  // relative to the tolerance
     double dual_energy;     // the largest mu^2 * compliance
+    double step_size;       // of the rows, relative to their sizes, if the QP may be inexact
   };
   const Progress& progress() const { return progress_; }
 

@@ -29,9 +29,12 @@ struct Limits {
     }
   }
 
+  // A bound as far away as this may only stand for infinity, so it says nothing of sizes.
+  static constexpr double kDistant = 1e11;
+
   Table applies;
   Sides bound;      // infinite for a side that is absent
-  Table magnitude;  // the largest absolute value of a row's finite bounds, or 0
+  Table magnitude;  // the largest absolute value of a row's bounds that are not distant, or 0
   double* span;     // for each variable, the same if bounds of its own confine it, or else infinity
   Table l1, l2, soft;
   Table equality;  // hard, with equal bounds

@@ -1,6 +1,6 @@
 // A flat variable has no curvature of note. A move by its own size is then taken to cost the
 // problem's typical energy. Its size is the least move that would matter somewhere: to the cost, to
-// a row or to a state. Where in doubt a size errs on the large side, which does little harm.
+// a row or to a state.
 #include "qp/metric.hpp"
 
 #include <cmath>
@@ -11,6 +11,8 @@ namespace {
 // Curvature is negligible if, over the variable's whole span, it adds this share of what the slope
 // does, or the square of this share of the problem's typical energy.
 constexpr double kNegligible = 1e-9;
+// Bounds beyond this multiple of the present values are taken to be loose ones.
+constexpr double kFarthest = 100;
 
 double largest_in(Table table, int row, const Segment& segment) {
   return largest_in_row(table.row(row) + segment.first, segment.count);
@@ -63,8 +65,8 @@ bool Metric::inherit(bool everywhere) {
   return reached_more;
 }
 
-// What the slopes gain over the variables' present values, or over the shortest span. Failing that,
-// what the curvature does.
+// What the slopes gain over the variables' present values, or over the shortest span if that is not
+// much more, or no more than the curvature holds. Failing both, what the curvature does.
 double Metric::typical_energy(Extents extents) const {
   double present = 0, across = kInfinity, curved = 0, curved_across = kInfinity;
   for (int j = 0; j < problem_.dims.nz(); ++j) {
@@ -74,38 +76,46 @@ double Metric::typical_energy(Extents extents) const {
     curved = std::max(curved, found_[j] * z * z);
     if (found_[j] > 0) curved_across = std::min(curved_across, found_[j] * span * span);
   }
-  for (const double energy : {std::max(present, across), present, curved, curved_across}) {
+  if (across < kInfinity)
+    present = std::clamp(across, present, std::max(kFarthest * present, curved));
+  for (const double energy : {present, across, curved, curved_across}) {
     if (energy > kLeastEnergy && energy < kInfinity) return energy;
   }
   return 0;
 }
 
-bool Metric::complete(Extents extents) {
+// Where the variables with a slope are all at zero, the nearest thing that stops one of them.
+double Metric::energy_at_zero(Extents extents, Table rows, double typical) {
+  find_limits(extents, kInfinity, &rows);
+  double nearest = kInfinity, curved = 0, per_unit = 0;
+  for (int j = 0; j < problem_.dims.nz(); ++j) {
+    const double slope = extents.gradient[j];
+    if (slope > 0) nearest = std::min(nearest, slope * limit_[j]);
+    if (values[j] > 0) curved = std::max(curved, slope * slope / values[j]);
+    per_unit = std::max({per_unit, slope, values[j]});
+  }
+  if (nearest < kInfinity && typical > 0) nearest = std::min(nearest, typical);
+  for (const double energy : {nearest, typical, curved, per_unit}) {
+    if (energy > kLeastEnergy && energy < kInfinity) return energy;
+  }
+  return 1;
+}
+
+bool Metric::complete(Extents extents, Table rows) {
   const int nz = problem_.dims.nz();
   double energy = typical_energy(extents);
-  bool any_flat = false;
+  bool any_flat = false, has_moved = false;
   for (int j = 0; j < nz; ++j) {
     const double span = limits_.span[j];
     const double noticeable = std::max(extents.gradient[j] * span, kNegligible * energy);
     const bool negligible = span < kInfinity && found_[j] * span * span < kNegligible * noticeable;
     values[j] = negligible ? 0 : found_[j];
     any_flat |= values[j] == 0;
+    has_moved |= extents.gradient[j] * extents.z[j] > kLeastEnergy;
   }
   if (!any_flat) return false;
 
-  for (int j = 0; j < nz; ++j) {
-    const double slope = extents.gradient[j];
-    if (values[j] > 0 && energy == 0) energy = slope * slope / values[j];
-  }
-  if (energy == 0) {
-    // All is at zero, so only the rows' bounds can tell a size.
-    find_limits(extents, kInfinity);
-    for (int j = 0; j < nz; ++j) {
-      const double size = limit_[j] < kInfinity ? size_of(j, extents) : 1;
-      energy = std::max(energy, size * std::max(extents.gradient[j], values[j] * size));
-    }
-    if (energy == 0) energy = 1;
-  }
+  if (!has_moved) energy = energy_at_zero(extents, rows, energy);
   find_limits(extents, energy);
   for (int j = 0; j < nz; ++j) {
     const double size = size_of(j, extents) > 0 ? size_of(j, extents) : 1;
@@ -118,12 +128,12 @@ double Metric::size_of(int variable, Extents extents) const {
   return std::max(extents.z[variable], limit_[variable] < kInfinity ? limit_[variable] : 0);
 }
 
-void Metric::find_limits(Extents extents, double energy) {
+void Metric::find_limits(Extents extents, double energy, const Table* rows) {
   for (int j = 0; j < problem_.dims.nz(); ++j) {
     limit_[j] = values[j] > 0 ? std::sqrt(energy / values[j]) : energy / extents.gradient[j];
   }
   for (bool news = true; news;) {
-    news = limit_through_rows(extents);
+    news = limit_through_rows(extents, rows);
     news |= limit_through_dynamics(extents);
     news = news || follow_dynamics(extents);
   }
@@ -135,11 +145,12 @@ bool Metric::tighten(int variable, double limit) {
   return std::exchange(limit_[variable], limit) == kInfinity;
 }
 
-bool Metric::limit_through_rows(Extents extents) {
+bool Metric::limit_through_rows(Extents extents, const Table* rows) {
   bool news = false;
   for (const Segment& segment : problem_.segments) {
     for (int row = 0; row < segment.rows; ++row) {
       row_reach_[row] = largest_in(limits_.magnitude, row, segment);
+      if (rows) row_reach_[row] = std::max(row_reach_[row], largest_in(*rows, row, segment));
     }
     const int entries = int(segment.row_jacobian.size());
     auto slope = [&](int entry) { return largest_in(matrices_.row_jacobian, entry, segment); };

@@ -45,7 +45,7 @@ class Metric {
   // Takes what curvature there is from the Gauss-Newton Hessian and the dynamics.
   void read_matrices();
   // Sets `values`, with stand-ins for the flat variables. Returns whether there was one.
-  bool complete(Extents extents);
+  bool complete(Extents extents, Table rows);
   // The change in the cost that is typical of the problem near the iterate, or 0 if nothing says.
   double typical_energy(Extents extents) const;
 
@@ -53,8 +53,10 @@ class Metric {
 
  private:
   bool inherit(bool everywhere);
-  void find_limits(Extents extents, double energy);
-  bool limit_through_rows(Extents extents);
+  double energy_at_zero(Extents extents, Table rows, double typical);
+  // With `rows`, their values count beside their bounds.
+  void find_limits(Extents extents, double energy, const Table* rows = nullptr);
+  bool limit_through_rows(Extents extents, const Table* rows);
   bool limit_through_dynamics(Extents extents);
   bool follow_dynamics(Extents extents);
   bool tighten(int variable, double limit);

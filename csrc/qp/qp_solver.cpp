@@ -13,6 +13,7 @@ constexpr double kShortStep = 0.05, kBoost = 1e3, kMaxBoost = 1e24;
 // Multipliers with this many times the energy of the first residuals suggest infeasibility. So do
 // those of an unstable system whose controls saturate, which is feasible all the same.
 constexpr double kExplosion = 1e12;
+constexpr double kFullAccuracy = 1e-10;  // what rounding allows of the relative residuals
 
 bool is_smoothed(const Qp& qp) { return qp.tau > 0 && qp.limits.any_inequality; }
 
@@ -37,7 +38,7 @@ Task<QpStatus> QpSolver::solve_nearby(const Qp& qp, QpSolution& solution) {
 
 Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolution& solution) {
   const InteriorPoint::Progress& progress = interior_point_.progress();
-  const double accuracy = std::max(qp.accuracy, 1e-10);
+  const double accuracy = std::max(qp.accuracy, kFullAccuracy);
   const double explosion = qp.delicate ? kExplosion * kExplosion : kExplosion;
   double boost = 1, handover = kFirstHandover;
   int short_steps = 0;
@@ -70,7 +71,9 @@ Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolutio
       if (status == QpStatus::kSolved) co_return status;
       handover = left * kNextHandover;
     }
-    const bool centred = qp.tau > 0 ? progress.centrality <= accuracy : left <= 1e-14;
+    // After a very short step there may be no next iteration to mend the products.
+    const double off_centre = std::clamp(progress.step_size, kFullAccuracy, accuracy);
+    const bool centred = qp.tau > 0 ? progress.centrality <= off_centre : left <= 1e-14;
     const bool converged = centred && !violated && progress.infeasibility <= accuracy;
     if (converged || !definite || left < 1e-24 || short_steps >= 12) break;
   }

@@ -59,7 +59,7 @@ bool Scaling::update(Extents extents, Table gradient, Table rows) {
   const std::pair versions{matrices_.jacobian_version, matrices_.hessian_version};
   const bool same = std::exchange(versions_, versions) == versions;
   if (!same) estimate_.read_matrices();
-  bool from_iterate = estimate_.complete(extents);
+  bool from_iterate = estimate_.complete(extents, rows);
   if (same && from_matrices_alone_ && !from_iterate) return true;
 
   from_matrices_alone_ = false;
