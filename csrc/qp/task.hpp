@@ -40,7 +40,7 @@ class FrameStack {
   static constexpr std::size_t kHeader = 64;  // also the alignment, which vectors may need
   static inline thread_local FrameStack* selected_ = nullptr;
 
-  alignas(kHeader) std::byte memory_[8192];
+  alignas(kHeader) std::byte memory_[16384];
   std::size_t top_ = 0;
 };
 
