@@ -21,7 +21,7 @@ from support import (
 
 import jax_diffmpc as dm
 from jax_diffmpc.acados.integrators import Implicit
-from jax_diffmpc.problems.integrators import Integrator
+from jax_diffmpc.problems.integrators import Integrator, collocation_tableau
 
 HORIZON = 20
 STEADY = np.array([0.5, 350])
@@ -245,6 +245,52 @@ def test_a_step_beyond_the_schemes_pole():
         return jnp.array([2 * x[0], -u[0] * x[1] ** 2])
 
     assert_everywhere(ode, 1, [[1, 2], [1, 2]], [0, 1], [[-1, 2], [-1, 1]], degree=1)
+
+
+def monod_path(start, saturation, dt):
+    """The end of a fine continuation in the step's length, for the bioreactor below."""
+    a, w, yields = collocation_tableau(3, "radau")[0], np.zeros(3), np.array([1, -2])
+    for h in np.linspace(0, dt, 2001)[1:]:
+        for _ in range(4):
+            mass, food = (start + np.outer(w, yields)).T
+            share = food / (saturation + food)
+            slope = share - 2 * mass * saturation / (saturation + food) ** 2
+            w -= np.linalg.solve(np.eye(3) - h * a * slope, w - h * a @ (mass * share))
+    return start + w[-1] * yields
+
+
+@pytest.mark.parametrize(
+    "share",
+    [lambda s: s / (0.01 + s), lambda s: s * (0.01 + s) * (0.01 + s) ** -2],
+    ids=["quotient", "even power"],
+)
+def test_a_pole_of_the_model_is_not_leapt(share):
+    """The rate is nearly linear on both sides of its pole, and has a root on the far side too."""
+
+    def bioreactor(x, u, p):
+        return x[0] * share(x[1]) * jnp.array([1, -2])
+
+    starts = np.array([[0.67, 0.34], [1, 0.2], [0.1, 1]])
+    assert_everywhere(bioreactor, 1, starts, 0, [monod_path(x, 0.01, 1) for x in starts])
+
+
+def test_denominators_that_change_sign_harmlessly():
+    """The third state passes zero in a sinc, beside a true pole. Then it jumps there."""
+
+    def ode(x, u, p):
+        rate = x[0] * x[1] / (0.01 + x[1])
+        return jnp.array([rate, -2 * rate, -jnp.sinc(x[2]) - 1])
+
+    def jump(x, u, p):
+        return -2 - jnp.abs(x) / x
+
+    nodes, weights = np.polynomial.legendre.leggauss(16)  # sinc as an integral has no denominator
+    alone = dm.collocation(
+        lambda x, u, p: -jnp.cos(x * np.pi * nodes) @ weights[:, None] / 2 - 1, 1
+    )
+    expected = np.append(monod_path([0.67, 0.34], 0.01, 1), jax.jit(alone)(np.array([0.2]), None))
+    assert_everywhere(ode, 1, [[0.67, 0.34, 0.2]], 0, [expected])
+    assert_everywhere(jump, 1, [[0.5]], 0, [[-0.5]], degree=1)
 
 
 def test_a_step_without_a_root_fails():

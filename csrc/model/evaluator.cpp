@@ -42,6 +42,7 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
   bind(kRootSlope, root_finder_.slope);
   bind(kRootNoise, root_finder_.noise);
   bind(kRootOffset, root_finder_.offset);
+  bind(kRootSides, root_finder_.sides);
 }
 
 double* Evaluator::take_registers(const Problem& problem, const std::vector<Program>& extra,

@@ -65,6 +65,12 @@ void list_overlaps(Segment& segment) {
   }
 }
 
+int count_outputs(const Tape& tape, Slot slot) {
+  const auto table = std::ranges::find(tape.tables, kSlotNames[slot]) - tape.tables.begin();
+  return static_cast<int>(std::ranges::count_if(
+      tape.instructions, [&](const auto& i) { return i.op == Op::kOutput && i.a == table; }));
+}
+
 void compile_tapes(const Problem& problem, const SegmentDescription& given, Segment& segment) {
   for (const auto& [size, tape] : given.roots) {
     require(size > 0 && size < 4096, "An implicit step must have from 1 to 4095 unknowns.");
@@ -77,7 +83,9 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
       signature.writes[slot] = size;
     }
     signature.writes[kRootJacobian] = size * size;
-    segment.roots.push_back({size, offset, compile(tape, signature)});
+    const int denominators = signature.writes[kRootSides] = count_outputs(tape, kRootSides);
+    require_indexable(denominators, problem.dims);
+    segment.roots.push_back({size, offset, denominators, compile(tape, signature)});
   }
 
   Signature values = problem.base_signature(segment), matrices = values, limits{segment.count};

@@ -45,7 +45,7 @@ struct Segment {
   // Unknowns that Newton's method finds within each stage, for an implicit integrator. The roots'
   // table holds them from row `offset`, followed by the inverse of their Jacobian.
   struct Root {
-    int size, offset;
+    int size, offset, denominators;
     Program program;
   };
 

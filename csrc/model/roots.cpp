@@ -37,23 +37,28 @@ constexpr double kMaxDrift = 0.2, kMinCosine = 0.9;
 // A short step is taken even so, since kinks and branch points do not shrink with it. If the
 // shortest fails, the path has broken off.
 constexpr double kShort = 1e-4, kShortest = 1e-6;
+// Only the last step before that may change a denominator's sign.
+constexpr double kCrossing = 2 * kShortest;
 // A path that is left below this share of its highest t has turned back for good: the solution of
 // the ODE escapes within the step, and any root would be an artefact.
 constexpr double kTurnedBack = 0.5;
 
-int most_unknowns(const Problem& problem) {
+int most(const Problem& problem, int Segment::Root::* count) {
   int size = 0;
   for (const Segment& segment : problem.segments) {
-    for (const Segment::Root& root : segment.roots) size = std::max(size, root.size);
+    for (const Segment::Root& root : segment.roots) size = std::max(size, root.*count);
   }
   return size;
 }
 
 }  // namespace
 
-RootFinder::RootFinder(const Problem& problem, Arena& arena) : lu_(most_unknowns(problem), arena) {
-  const int size = most_unknowns(problem), stride = problem.dims.stride;
+RootFinder::RootFinder(const Problem& problem, Arena& arena)
+    : lu_(most(problem, &Segment::Root::size), arena) {
+  const int size = most(problem, &Segment::Root::size), stride = problem.dims.stride;
   if (size == 0) return;
+  const int denominators = most(problem, &Segment::Root::denominators);
+  sides = Table(arena, denominators, stride);
   fraction = Table(arena, 1, stride);
   for (Table* table : {&residual, &slope, &noise, &offset}) *table = Table(arena, size, stride);
   jacobian = Table(arena, size * size, stride);
@@ -63,6 +68,7 @@ RootFinder::RootFinder(const Problem& problem, Arena& arena) : lu_(most_unknowns
   for (int stage = 0; stage < problem.dims.stages; ++stage) {
     Search& s = searches_[stage];
     s.stage = stage;
+    s.sides = arena.take<double>(denominators);
     for (double** vector : {&s.point, &s.step, &s.anchor, &s.tangent, &s.sizes}) {
       *vector = arena.take<double>(size + 1);
     }
@@ -72,13 +78,13 @@ RootFinder::RootFinder(const Problem& problem, Arena& arena) : lu_(most_unknowns
 void RootFinder::begin(const Segment& segment, const Segment::Root& root, Table roots,
                        const Table* guess) {
   size_ = root.size;
+  denominators_ = root.denominators;
   roots_ = roots;
   roots_.data = roots.row(root.offset);
   for (int stage = segment.first; stage < segment.first + segment.count; ++stage) {
     Search& search = searches_[stage];
     search.lane = (stage - segment.first) % kLanes;
-    search.attempts = search.iterations = 0;
-    search.oriented = search.negative = false;
+    reset(search, true);
     start_from_zero(search, guess ? Phase::kGuess : Phase::kEnter, 1);
     for (int i = 0; guess && i < size_; ++i) search.point[i] = guess->at(root.offset + i, stage);
     publish(search);
@@ -154,6 +160,10 @@ RootFinder::Outcome RootFinder::iterate(Search& search, double determinant) {
   const int stage = search.stage;
   const bool first = search.iterations++ == 0, following = search.phase == Phase::kFollow;
   const double before = std::exchange(search.determinant, determinant);
+  if (crosses_pole(search)) {
+    search.held_back = true;
+    return Outcome::kFailed;
+  }
   const double change = first ? kInfinity : std::fabs(determinant / before - 1);
   double* const step = vector_;
   for (int i = 0; i < size_; ++i) step[i] = steps_[i][search.lane];
@@ -221,7 +231,7 @@ void RootFinder::review_start(Search& search, bool converged) {
   }
   if (!search.oriented) return start_from_zero(search, Phase::kOrient, 0);
   if (t > kSmallestFraction) return start_from_zero(search, Phase::kEnter, t / kRetreat);
-  start_from_zero(search, Phase::kLastResort, 1);
+  give_up(search, false);
 }
 
 // After the correction of a step along the path.
@@ -256,6 +266,7 @@ void RootFinder::move_anchor(Search& search, double sign) {
     }
     search.sizes[i] = std::max(search.sizes[i], size);
   }
+  for (int i = 0; i < denominators_; ++i) search.sides[i] = sides.at(i, search.stage);
   const double factor = sign / std::sqrt(inner(search, direction_, direction_));
   for (int i = 0; i <= size_; ++i) search.tangent[i] = factor * direction_[i];
   search.orientation = std::signbit(search.determinant) == (sign < 0);
@@ -265,8 +276,7 @@ void RootFinder::move_anchor(Search& search, double sign) {
 void RootFinder::predict(Search& search) {
   const double t = search.anchor[size_], speed = search.tangent[size_];
   if (!(search.length >= kShortest) || search.attempts >= kMaxAttempts) {
-    if (t < kTurnedBack * search.sizes[size_]) return finish(search, false);
-    return start_from_zero(search, Phase::kLastResort, 1);
+    return give_up(search, t < kTurnedBack * search.sizes[size_]);
   }
   search.phase = Phase::kFollow;
   search.landing = t + search.length * speed >= 1;
@@ -275,6 +285,32 @@ void RootFinder::predict(Search& search) {
     search.point[i] = search.anchor[i] + search.length * search.tangent[i];
   }
   if (search.landing) search.point[size_] = 1;
+}
+
+// The path could not be entered, or followed to its end.
+void RootFinder::give_up(Search& search, bool turned_back) {
+  if (search.held_back) {
+    reset(search, false);
+    return start_from_zero(search, Phase::kEnter, 1);
+  }
+  if (turned_back) return finish(search, false);
+  search.wary = false;
+  start_from_zero(search, Phase::kLastResort, 1);
+}
+
+void RootFinder::reset(Search& search, bool wary) {
+  search.attempts = search.iterations = 0;
+  search.oriented = search.negative = search.held_back = false;
+  search.wary = wary;
+  std::fill_n(search.sides, denominators_, 1.0);
+}
+
+bool RootFinder::crosses_pole(const Search& search) const {
+  if (!search.wary || (search.phase == Phase::kFollow && search.length <= kCrossing)) return false;
+  for (int i = 0; i < denominators_; ++i) {
+    if (sides.at(i, search.stage) * search.sides[i] < 0) return true;
+  }
+  return false;
 }
 
 void RootFinder::start_from_zero(Search& search, Phase phase, double t) {

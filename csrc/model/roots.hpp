@@ -12,6 +12,12 @@
 //   4. If the path breaks off, at a jump of the model or a pole of the scheme, the last resort is
 //      Newton's method from zero without the care.
 //
+// A model can be nearly linear on both sides of a pole, so that a leap across it looks like fast
+// contraction. So the search is wary at first: Newton's method fails where a denominator has
+// changed its sign. Many do so harmlessly, as in sin(x) / x, so the shortest step along the path
+// may cross. If a wary search that was held back finds no path, it starts again without regard to
+// signs.
+//
 // Each unknown is measured against its own size |offset| + |w|, so units do not matter.
 // simulation/roots.py is the same method in JAX.
 //
@@ -48,6 +54,7 @@ class RootFinder {
   Table residual, jacobian, slope;  // H, and its derivatives in w and in t
   Table noise;                      // a bound on the rounding of H, in units of epsilon
   Table offset;
+  Table sides;  // each denominator's sign, times its sign at w = 0
 
  private:
   enum class Phase { kGuess, kEnter, kOrient, kFollow, kLastResort, kDone };
@@ -61,6 +68,8 @@ class RootFinder {
     double *point, *step;      // Newton's iterate, and the step that led to it
     double determinant;
     bool oriented, negative;  // whether the determinant's sign at (0, 0) is known, and that sign
+    bool wary, held_back;     // whether denominators must keep their signs, and whether one has not
+    double* sides;            // at the anchor, or at w = 0
 
     double *anchor, *tangent;  // the last point on the path, and the direction there
     double* sizes;             // the largest so far, which are the units of `length`
@@ -79,6 +88,9 @@ class RootFinder {
   void review_step(Search& search, bool converged);
   void move_anchor(Search& search, double sign);
   void predict(Search& search);
+  void give_up(Search& search, bool turned_back);
+  void reset(Search& search, bool wary);
+  bool crosses_pole(const Search& search) const;
   void start_from_zero(Search& search, Phase phase, double t);
   void finish(Search& search, bool found);
   void publish(const Search& search) const;
@@ -90,7 +102,7 @@ class RootFinder {
   Search* searches_ = nullptr;
   double *vector_ = nullptr, *direction_ = nullptr;  // the second is (dw/dt, 1)
   Table roots_;                                      // from the present root's first row
-  int size_ = 0;
+  int size_ = 0, denominators_ = 0;
 };
 
 }  // namespace diffmpc

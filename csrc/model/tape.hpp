@@ -21,7 +21,7 @@ enum Slot {
   kVariables, kNextState, kDynamicsMultipliers, kNextMultipliers, kRowMultipliers, kRoots,
   kCost, kGradient, kStationarity, kDefect, kRows, kLower, kUpper, kL1, kL2,
   kJacobian, kRowJacobian, kHessian, kSwitches,
-  kRootFraction, kRootResidual, kRootJacobian, kRootSlope, kRootNoise, kRootOffset,
+  kRootFraction, kRootResidual, kRootJacobian, kRootSlope, kRootNoise, kRootOffset, kRootSides,
   kSlotCount
 };
 
@@ -32,6 +32,7 @@ inline constexpr std::array<std::string_view, kSlotCount> kSlotNames = {
   "cost", "gradient", "stationarity", "defect", "rows", "lower", "upper", "l1", "l2",
   "jacobian", "row_jacobian", "hessian", "switches",
   "root_fraction", "root_residual", "root_jacobian", "root_slope", "root_noise", "root_offset",
+  "root_sides",
 };
 // clang-format on
 

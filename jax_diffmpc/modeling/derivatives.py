@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model
+from jax_diffmpc.modeling.poles import pole_sides
 from jax_diffmpc.modeling.ports import Field, Port
 from jax_diffmpc.modeling.rounding import rounding_bound
 from jax_diffmpc.modeling.segment import Root, Segment, uses
@@ -242,6 +243,7 @@ class _Stage:
             "root_slope": ca.jacobian(root.homotopy, root.fraction),
             "root_noise": rounding_bound(root.homotopy, root.unknowns),
             "root_offset": root.offset,
+            "root_sides": pole_sides(root.homotopy, root.unknowns),
         }
         return record({**self.inputs, "root_fraction": root.fraction}, outputs)
 

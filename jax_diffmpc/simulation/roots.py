@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jax_diffmpc.simulation.elimination import solve
+from jax_diffmpc.simulation.poles import denominator_signs
 from jax_diffmpc.simulation.rounding import rounding_bound
 
 Homotopy = Callable[[jax.Array, Any], jax.Array]
@@ -20,6 +21,7 @@ CONTRACTION, NEARLY_LINEAR = 0.25, 0.05
 CAREFUL_ITERATIONS, BOLD_ITERATIONS, MAX_ATTEMPTS = 8, 50, 300
 RETREAT, SMALLEST_FRACTION = 8, 1e-20
 FIRST_LENGTH, LONGEST, SHORT, SHORTEST = 0.5, 4, 1e-4, 1e-6
+CROSSING = 2 * SHORTEST
 MAX_DRIFT, MIN_COSINE = 0.2, 0.9
 TURNED_BACK = 0.5
 
@@ -35,6 +37,8 @@ class _Newton(NamedTuple):
     iterations: Any
     converged: Any
     stopped: Any
+    sides: jax.Array  # each denominator's sign, times its sign at w = 0
+    crossed: Any
 
 
 class _Search(NamedTuple):
@@ -45,6 +49,9 @@ class _Search(NamedTuple):
     orientation: Any
     length: Any
     attempts: Any
+    sides: jax.Array  # at the anchor
+    wary: Any  # whether denominators must keep their signs
+    held_back: Any  # whether one has not
 
 
 def find_root(homotopy: Homotopy, offset: jax.Array) -> jax.Array:
@@ -68,6 +75,13 @@ def find_root(homotopy: Homotopy, offset: jax.Array) -> jax.Array:
 def _search(homotopy: Homotopy, zero: jax.Array, offset: jax.Array) -> jax.Array:
     end = jnp.append(zero, 1)
     offset = jnp.append(jnp.abs(offset), 0)
+    at_zero = denominator_signs(lambda w: homotopy(w, end[-1]), zero)
+    first = _Search(
+        _ENTER, end, end, end, True, FIRST_LENGTH * end[-1], 0, jnp.ones_like(at_zero), True, False
+    )
+
+    def sides(w: jax.Array, t: jax.Array) -> jax.Array:
+        return at_zero * denominator_signs(lambda w: homotopy(w, t), w) if at_zero.size else at_zero
 
     def attempt(search: _Search) -> _Search:
         anchor, tangent = search.anchor, search.tangent
@@ -80,15 +94,19 @@ def _search(homotopy: Homotopy, zero: jax.Array, offset: jax.Array) -> jax.Array
         normal = jnp.where(following & ~landing, across, end)
         entering = search.phase == _ENTER
         careful = entering | (following & (length > SHORT))
-        newton = _newton(homotopy, offset, start, normal, careful, entering)
-        search = search._replace(length=length, attempts=search.attempts + 1)
-        return _choose(
+        wary = search.wary & (entering | (following & (length > CROSSING)))
+        kept = jnp.where(wary, search.sides, 0)
+        newton = _newton(homotopy, offset, start, normal, careful, entering, sides, kept)
+        held_back = search.held_back | newton.crossed
+        search = search._replace(length=length, attempts=search.attempts + 1, held_back=held_back)
+        search = _choose(
             following,
             _review_step(search, start, newton, offset),
             _review_start(search, newton, offset),
         )
+        given_up = (search.phase == _LAST_RESORT) | (search.phase == _FAILED)
+        return _choose(given_up & held_back, first._replace(wary=False), search)
 
-    first = _Search(_ENTER, end, end, end, True, FIRST_LENGTH * end[-1], 0)
     last = jax.lax.while_loop(lambda search: search.phase < _FOUND, attempt, first)
     return jnp.where(last.phase == _FOUND, last.anchor[:-1], jnp.nan)
 
@@ -137,6 +155,7 @@ def _move(
         anchor=newton.point,
         tangent=tangent / jnp.linalg.norm(_relative(tangent, sizes)),
         sizes=sizes,
+        sides=newton.sides,
         orientation=jnp.signbit(newton.determinant) == (sign < 0),
     )
 
@@ -152,8 +171,13 @@ def _newton(
     normal: jax.Array,
     careful: Any,
     entering: Any,
+    sides: Homotopy,
+    kept: jax.Array,
 ) -> _Newton:
-    """Newton's method within the plane through `start` that has this normal."""
+    """Newton's method within the plane through `start` that has this normal.
+
+    It fails where one of `sides` has the opposite sign to its entry of `kept`.
+    """
     precision = jnp.finfo(start.dtype)
     tolerance = jnp.maximum(jnp.where(start[-1] == 1, TOLERANCE, PATH_TOLERANCE), precision.eps)
 
@@ -170,7 +194,9 @@ def _newton(
         change = jnp.abs(determinant / last.determinant - 1)
         is_noise = (change**2 <= tolerance) & jnp.all(jnp.abs(residual) <= noise)
         leapt = (last.iterations > 0) & (jnp.signbit(determinant) != jnp.signbit(last.determinant))
-        sound = jnp.all(jnp.isfinite(step)) & ~(leapt & entering)
+        present = sides(w, t)
+        crossed = jnp.any(present * kept < 0)
+        sound = jnp.all(jnp.isfinite(step)) & ~(leapt & entering) & ~crossed
         converged = sound & (jnp.all(jnp.abs(step) <= tolerance * sizes) | is_noise)
         sizes += jnp.abs(step) + jnp.abs(last.step)
         now, before = (jnp.max(jnp.abs(s) / sizes) for s in (step, last.step))
@@ -182,12 +208,11 @@ def _newton(
             careful, on_course & (iterations < CAREFUL_ITERATIONS), iterations < BOLD_ITERATIONS
         )
         stopped = converged | ~sound | ~go_on
-        return _Newton(
-            last.point + step, step, determinant, velocity, jitter, iterations, converged, stopped
-        )
+        progress = iterations, converged, stopped, present, crossed
+        return _Newton(last.point + step, step, determinant, velocity, jitter, *progress)
 
     zero = jnp.zeros_like(start)
-    first = _Newton(start, zero, zero[0], zero[1:], zero[1:], 0, False, False)
+    first = _Newton(start, zero, zero[0], zero[1:], zero[1:], 0, False, False, kept, False)
     return jax.lax.while_loop(lambda newton: jnp.logical_not(newton.stopped), iterate, first)
 
 

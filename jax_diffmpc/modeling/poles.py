@@ -1,0 +1,42 @@
+"""Finds where a CasADi expression may have poles. simulation/poles.py does the same for JAX."""
+
+import casadi as ca
+
+_PRODUCTS = (ca.OP_MUL, ca.OP_SQ, ca.OP_NEG, ca.OP_TWICE)
+_POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
+
+
+def pole_sides(expression: ca.SX, argument: ca.SX) -> ca.SX:
+    """For each denominator that depends on `argument`: -1 if its sign is not that at zero, or 1.
+
+    It is 0 if either has no sign. A product counts as its factors, whose changes could cancel.
+    """
+    function = ca.Function("nodes", [argument], [expression], {"allow_free": True})
+    varying = {symbol.element_hash() for symbol in ca.vertsplit(argument)}
+    pending = []
+    for index, node in enumerate(ca.vertsplit(function.instructions_sx())):
+        if function.instruction_id(index) == ca.OP_OUTPUT or node.is_leaf():
+            continue
+        if any(node.dep(k).element_hash() in varying for k in range(node.n_dep())):
+            varying.add(node.element_hash())
+            if node.op() in (ca.OP_DIV, ca.OP_INV):
+                pending.append(node.dep(node.n_dep() - 1))
+            elif node.op() in _POWERS:
+                exponent = node.dep(1)
+                if not exponent.is_constant() or float(exponent) < 0:
+                    pending.append(node.dep(0))
+
+    factors = []
+    while pending:
+        node = pending.pop()
+        if node.element_hash() not in varying:
+            continue
+        varying.remove(node.element_hash())  # so that each counts once
+        if node.op() in _PRODUCTS:
+            pending.extend(node.dep(k) for k in range(node.n_dep()))
+        elif node.op() in (*_POWERS, ca.OP_DIV):
+            pending.append(node.dep(0))
+        elif node.op() != ca.OP_EXP:
+            factors.append(node)
+    signs = ca.sign(ca.vertcat(ca.SX(0, 1), *factors))
+    return signs * ca.substitute(signs, argument, ca.SX.zeros(argument.shape))
