@@ -133,9 +133,7 @@ def test_a_linear_cost_that_turns_down_at_its_bound(qp_solver):
 
 
 def test_a_thruster_that_is_best_left_off_keeps_the_derivatives(qp_solver):
-    ocp = reaching(
-        None, nu=2, dynamics=lambda x, u, p: x + u[0] + 0.01 * u[1] * jnp.abs(u[1])
-    )
+    ocp = reaching(None, nu=2, dynamics=lambda x, u, p: x + u[0] + 0.01 * u[1] * jnp.abs(u[1]))
     mpc = dm.MPC(ocp, qp_solver=qp_solver)
     assert mpc([0.0]).differentiable
     assert_jacobian(lambda x0: mpc(x0).u[0], np.zeros(1), [[-1 / 1.1], [0]])
