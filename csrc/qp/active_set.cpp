@@ -158,8 +158,8 @@ Task<QpStatus> ActiveSet::solve(const Qp& qp, int max_guesses, QpSolution& solut
     if (!definite)
       co_return guess == 0 && stiffening == 1 ? QpStatus::kIndefinite : QpStatus::kUnfinished;
     take_step(qp, false);
-    double error = measure_error(qp), previous = kInfinity;
     int wrong = correct_guess(qp);
+    double error = wrong == 0 ? measure_error(qp) : kInfinity, previous = kInfinity;
     auto worth_correcting = [&](int count) {
       if (qp.delicate) return error > kDelicateError && count < kDelicateCorrections;
       return error > 1 && error < previous / 20 && count < kMaxCorrections;

@@ -109,6 +109,7 @@ void InteriorPoint::start(const Qp& qp, double boost) {
       members += present_[s][i] * (1 + limits.soft[i]);
     }
   }
+  any_equality_ = !is_zero(equality_stiffness_);
   members_ = std::max(sum_of(members), 1.0);
 
   const double barrier = boost * initial_barrier(qp);
@@ -257,7 +258,7 @@ void InteriorPoint::advance(double step_length) {
     pairs_[k].value.add(step_length, pairs_[k].value_step);
     pairs_[k].dual.add(step_length, pairs_[k].dual_step);
   }
-  y_equality_.add(step_length, y_equality_step_);
+  if (any_equality_) y_equality_.add(step_length, y_equality_step_);
   point_.z.add(step_length, system_.z);
   point_.lambda.add(step_length, system_.lambda);
   point_.rows.add(step_length, row_step_);
@@ -270,8 +271,10 @@ void InteriorPoint::measure(const Qp& qp) {
   const double share = qp.accuracy * progress_.step_size;
   Vec violation{}, of_equalities{}, energy{}, off_centre{};
   for (int i = 0; i < force_.blocks; ++i) {
-    const Vec miss = only(equality_stiffness_[i] > 0, abs(point_.rows[i] - qp.gap[1][i]));
-    of_equalities = max(miss / qp.tolerance[i], of_equalities);
+    if (any_equality_) {
+      const Vec miss = only(equality_stiffness_[i] > 0, abs(point_.rows[i] - qp.gap[1][i]));
+      of_equalities = max(miss / qp.tolerance[i], of_equalities);
+    }
     Vec excess{};
     for (int s = 0; s < 2; ++s) {
       const Vec slack = qp.limits.any_soft ? qp.limits.soft[i] * pairs_[2 + s].value[i] : Vec{};
@@ -332,11 +335,11 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
   (this->*assemble)(qp, target, std::clamp(5 * predicted, 1e-3, 1.0));
   co_await system_.solve_again();
   double longest = (this->*recover)(qp);
-  y_equality_step_.assign([&](int i) {
-    const Vec weight = equality_stiffness_[i];
-    return only(weight > 0, weight * (point_.rows[i] + row_step_[i] - qp.gap[1][i]));
-  });
-  if (qp.delicate) {
+  for (int i = 0; any_equality_ && i < row_step_.blocks; ++i) {
+    const Vec weight = equality_stiffness_[i], miss = point_.rows[i] + row_step_[i] - qp.gap[1][i];
+    y_equality_step_[i] = only(weight > 0, weight * miss);
+  }
+  if (qp.delicate && any_equality_) {
     co_await meet_equalities(qp);
     longest = (this->*recover)(qp);
   }

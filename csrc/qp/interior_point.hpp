@@ -71,6 +71,7 @@ class InteriorPoint {
   Table y_equality_step_, target_, zero_;
   Table stationarity_, defect_;  // the linear residuals are these times Progress::infeasibility
   int pair_count_ = 2, stiffenings_ = 0;
+  bool any_equality_ = false;
   double members_ = 0;
   Progress progress_{};
 };
