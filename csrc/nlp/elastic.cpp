@@ -37,11 +37,10 @@ void Elastic::discount_rows_that_hold() {
   const Iterate& iterate = iterates_.present;
   for (const Segment& segment : nlp_.problem.segments) {
     for (int row = 0; row < segment.rows; ++row) {
-      auto part = [&](Table table) { return table.row(row) + segment.first; };
-      const double slack = std::max(largest_in_row(part(iterate.slack[0]), segment.count),
-                                    largest_in_row(part(iterate.slack[1]), segment.count));
-      if (slack > largest_in_row(part(iterates_.tolerances.row), segment.count) / 2) continue;
-      double* const prices = part(prices_);
+      const double slack = std::max(largest_in(iterate.slack[0], row, segment),
+                                    largest_in(iterate.slack[1], row, segment));
+      if (slack > largest_in(iterates_.tolerances.row, row, segment) / 2) continue;
+      double* const prices = prices_.row(row) + segment.first;
       assign_stages(prices, segment.count, [=](int k) { return kDiscount * load(prices + k); });
     }
   }
@@ -57,7 +56,7 @@ double Elastic::largest_violation() const {
   const Units& units = iterates_.units;
   Vec worst{};
   for (int i = 0; i < iterate.y.blocks; ++i) {
-    const Vec violation = -min(iterate.gap[0][i], iterate.gap[1][i]);
+    const Vec violation = -iterate.margin(i);
     const Mask counts = (nlp_.relaxable[i] > 0) & (violation > iterates_.tolerances.reachable(i));
     worst = max(only(counts, violation * units.inverse_row[i]), worst);
   }

@@ -129,7 +129,7 @@ void Kinks::count_misses(Probe probe) {
   row_misses_.assign([&](int i) {
     const Vec allowed = probe.share * probe.length * units_.row[i];
     const Vec error = abs(trial.rows[i] - present.rows[i] - predicted_rows_[i]);
-    const Mask at_bound = min(present.gap[0][i], present.gap[1][i]) < allowed;
+    const Mask at_bound = present.margin(i) < allowed;
     return row_misses_[i] + only(at_bound & (error > allowed), splat(1));
   });
 }

@@ -41,7 +41,7 @@ auto measure_rows(const Nlp& nlp, const Iterate& iterate, double tau, double& im
   for (int i = 0; i < iterate.y.blocks; ++i) {
     // Most rows hold with no force, and have no residual.
     const Vec forces = abs(iterate.mu[0][i]) + abs(iterate.mu[1][i]);
-    const Mask quiet = (forces == 0) & (min(iterate.gap[0][i], iterate.gap[1][i]) >= 0);
+    const Mask quiet = (forces == 0) & (iterate.margin(i) >= 0);
     if (!kSmoothed && !limits.any_soft && !any(~quiet)) continue;
     const std::array<Weights, kCount> weights = weigh(i);
     const Vec unequal = 1 - limits.equality[i];
@@ -206,7 +206,7 @@ bool breaks_immovable_row(const Nlp& nlp, const Iterate& iterate, const Toleranc
   for (int i = 0; i < compliance.blocks; ++i) {
     const Vec size = max(sqrt(energy * compliance[i]), tolerances.row_size[i]);
     const Vec allowed = max(tolerances.of(size), tolerances.reachable(i));
-    const Vec excess = -min(iterate.gap[0][i], iterate.gap[1][i]);
+    const Vec excess = -iterate.margin(i);
     broken += only((excess > allowed) & (limits.movable[i] + limits.soft[i] == 0), splat(1));
   }
   return sum_of(broken) > 0;

@@ -115,7 +115,7 @@ void Nlp::measure_bounds() {
       const int last = segment.first + segment.count - 1;
       const double width = upper.at(row, last) - lower.at(row, last);
       if (!(width > 0 && width < Limits::kDistant) || stated_soft.at(row, last) > 0) continue;
-      const double span = largest_in_row(limits.magnitude.row(row) + segment.first, segment.count);
+      const double span = largest_in(limits.magnitude, row, segment);
       if (span > 0) limits.span[variable] = std::min(limits.span[variable], span);
     }
   }

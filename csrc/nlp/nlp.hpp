@@ -18,6 +18,8 @@ struct Iterate {
 
   // Copies what defines the iterate, but not what Nlp::evaluate derives from it.
   void copy(const Iterate& other) const;
+  // How far the rows of a block lie inside their nearer bound: negative where they violate it.
+  Vec margin(int block) const { return min(gap[0][block], gap[1][block]); }
 
   Table z, lambda;
   Sides mu, slack;

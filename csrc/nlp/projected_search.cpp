@@ -63,8 +63,8 @@ NewtonSystem::Request ProjectedSearch::solve() {
   stiffness_.assign([&](int i) {
     const Vec force = abs(trial.y[i]);
     const Mask gives = (limits.soft[i] > 0) & (force >= limits.l1[i]);
-    const Mask held = (limits.equality[i] > 0) | (force * nlp_.scaling.compliance[i] >
-                                                  max(min(trial.gap[0][i], trial.gap[1][i]), 0));
+    const Mask held =
+        (limits.equality[i] > 0) | (force * nlp_.scaling.compliance[i] > max(trial.margin(i), 0));
     return only(held & ~gives, limits.movable[i] * stiffness_[i]);
   });
   force_.assign([&](int i) { return stiffness_[i] * (trial.rows[i] - wanted_[i]); });

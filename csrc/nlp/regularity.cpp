@@ -1,6 +1,7 @@
 #include "nlp/regularity.hpp"
 
 #include "nlp/nudge.hpp"
+#include "qp/springs.hpp"
 
 namespace diffmpc {
 namespace {
@@ -9,8 +10,6 @@ namespace {
 constexpr double kStiffSpring = 1e4;
 // A pivot below this share of the curvature may be rounding error.
 constexpr double kSafePivot = 1e-5;
-// Multipliers with this many times the energy at stake come with an ill-conditioned system.
-constexpr double kLargeMultipliers = 1e6;
 // The share of a force that may stay unbalanced. Along a flat direction all of it does.
 constexpr double kUnbalanced = 1e-5;
 // The share by which one more Newton step may change the multipliers, which shape the Hessian.
@@ -19,13 +18,7 @@ constexpr double kSettled = 1e-4;
 }  // namespace
 
 Regularity::Regularity(Nlp& nlp, Iterates& iterates, Arena& arena)
-    : nlp_(nlp),
-      iterates_(iterates),
-      laws_(nlp, arena),
-      kkt_(nlp, laws_, arena),
-      others_(row_table(nlp.problem, arena)) {
-  others_.assign([&](int i) { return nlp.relaxable[i] + nlp.stated_soft[i]; });
-}
+    : nlp_(nlp), iterates_(iterates), laws_(nlp, arena), kkt_(nlp, laws_, arena) {}
 
 Task<bool> Regularity::curves_upwards(double damping) {
   laws_.set(iterates_.present, iterates_.tau, iterates_.tolerances, RowLaws::Held::kFirmly);
@@ -81,13 +74,14 @@ Task<bool> Regularity::has_derivatives(bool converged, bool factorised) {
 bool Regularity::is_plainly_regular() const {
   const Iterate& at = iterates_.present;
   Vec stiffest{};
-  for (int i = 0; i < others_.blocks; ++i) {
-    stiffest = max(others_[i] * laws_.spring[i] * nlp_.scaling.compliance[i], stiffest);
+  for (int i = 0; i < at.y.blocks; ++i) {
+    const Vec other = nlp_.relaxable[i] + nlp_.stated_soft[i];  // than a control's first bounds
+    stiffest = max(other * laws_.spring[i] * nlp_.scaling.compliance[i], stiffest);
   }
   const double* const curvature = nlp_.scaling.curvature;
   const double most = *std::max_element(curvature, curvature + std::max(1, nlp_.problem.dims.nu));
   return max_of(stiffest) < kStiffSpring && nlp_.system.smallest_pivot > kSafePivot * most &&
-         multiplier_energy(nlp_, at.lambda, at.y) <= kLargeMultipliers * iterates_.units.energy;
+         multiplier_energy(nlp_, at.lambda, at.y) <= kHugeMultipliers * iterates_.units.energy;
 }
 
 void Regularity::clear_system() {
@@ -101,7 +95,7 @@ Task<bool> Regularity::resists_any_force() {
   Irregular irregular;
   for (const Segment& segment : problem.segments) {
     for (int j = 0; j < segment.nu; ++j) {
-      const double root = std::sqrt(scaling.curvature[j]);
+      const double root = scaling.root_curvature[j];
       for (int k = segment.first; k < segment.first + segment.count; ++k) {
         kkt_.gradient.at(j, k) = irregular.with_sign() * root * scaling.inverse_root_fading.data[k];
       }

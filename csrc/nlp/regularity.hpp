@@ -35,7 +35,6 @@ class Regularity {
   RowLaws laws_;
   KktSolver kkt_;
   int rung_ = 0;  // at which curves_upwards() ended
-  Table others_;  // the rows other than each control's first pair of bounds
 };
 
 }  // namespace diffmpc

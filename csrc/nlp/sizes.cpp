@@ -20,9 +20,7 @@ void add_row_moves(const Nlp& nlp, const double* sizes, Table out) {
   }
 }
 
-Vec violation(const Iterate& iterate, int i) {
-  return max(-min(iterate.gap[0][i], iterate.gap[1][i]), 0);
-}
+Vec violation(const Iterate& iterate, int i) { return max(-iterate.margin(i), 0); }
 
 }  // namespace
 
@@ -79,11 +77,9 @@ void Units::set(const Nlp& nlp, const Iterate& iterate, double new_energy) {
   add_row_moves(nlp, variable, moves);
   for (const Segment& segment : nlp.problem.segments) {
     for (int index = 0; index < segment.rows; ++index) {
-      auto most = [&](Table table) {
-        return largest_in_row(table.row(index) + segment.first, segment.count);
-      };
-      const double move = most(moves);
-      const Vec unit = splat(move > 0 ? move : root * std::sqrt(most(nlp.scaling.compliance)));
+      const double move = largest_in(moves, index, segment);
+      const Vec unit = splat(
+          move > 0 ? move : root * std::sqrt(largest_in(nlp.scaling.compliance, index, segment)));
       assign_stages(row.row(index) + segment.first, segment.count, [=](int) { return unit; });
     }
   }

@@ -14,10 +14,6 @@ constexpr double kNegligible = 1e-9;
 // Bounds beyond this multiple of the present values are taken to be loose ones.
 constexpr double kFarthest = 100;
 
-double largest_in(Table table, int row, const Segment& segment) {
-  return largest_in_row(table.row(row) + segment.first, segment.count);
-}
-
 }  // namespace
 
 void read_diagonal(const Problem& problem, Table hessian, double* out) {

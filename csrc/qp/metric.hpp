@@ -20,6 +20,11 @@ struct Extents {
   double* defect;  // for each state
 };
 
+// The largest absolute value in a row, over the stages of one segment.
+inline double largest_in(Table table, int row, const Segment& segment) {
+  return largest_in_row(table.row(row) + segment.first, segment.count);
+}
+
 // Calls visit(variable, values, first stage, count) for each diagonal entry of a Hessian. The first
 // state is given, so the curvature there counts for nothing.
 template <class Visit>

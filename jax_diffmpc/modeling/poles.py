@@ -2,6 +2,8 @@
 
 import casadi as ca
 
+from jax_diffmpc.modeling.nodes import operations
+
 _PRODUCTS = (ca.OP_MUL, ca.OP_SQ, ca.OP_NEG, ca.OP_TWICE)
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
 
@@ -11,20 +13,17 @@ def pole_sides(expression: ca.SX, argument: ca.SX) -> ca.SX:
 
     It is 0 if either has no sign. A product counts as its factors, whose changes could cancel.
     """
-    function = ca.Function("nodes", [argument], [expression], {"allow_free": True})
     varying = {symbol.element_hash() for symbol in ca.vertsplit(argument)}
     pending = []
-    for index, node in enumerate(ca.vertsplit(function.instructions_sx())):
-        if function.instruction_id(index) == ca.OP_OUTPUT or node.is_leaf():
-            continue
-        if any(node.dep(k).element_hash() in varying for k in range(node.n_dep())):
+    for node, operands in operations(expression):
+        if any(operand.element_hash() in varying for operand in operands):
             varying.add(node.element_hash())
             if node.op() in (ca.OP_DIV, ca.OP_INV):
-                pending.append(node.dep(node.n_dep() - 1))
+                pending.append(operands[-1])
             elif node.op() in _POWERS:
-                exponent = node.dep(1)
+                base, exponent = operands
                 if not exponent.is_constant() or float(exponent) < 0:
-                    pending.append(node.dep(0))
+                    pending.append(base)
 
     factors = []
     while pending:

@@ -4,6 +4,8 @@ from functools import cache
 
 import casadi as ca
 
+from jax_diffmpc.modeling.nodes import operations
+
 
 def rounding_bound(expression: ca.SX, argument: ca.SX) -> ca.SX:
     """How far rounding can make a column jitter as `argument` varies, in units of epsilon.
@@ -11,12 +13,8 @@ def rounding_bound(expression: ca.SX, argument: ca.SX) -> ca.SX:
     Each operation that depends on the argument has its own rounding, and what it inherits. A
     bound that is not finite says nothing, and becomes zero.
     """
-    function = ca.Function("nodes", [argument], [expression], {"allow_free": True})
     bounds = {symbol.element_hash(): ca.fabs(symbol) for symbol in ca.vertsplit(argument)}
-    for index, node in enumerate(ca.vertsplit(function.instructions_sx())):
-        if function.instruction_id(index) == ca.OP_OUTPUT or node.is_leaf():
-            continue
-        operands = [node.dep(k) for k in range(node.n_dep())]
+    for node, operands in operations(expression):
         inherited = [bounds.get(operand.element_hash()) for operand in operands]
         if all(bound is None for bound in inherited):
             continue

@@ -1,11 +1,14 @@
 """Finds where a JAX function may have poles. modeling/poles.py does the same for CasADi."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
+
+from jax_diffmpc.simulation.annotated import evaluate, run_annotated
 
 # A value and its factors that depend on the argument, by their ids. It has none if it does not.
 Factored = tuple[Any, dict[int, Any]]
@@ -33,21 +36,11 @@ def denominator_signs(fn: Callable[[jax.Array], jax.Array], argument: jax.Array)
 
 
 def _run(body: Any, arguments: Sequence[Factored], found: dict[int, Any]) -> list[Factored]:
-    jaxpr, consts = getattr(body, "jaxpr", body), getattr(body, "consts", ())
-    known = dict(zip(jaxpr.invars, arguments, strict=True))
-    known.update((var, (c, {})) for var, c in zip(jaxpr.constvars, consts, strict=True))
-
-    def read(atom: Any) -> Factored:
-        return (atom.val, {}) if isinstance(atom, Literal) else known[atom]
-
-    for eqn in jaxpr.eqns:
-        results = _apply(eqn, [read(atom) for atom in eqn.invars], found)
-        known.update(zip(eqn.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return run_annotated(body, arguments, functools.partial(_apply, found=found), {})
 
 
 def _apply(eqn: JaxprEqn, operands: Sequence[Factored], found: dict[int, Any]) -> list[Factored]:
-    name, primitive = eqn.primitive.name, eqn.primitive
+    name = eqn.primitive.name
     if name in _BODIES:
         return _run(eqn.params[_BODIES[name]], operands, found)
     if name == "cond":  # the solver evaluates every branch
@@ -60,11 +53,10 @@ def _apply(eqn: JaxprEqn, operands: Sequence[Factored], found: dict[int, Any]) -
         if not (name == "pow" and isinstance(exponent, Literal) and exponent.val >= 0):
             found.update(operands[0][1])
 
-    result = primitive.bind(*(v for v, _ in operands), **primitive.get_bind_params(eqn.params))
+    results = evaluate(eqn, *(value for value, _ in operands))
     factors = {key: factor for _, own in operands for key, factor in own.items()}
     if name in _PRODUCTS:
-        return [(result, factors)]
+        return [(results[0], factors)]
     if name in ("div", "pow") and operands[0][1]:
-        return [(result, operands[0][1])]
-    results = result if primitive.multiple_results else [result]
+        return [(results[0], operands[0][1])]
     return [(value, {id(value): value} if factors else {}) for value in results]

@@ -1,12 +1,15 @@
 """Running error analysis of a JAX function. modeling/rounding.py does the same for CasADi."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
+
+from jax_diffmpc.simulation.annotated import evaluate, run_annotated
 
 # A value and its bound. The bound is None if the value does not depend on the argument.
 Bounded = tuple[Any, jax.Array | None]
@@ -22,28 +25,14 @@ def rounding_bound(fn: Callable[[jax.Array], jax.Array], argument: jax.Array) ->
 
 
 def _run(closed: Any, arguments: Sequence[Bounded]) -> list[Bounded]:
-    jaxpr = closed.jaxpr
-    known = dict(zip(jaxpr.invars, arguments, strict=True))
-    known.update((var, (c, None)) for var, c in zip(jaxpr.constvars, closed.consts, strict=True))
-
-    def read(atom: Any) -> Bounded:
-        return (atom.val, None) if isinstance(atom, Literal) else known[atom]
-
-    for eqn in jaxpr.eqns:
-        operands = [read(atom) for atom in eqn.invars]
-        is_call = eqn.primitive.name == "jit"
-        results = _run(eqn.params["jaxpr"], operands) if is_call else _apply(eqn, operands)
-        known.update(zip(eqn.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return run_annotated(closed, arguments, _apply, None)
 
 
 def _apply(eqn: JaxprEqn, operands: Sequence[Bounded]) -> list[Bounded]:
     """Each result has its own rounding, and what it inherits from each operand."""
-    values = [value for value, _ in operands]
-
-    def bind(*inputs: Any) -> list[Any]:
-        results = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
-        return list(results) if eqn.primitive.multiple_results else [results]
+    if eqn.primitive.name == "jit":
+        return _run(eqn.params["jaxpr"], operands)
+    values, bind = [value for value, _ in operands], functools.partial(evaluate, eqn)
 
     def inherited(index: int, bound: jax.Array) -> list[Any]:
         # The signs in a matrix would let the bounds cancel.
