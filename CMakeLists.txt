@@ -81,16 +81,19 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/model/interpreter.cpp
     csrc/model/roots.cpp
     csrc/model/vector_math.cpp
+    csrc/nlp/crossings.cpp
     csrc/nlp/curvature.cpp
     csrc/nlp/elastic.cpp
     csrc/nlp/fault.cpp
     csrc/nlp/filter.cpp
+    csrc/nlp/impasse.cpp
     csrc/nlp/iterates.cpp
     csrc/nlp/kinks.cpp
     csrc/nlp/kkt_error.cpp
     csrc/nlp/kkt_solver.cpp
     csrc/nlp/nlp.cpp
     csrc/nlp/nudge.cpp
+    csrc/nlp/pieces.cpp
     csrc/nlp/projected_search.cpp
     csrc/nlp/regularity.cpp
     csrc/nlp/row_laws.cpp

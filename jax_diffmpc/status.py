@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     INVALID_INPUT = 7
     INTERRUPTED = 8
+    NOT_SMOOTH = 9
 
     @property
     def message(self) -> str:
@@ -40,18 +41,23 @@ _MESSAGES = {
         "Add a small cost on every control, or pass another guess."
     ),
     Status.STALLED: (
-        "No step improved the iterate. Smooth any abs, max or where that the solution sits on, "
-        "pass a better guess, or loosen tol."
+        "No step improved the iterate. Pass a better guess, take more integrator steps, or loosen "
+        "tol."
     ),
     Status.UNBOUNDED: (
         "The iterates grew without limit, so the cost probably has no lower bound. Check the sign "
         "of its weights, or add bounds."
     ),
     Status.INVALID_INPUT: (
-        "tau_min or the weight of a Soft is negative. Keep learned weights positive, for instance "
-        "by learning their logarithm."
+        "tau_min, kink_width or the weight of a Soft is negative. Keep learned weights positive, "
+        "for instance by learning their logarithm."
     ),
     Status.INTERRUPTED: "No solve ends this way: a call in flight finishes despite Ctrl-C.",
+    Status.NOT_SMOOTH: (
+        "The solver is held up at a kink or a jump of the model. Its log() names the function. "
+        "Round kinks with kink_width, such as 1e-2, or a larger one. Write a jump as a steep ramp: "
+        "clip(v / 0.01, -1, 1) for sign(v)."
+    ),
 }
 
 

@@ -47,6 +47,7 @@ std::int64_t field_size(const Problem& problem, Field field) {
     case Field::kShared: return dims.shared_parameters;
     case Field::kStage: return dims.stage_parameters * dims.stride;
     case Field::kX0: return problem.segments[0].nx;
+    case Field::kSmoothing: return 2;
     case Field::kVariables: return dims.nz() * dims.stride;
     case Field::kDynamicsMultipliers: return dims.nx * dims.stride;
     case Field::kRowMultipliers: case Field::kSlacks: return dims.rows * dims.stride;
@@ -56,13 +57,14 @@ std::int64_t field_size(const Problem& problem, Field field) {
   // clang-format on
 }
 
-// The Findings, then the tables z, gradient, lambda, rows, mu and, if any row is soft, slack,
-// without their padding.
+// The Findings, then the tables z, gradient, lambda, rows, mu, slack if any row is soft, and the
+// thresholds and prices of any kinks, without their padding.
 std::int64_t state_size(const Problem& problem) {
   const Dimensions& dims = problem.dims;
   return std::int64_t(sizeof(Findings) / sizeof(double)) +
          std::int64_t(dims.stages) *
-             (2 * dims.nz() + dims.nx + (problem.any_soft ? 5 : 3) * dims.rows);
+             (2 * dims.nz() + dims.nx +
+              (3 + 2 * problem.any_soft + 2 * problem.has_kinks) * dims.rows);
 }
 
 Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, const Call& call) {

@@ -15,7 +15,7 @@ enum class Field {
   kShared,
   kStage,
   kX0,
-  kTau,
+  kSmoothing,  // tau_min, and then kink_width
   // Its differentiable outputs. As inputs to a solve, they are the guess.
   kVariables,
   kDynamicsMultipliers,
@@ -32,8 +32,8 @@ enum class Field {
   kCount
 };
 
-constexpr bool is_input(Field field) { return field <= Field::kTau; }
-constexpr bool is_output(Field field) { return field > Field::kTau && field <= Field::kCost; }
+constexpr bool is_input(Field field) { return field <= Field::kSmoothing; }
+constexpr bool is_output(Field field) { return !is_input(field) && field <= Field::kCost; }
 
 // Where each entry of an array lies in a field's table. -1 is a constant zero.
 struct Port {

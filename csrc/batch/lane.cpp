@@ -9,7 +9,7 @@ namespace {
 using Stream = Batch::Stream;
 
 Table table_of(const Inputs& inputs, Field field) {
-  const Table tables[] = {inputs.shared, inputs.stage, inputs.x0, inputs.tau};
+  const Table tables[] = {inputs.shared, inputs.stage, inputs.x0, inputs.smoothing};
   return tables[int(field)];
 }
 
@@ -34,6 +34,9 @@ void for_each_state_row(const Problem& problem, const Iterate& iterate, char* st
   for (int s = 0; s < 2; ++s) {
     all_rows(iterate.mu[s], dims.rows);
     if (problem.any_soft) all_rows(iterate.slack[s], dims.rows);
+  }
+  for (Table table : {iterate.thresholds, iterate.prices}) {
+    if (problem.has_kinks) all_rows(table, dims.rows);
   }
 }
 
@@ -226,7 +229,7 @@ void Lane::begin_batch() {
   std::copy(kernel_.defaults.begin(), stage_values, inputs.shared.data);
   std::copy(stage_values, kernel_.defaults.end(), inputs.stage.data);
   inputs.x0.fill(0);
-  inputs.tau.fill(0);
+  inputs.smoothing.fill(0);
   std::ranges::fill(sources_, nullptr);
   nlp_.evaluator.shared_changed();
   new_batch_ = true;
@@ -234,6 +237,7 @@ void Lane::begin_batch() {
 
 // An array that the problems share is read once a batch, and what depends on it alone is kept.
 void Lane::read_inputs(const Batch& batch, std::int64_t problem) {
+  const double width = nlp_.evaluator.inputs.kink_width();
   for (const Stream& stream : batch.operands) {
     const Field field = stream.port->field;
     if (!is_input(field)) continue;
@@ -242,6 +246,7 @@ void Lane::read_inputs(const Batch& batch, std::int64_t problem) {
     Batch::read(stream, part, table_of(nlp_.evaluator.inputs, field).data);
     if (field == Field::kShared) nlp_.evaluator.shared_changed();
   }
+  if (nlp_.evaluator.inputs.kink_width() != width) nlp_.evaluator.shared_changed();
 }
 
 void Lane::start(Batch& batch, std::int64_t problem) {

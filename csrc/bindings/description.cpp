@@ -42,6 +42,8 @@ SegmentDescription to_segment(const Value& segment) {
           .nu = segment["nu"].integer(),
           .nx = segment["nx"].integer(),
           .rows = segment["rows"].integer(),
+          .kinks = segment["kinks"].integer(),
+          .lifted = segment["lifted"].integer(),
           .jacobian = to_rows<Entry>(segment["jacobian"]),
           .row_jacobian = to_rows<Entry>(segment["row_jacobian"]),
           .hessian = to_rows<Entry>(segment["hessian"]),
@@ -64,9 +66,12 @@ std::unique_ptr<Problem> to_problem(const Value& problem) {
                         .rows = problem["rows"].integer(),
                         .shared_parameters = problem["shared_parameters"].integer(),
                         .stage_parameters = problem["stage_parameters"].integer()};
-  return std::make_unique<Problem>(
-      dims, problem["segments"].each(to_segment), problem["row_flags"].integers<std::uint8_t>(),
-      problem["linear_quadratic"].flag(), problem["gauss_newton_is_exact"].flag());
+  const Traits traits{.linear_quadratic = problem["linear_quadratic"].flag(),
+                      .piecewise_quadratic = problem["piecewise_quadratic"].flag(),
+                      .gauss_newton_is_exact = problem["gauss_newton_is_exact"].flag(),
+                      .is_rough = problem["is_rough"].flag()};
+  return std::make_unique<Problem>(dims, problem["segments"].each(to_segment),
+                                   problem["row_flags"].integers<std::uint8_t>(), traits);
 }
 
 Hessian to_hessian(const Value& name) {

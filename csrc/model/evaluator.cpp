@@ -35,6 +35,8 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
   });
   bind(kShared, inputs.shared);
   bind(kStageParameters, inputs.stage);
+  bind(kKinkWidth, &inputs.kink_width());
+  bind(kMarkedZero, arena.take<double>(1));
   bind(kApplies, applies_);
   bind(kRootFraction, root_finder_.fraction);
   bind(kRootResidual, root_finder_.residual);
@@ -57,13 +59,14 @@ double* Evaluator::take_registers(const Problem& problem, const std::vector<Prog
   return arena.take<double>(registers);
 }
 
-void Evaluator::bind_iterate(Table z, Table lambda, Table y, Table roots) {
+void Evaluator::bind_iterate(Table z, Table lambda, Table y, Table roots, Table thresholds) {
   bind(kVariables, z);
   bind(kNextState, z.row(problem.dims.nu) + 1);
   bind(kDynamicsMultipliers, lambda);
   bind(kNextMultipliers, lambda.data + 1);
   bind(kRowMultipliers, y);
   bind(kRoots, roots);
+  bind(kThresholds, thresholds);
 }
 
 bool Evaluator::run(Program Segment::* program, bool keep) {

@@ -15,9 +15,12 @@ struct Inputs {
       : shared(arena, dims.shared_parameters, 1),
         stage(arena, dims.stage_parameters, dims.stride),
         x0(arena, dims.nx, 1),
-        tau(arena, 1, 1) {}
+        smoothing(arena, 2, 1) {}
 
-  Table shared, stage, x0, tau;
+  double tau() const { return smoothing.data[0]; }
+  double& kink_width() const { return smoothing.data[1]; }
+
+  Table shared, stage, x0, smoothing;
 };
 
 class Evaluator {
@@ -30,14 +33,14 @@ class Evaluator {
   static double* take_registers(const Problem& problem, const std::vector<Program>& extra,
                                 Arena& arena);
 
-  // To be called after any change to inputs.shared.
+  // To be called after any change to inputs.shared or to the kinks' width.
   void shared_changed() { ++shared_version_; }
   std::uint64_t shared_version() const { return shared_version_; }
 
   // Points a slot at a table for the runs that follow.
   void bind(Slot slot, double* first_row) { bindings_[slot] = first_row; }
   void bind(Slot slot, Table table) { bindings_[slot] = table.data; }
-  void bind_iterate(Table z, Table lambda, Table y, Table roots);
+  void bind_iterate(Table z, Table lambda, Table y, Table roots, Table thresholds);
 
   // With `keep`, the caller promises that the outputs still hold this program's last results, and
   // a program that depends on nothing but unchanged shared parameters is skipped. Returns whether

@@ -47,7 +47,7 @@ Inspection::Inspection(Graph graph) : graph_(std::move(graph)) {
     const auto [op, a, b, uniform] = graph_.nodes[node];
     if (op == Op::kInput) {
       of_parameters[node] = is_parameter(a);
-      of_variables_[node] = !is_parameter(a) && a != kApplies;
+      of_variables_[node] = !is_parameter(a) && a != kApplies && !is_shared(a);
     } else if (is_arithmetic(op)) {
       of_parameters[node] = of_parameters[a] || of_parameters[b];
       of_variables_[node] = of_variables_[a] || of_variables_[b];
@@ -135,9 +135,30 @@ bool Inspection::has_singular_slope(const Place& place, const Bindings& chosen) 
   return false;
 }
 
+// The solver's own choices do not count. They are the steps that read a threshold, a multiplier, or
+// the zero that marks the search for a table's nearest knots.
+std::vector<bool> Inspection::moved_by_variables() const {
+  auto is_input = [&](int node, Slot slot) {
+    return graph_.nodes[node].op == Op::kInput && graph_.nodes[node].a == slot;
+  };
+  auto is_solvers = [&](int node) {
+    const auto [op, a, b, uniform] = graph_.nodes[node];
+    return is_input(node, kThresholds) || is_input(node, kRowMultipliers) ||
+           (op == Op::kAdd && (is_input(a, kMarkedZero) || is_input(b, kMarkedZero)));
+  };
+  std::vector<bool> moves = of_variables_;
+  for (int node = 0; node < int(graph_.nodes.size()); ++node) {
+    const auto [op, a, b, uniform] = graph_.nodes[node];
+    if (!is_arithmetic(op)) continue;
+    moves[node] = (moves[a] || moves[b]) && !(is_step(op) && (is_solvers(a) || is_solvers(b)));
+  }
+  return moves;
+}
+
 Graph Inspection::switches() const {
   Graph result{graph_.nodes, graph_.constants, {}};
   std::vector<bool> listed(graph_.nodes.size());
+  const std::vector<bool> moves = moved_by_variables();
   auto add_node = [&](Op op, int a, int b) {
     result.nodes.push_back({op, a, b, op == Op::kConst});
     listed.push_back(false);
@@ -148,7 +169,7 @@ Graph Inspection::switches() const {
     listed[node] = true;
   };
   auto add_operand = [&](int node) {
-    if (of_variables_[node] && !is_truth(graph_.nodes[node].op)) add_switch(node);
+    if (moves[node] && !is_truth(graph_.nodes[node].op)) add_switch(node);
   };
   auto is_zero = [&](int node) {
     return graph_.nodes[node].op == Op::kConst && graph_.constants[graph_.nodes[node].a] == 0;
@@ -158,7 +179,7 @@ Graph Inspection::switches() const {
 
   for (int node = 0; node < int(graph_.nodes.size()); ++node) {
     const auto [op, a, b, uniform] = graph_.nodes[node];
-    if (!is_arithmetic(op) || !of_variables_[node]) continue;
+    if (!is_arithmetic(op) || !moves[node]) continue;
     const bool compares =
         (op >= Op::kLess && op <= Op::kNotEqual) || op == Op::kMin || op == Op::kMax;
     if (compares && !is_zero(a) && !is_zero(b)) {

@@ -31,6 +31,7 @@ class Inspection {
   Graph switches() const;
 
  private:
+  std::vector<bool> moved_by_variables() const;
   double value_of(int node, const Place& place, int stage) const;
   double dependence_of(int node, const Place& place, int stage, const Bindings& chosen) const;
 

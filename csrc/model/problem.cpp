@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <climits>
 #include <map>
+#include <utility>
 
 namespace diffmpc {
 namespace {
@@ -13,10 +14,9 @@ void require_indexable(std::int64_t rows, const Dimensions& dims) {
           "The problem is too large: a table would have more than 2^30 entries.");
 }
 
-void check_patterns(const Segment& segment, const Dimensions& dims) {
-  auto is_variable = [&](int index) {
-    return (index >= 0 && index < segment.nu) || (index >= dims.nu && index < dims.nu + segment.nx);
-  };
+void check_patterns(const Problem& problem, const Segment& segment) {
+  const Dimensions& dims = problem.dims;
+  auto is_variable = [&](int index) { return problem.has_variable(segment, index); };
   for (const auto [row, column] : segment.jacobian) {
     require(row >= 0 && row < segment.next_nx && is_variable(column),
             "The dynamics' Jacobian has an entry out of range.");
@@ -93,6 +93,8 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
   values.writes[kGradient] = values.writes[kStationarity] = problem.dims.nz();
   values.writes[kDefect] = segment.next_nx;
   values.writes[kRows] = segment.rows;
+  values.writes[kPrices] = values.writes[kSpacings] = limits.writes[kConfinement] =
+      values.reads[kThresholds];
   Graph graph = simplify(given.values, values);
   segment.values = compile(graph, segment.count);
   segment.of_values = Inspection(std::move(graph));
@@ -101,7 +103,7 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
   require_indexable(segment.switch_count, problem.dims);
   segment.switches = compile(graph, segment.count);
 
-  for (Slot slot : {kShared, kStageParameters}) limits.reads[slot] = values.reads[slot];
+  for (Slot slot : {kShared, kStageParameters, kApplies}) limits.reads[slot] = values.reads[slot];
   for (Slot slot : {kLower, kUpper, kL1, kL2}) limits.writes[slot] = segment.rows;
   graph = simplify(given.limits, limits);
   segment.limits = compile(graph, segment.count);
@@ -119,12 +121,10 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
 }  // namespace
 
 Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descriptions,
-                 std::vector<std::uint8_t> row_flags, bool linear_quadratic,
-                 bool gauss_newton_is_exact)
-    : dims(dims),
+                 std::vector<std::uint8_t> row_flags, Traits traits)
+    : Traits(traits),
+      dims(dims),
       row_flags(std::move(row_flags)),
-      linear_quadratic(linear_quadratic),
-      gauss_newton_is_exact(gauss_newton_is_exact),
       any_soft(std::ranges::any_of(this->row_flags, [](int flags) { return flags & kRowSoft; })) {
   require(dims.stages > 0 && dims.stride >= dims.stages, "The stride must cover the stages.");
   for (int rows : {1, dims.nu, dims.nx, dims.rows, dims.stage_parameters}) {
@@ -136,7 +136,16 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
   require(this->row_flags.size() == std::size_t(dims.rows) * dims.stride,
           "The row flags do not have the size of a table of the rows.");
 
-  int first = 0;
+  int first = 0, first_crossing = dims.nu;
+  for (const SegmentDescription& given : descriptions) {
+    require(given.lifted >= 0 &&
+                given.lifted <= std::min({given.kinks, given.nu, first_crossing}) &&
+                given.kinks <= std::int64_t(given.rows) - given.lifted,
+            "A segment has kinks without their rows or controls.");
+    first_crossing -= given.lifted;
+    has_kinks |= given.kinks > 0;
+  }
+  this->dims.own_controls = first_crossing;
   for (std::size_t index = 0; index < descriptions.size(); ++index) {
     const SegmentDescription& given = descriptions[index];
     const bool last = index + 1 == descriptions.size();
@@ -147,6 +156,9 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
     segment.nx = given.nx;
     segment.next_nx = last ? 0 : descriptions[index + 1].nx;
     segment.rows = given.rows;
+    segment.kinks = given.kinks;
+    segment.lifted = given.lifted;
+    segment.first_crossing = std::exchange(first_crossing, first_crossing + given.lifted);
     segment.jacobian = given.jacobian;
     segment.row_jacobian = given.row_jacobian;
     segment.hessian = given.hessian;
@@ -154,13 +166,14 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
     segment.constant_jacobian = given.constant_jacobian;
     segment.constant_hessian = given.constant_hessian;
     auto within = [](int value, int limit) { return value >= 0 && value <= limit; };
-    require(given.count > 0 && given.count <= dims.stages - first && within(given.nu, dims.nu) &&
+    require(given.count > 0 && given.count <= dims.stages - first &&
+                within(segment.own_controls(), this->dims.own_controls) &&
                 within(given.nx, dims.nx) && within(segment.next_nx, dims.nx) &&
                 within(given.rows, dims.rows),
             "A segment does not fit the problem's dimensions.");
     require(given.count == 1 || (!last && segment.next_nx == segment.nx),
             "The number of states can change only after a segment of one stage.");
-    check_patterns(segment, dims);
+    check_patterns(*this, segment);
     list_weight_terms(segment);
     list_overlaps(segment);
     compile_tapes(*this, given, segment);
@@ -178,6 +191,8 @@ Signature Problem::base_signature(const Segment& segment) const {
   signature.reads[kDynamicsMultipliers] = segment.nx;
   signature.reads[kNextState] = signature.reads[kNextMultipliers] = segment.next_nx;
   signature.reads[kRoots] = segment.root_rows;
+  signature.reads[kKinkWidth] = signature.reads[kMarkedZero] = 1;
+  signature.reads[kThresholds] = segment.kinks > 0 ? segment.rows : 0;
   return signature;
 }
 

@@ -4,6 +4,8 @@
 //   subject to  x_0 given,   x_{k+1} = next_k(z_k),   lower_k <= rows_k(z_k) <= upper_k.
 //
 // In a table of variables, the controls start at row 0 and the states at row Dimensions::nu.
+// The last controls of a stage may be the crossings of its lifted kinks, which nlp/crossings.hpp
+// explains. In the table, those of each segment have rows of their own.
 #pragma once
 
 #include <algorithm>
@@ -20,6 +22,7 @@ struct Dimensions {
   int stages, stride;  // stride >= stages is the distance between a table's rows
   int nu, nx, rows;
   int shared_parameters, stage_parameters;
+  int own_controls = 0;  // those before the crossings
 
   int nz() const { return nu + nx; }
 };
@@ -33,6 +36,7 @@ using Pattern = std::vector<Entry>;
 // What Python says of a run of stages that share their functions.
 struct SegmentDescription {
   int count, nu, nx, rows;
+  int kinks, lifted;
   Pattern jacobian, row_jacobian, hessian;   // the Hessian has row <= column
   Pattern bounds;                            // the rows that are just a variable, and that variable
   bool constant_jacobian, constant_hessian;  // the same at every stage and iterate
@@ -54,7 +58,14 @@ struct Segment {
     int row, a, b, target;
   };
 
+  // The model's own rows are followed by one for each kink, the lifted ones first, and then by a
+  // pin for each of those.
+  int first_kink() const { return first_pin() - kinks; }
+  int first_pin() const { return rows - lifted; }
+  int own_controls() const { return nu - lifted; }
+
   int first, count, nu, nx, next_nx, rows;
+  int kinks, lifted, first_crossing;
   Pattern jacobian, row_jacobian, hessian, bounds, weights;
   std::vector<WeightTerm> weight_terms;
   std::vector<std::pair<int, int>> overlaps;  // pairs of rows that are the same variable
@@ -70,22 +81,40 @@ struct Segment {
 // Bits of Problem::row_flags.
 inline constexpr std::uint8_t kRowApplies = 1, kRowSoft = 2, kRowMovable = 4;
 
-struct Problem {
+struct Traits {
+  bool linear_quadratic;     // the derivative matrices do not depend on the iterate
+  bool piecewise_quadratic;  // or only on which piece it is on, unless kinks are rounded
+  bool gauss_newton_is_exact;
+  bool is_rough;  // the model has kinks or jumps that have no rows
+};
+
+struct Problem : Traits {
   // Throws std::invalid_argument if the pieces do not fit together.
   Problem(Dimensions dims, const std::vector<SegmentDescription>& descriptions,
-          std::vector<std::uint8_t> row_flags, bool linear_quadratic, bool gauss_newton_is_exact);
+          std::vector<std::uint8_t> row_flags, Traits traits);
 
   // What any of the segment's tapes may read: the parameters and the iterate.
   Signature base_signature(const Segment& segment) const;
 
   // The position of a variable within its stage's own vector (u, x).
   int local(const Segment& segment, int variable) const {
-    return variable < dims.nu ? variable : variable - dims.nu + segment.nu;
+    if (variable >= dims.nu) return variable - dims.nu + segment.nu;
+    if (variable < dims.own_controls) return variable;
+    return variable - segment.first_crossing + segment.own_controls();
   }
 
   // The inverse of local().
   int variable(const Segment& segment, int position) const {
-    return position < segment.nu ? position : position - segment.nu + dims.nu;
+    if (position >= segment.nu) return position - segment.nu + dims.nu;
+    if (position < segment.own_controls()) return position;
+    return position - segment.own_controls() + segment.first_crossing;
+  }
+
+  // Whether the segment's stages have that row of the variables' table.
+  bool has_variable(const Segment& segment, int index) const {
+    auto within = [=](int first, int count) { return index >= first && index - first < count; };
+    return within(0, segment.own_controls()) || within(segment.first_crossing, segment.lifted) ||
+           within(dims.nu, segment.nx);
   }
 
   template <class Size>
@@ -102,9 +131,7 @@ struct Problem {
   Dimensions dims;
   std::vector<Segment> segments;
   std::vector<std::uint8_t> row_flags;  // laid out as a table of the rows
-  bool linear_quadratic;                // the derivative matrices do not depend on the iterate
-  bool gauss_newton_is_exact;
-  bool any_soft;
+  bool any_soft, has_kinks = false;
 };
 
 }  // namespace diffmpc

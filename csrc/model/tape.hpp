@@ -15,10 +15,12 @@ namespace diffmpc {
 // clang-format off
 enum Slot {
   // One number a row, for all stages. Outputs to kSharedSeed are summed over the stages.
-  kShared, kSharedSeed,
+  kShared, kSharedSeed, kKinkWidth,
+  kMarkedZero,  // see Inspection::moved_by_variables
   // One number a row and stage.
   kStageParameters, kStageSeed, kApplies,
   kVariables, kNextState, kDynamicsMultipliers, kNextMultipliers, kRowMultipliers, kRoots,
+  kThresholds, kPrices, kSpacings, kConfinement,
   kCost, kGradient, kStationarity, kDefect, kRows, kLower, kUpper, kL1, kL2,
   kJacobian, kRowJacobian, kHessian, kSwitches,
   kRootFraction, kRootResidual, kRootJacobian, kRootSlope, kRootNoise, kRootOffset, kRootSides,
@@ -26,9 +28,10 @@ enum Slot {
 };
 
 inline constexpr std::array<std::string_view, kSlotCount> kSlotNames = {
-  "shared", "shared_seed",
+  "shared", "shared_seed", "kink_width", "marked_zero",
   "stage", "stage_seed", "applies",
   "z", "next_state", "lambda", "next_lambda", "y", "roots",
+  "thresholds", "prices", "spacings", "confinement",
   "cost", "gradient", "stationarity", "defect", "rows", "lower", "upper", "l1", "l2",
   "jacobian", "row_jacobian", "hessian", "switches",
   "root_fraction", "root_residual", "root_jacobian", "root_slope", "root_noise", "root_offset",
@@ -36,7 +39,7 @@ inline constexpr std::array<std::string_view, kSlotCount> kSlotNames = {
 };
 // clang-format on
 
-constexpr bool is_shared(int slot) { return slot == kShared || slot == kSharedSeed; }
+constexpr bool is_shared(int slot) { return slot <= kMarkedZero; }
 
 // For each slot, the start of its first row.
 using Bindings = std::array<double*, kSlotCount>;

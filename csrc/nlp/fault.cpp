@@ -40,7 +40,7 @@ Fault find_input_fault(const Nlp& nlp) {
   const Limits& limits = nlp.limits;
   Search search;
   search.look(kX0, inputs.x0, dims.nx, 1);
-  search.look(kTau, inputs.tau, 1, 1);
+  search.look(kSmoothing, inputs.smoothing, 2, 1);
   search.look(Fault::Source::kShared, inputs.shared, dims.shared_parameters, 1);
   search.look(kStage, inputs.stage, dims.stage_parameters, dims.stages);
   search.look(kLimit, dims.rows, 0, dims.stages, [&](int row, int k) {

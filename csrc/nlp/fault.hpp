@@ -1,4 +1,4 @@
-// Says where a NaN or an infinity first appears, for the log.
+// Says where a NaN or an infinity first appears, or where the model is not smooth, for the log.
 #pragma once
 
 #include "nlp/nlp.hpp"
@@ -10,7 +10,7 @@ struct Fault {
   enum class Source {
     kUnknown,
     kX0,
-    kTau,
+    kSmoothing,
     kShared,
     kStage,
     kLimit,
@@ -25,6 +25,7 @@ struct Fault {
 
   Source source = Source::kUnknown;
   int row = 0, stage = 0;
+  bool is_jump = false;  // in the values or the slopes, which are finite
 };
 
 Fault find_input_fault(const Nlp& nlp);

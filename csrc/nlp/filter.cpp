@@ -27,7 +27,7 @@ Filter::Measures Filter::measure(const Iterate& iterate, double tau) const {
       const Vec slack = iterate.slack[s][i], distance = iterate.gap[s][i] + slack;
       Vec wanted{};
       if (tau > 0) {
-        const Mask smoothed = (distance < kInfinity) & (limits.equality[i] == 0);
+        const Mask smoothed = (distance < kInfinity) & nlp_.is_smoothed(i);
         wanted = only(smoothed, max(distance, iterate.interior[s][i]));
         const Vec of_slack = (smoothed & (limits.soft[i] > 0)) ? slack : splat(1);
         logarithms += logarithm(smoothed ? wanted * of_slack : splat(1));
@@ -59,7 +59,7 @@ double Filter::merit(const Iterate& iterate, double tau) const {
   return objective + kMargin * price * infeasibility;
 }
 
-double Filter::slope(const Iterate& iterate, const QpSolution& step) const {
+double Filter::slope(const Iterate& iterate, const Direction& step) const {
   const Limits& limits = nlp_.limits;
   Vec total{};
   for (int s = 0; s < 2 && (tau_ > 0 || limits.any_soft); ++s) {
@@ -69,15 +69,15 @@ double Filter::slope(const Iterate& iterate, const QpSolution& step) const {
       if (tau_ == 0) continue;
       const Vec distance = iterate.gap[s][i] + slack,
                 wanted = max(distance, iterate.interior[s][i]);
-      const Mask smoothed = (distance < kInfinity) & (limits.equality[i] == 0);
+      const Mask smoothed = (distance < kInfinity) & nlp_.is_smoothed(i);
       const Vec move = (distance - wanted) + change - kSign[s] * step.rows[i];
       total -= tau_ * only(smoothed, move / wanted + only(limits.soft[i] > 0, change / slack));
     }
   }
-  return dot(iterate.gradient, step.z) + sum_of(total);
+  return dot(iterate.gradient, step.z) + step.crossing_cost + sum_of(total);
 }
 
-void Filter::begin(const Iterate& iterate, const QpSolution& step, double tau) {
+void Filter::begin(const Iterate& iterate, const Direction& step, double tau) {
   tau_ = tau;
   start_ = measure(iterate, tau);
   decrease_ = -slope(iterate, step);

@@ -18,7 +18,7 @@ class Filter {
   void forget() { count_ = 0; }
 
   // Starts a line search. `tau` is 0 unless some inequality is smoothed.
-  void begin(const Iterate& iterate, const QpSolution& step, double tau);
+  void begin(const Iterate& iterate, const Direction& step, double tau);
   // If it accepts, the search is over.
   bool accepts(const Iterate& trial, double length);
 
@@ -41,7 +41,7 @@ class Filter {
 
   Measures measure(const Iterate& iterate, double tau) const;
   double price_of_infeasibility(const Iterate& iterate) const;
-  double slope(const Iterate& iterate, const QpSolution& step) const;
+  double slope(const Iterate& iterate, const Direction& step) const;
 
   const Nlp& nlp_;
   const Units& units_;

@@ -26,6 +26,7 @@ void Iterates::start_cold() {
                       present.slack[0], present.slack[1]}) {
     table.fill(0);
   }
+  nlp_.pieces.start(present);
   for (const Segment& segment : problem.segments) {
     for (int i = 0; i < segment.nx; ++i) {
       std::fill_n(present.z.row(problem.dims.nu + i) + segment.first, segment.count,
@@ -39,6 +40,7 @@ void Iterates::start_warm() {
   for (int i = 0; i < problem.segments[0].nx; ++i) {
     present.z.at(problem.dims.nu + i, 0) = nlp_.evaluator.inputs.x0.data[i];
   }
+  nlp_.pieces.start(present);
   const Limits& limits = nlp_.limits;
   for (int s = 0; s < 2; ++s) {
     present.mu[s].assign([&](int i) {
@@ -137,7 +139,7 @@ void Iterates::measure_error() {
   error = error_at(present);
 }
 
-bool Iterates::try_step(const QpSolution& step, double length) {
+bool Iterates::try_step(const Direction& step, double length) {
   const Iterate &from = present, &to = trial;
   auto advance = [=](Table out, Table start, Table change) {
     out.assign([=](int i) { return start[i] + length * change[i]; });
@@ -160,7 +162,12 @@ bool Iterates::try_step(const QpSolution& step, double length) {
       return (1 - length) * distance + length * tau / step.mu[s][i];
     });
   }
-  return nlp_.evaluate(trial, &present);
+  for (int i = 0; i < step.crossed.blocks; ++i) {
+    const Mask crossed = step.crossed[i] > 0;
+    nlp_.pieces.prefer(to, i, crossed ? -from.side(i) : from.side(i), tolerances.reachable(i));
+    for (int s = 0; s < 2; ++s) to.mu[s][i] = only(~crossed, to.mu[s][i]);
+  }
+  return nlp_.evaluate(trial, &present, &step.opposite);
 }
 
 bool Iterates::confirm_roots() {

@@ -34,7 +34,7 @@ class Iterates {
   void allow_for_rounding();
 
   // Evaluates `trial` at `length` times a step. Returns whether it is finite.
-  bool try_step(const QpSolution& step, double length);
+  bool try_step(const Direction& step, double length);
   // Swaps the two iterates, so that `trial` is then the previous one.
   void accept(const QpSolution& step, double length);
   // A step guesses an implicit integrator's roots from the last ones, so they depend on the way

@@ -21,7 +21,8 @@ class IterationLog {
 
   // A negative iteration number marks such a line.
   void write(Fault fault) {
-    write({-1, double(fault.source), double(fault.row), double(fault.stage)});
+    write(
+        {-1, double(fault.source), double(fault.row), double(fault.stage), double(fault.is_jump)});
   }
 
   void write(const std::array<double, kLogColumns>& line) {

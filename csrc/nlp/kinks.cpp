@@ -10,6 +10,8 @@ constexpr Kinks::Probe kShort{1e-4, 1e-2}, kLong{1e-2, 0.2};
 constexpr double kNear = 1e-6;
 // Beyond this ratio of a problem's two energies, each gets probes of its own.
 constexpr double kFarApart = 1e4;
+// In units, how much the residuals may differ between the two pieces of a kink that holds.
+constexpr double kMismatch = 1e-5, kSlackOfTolerance = 1e3;
 
 }  // namespace
 
@@ -33,8 +35,12 @@ void Kinks::choose_units() {
 
 bool Kinks::are_near(Nudge::Reach reach) {
   guarded_ = false;
-  if (here_.blocks == 0) return false;
+  if (!exist()) return loose_ = false;
   choose_units();
+  Mask loose{};
+  for (int i = 0; i < nlp_.pieces.is_kink.blocks; ++i) loose |= is_on_kink(i) & ~is_held(i);
+  loose_ = any(loose);
+  if (here_.blocks == 0) return loose_;
   const Iterate &present = iterates_.present, &trial = iterates_.trial;
   nlp_.evaluate_switches(present, here_);
   for (const double length : {kLong.length, -kLong.length}) {
@@ -52,7 +58,55 @@ bool Kinks::are_near(Nudge::Reach reach) {
     guards |= guard;
   }
   guarded_ = any(guards);
-  return any(ties) || guarded_;
+  return any(ties) || guarded_ || loose_;
+}
+
+Mask Kinks::is_on_kink(int i) const {
+  const Iterate& at = iterates_.present;
+  const Mask has_row = nlp_.is_kink(i) & (at.prices[i] > Pieces::kNoPrice);
+  return has_row & (nlp_.limits.movable[i] > 0) & (abs(at.rows[i]) < kNear * units_.row[i]);
+}
+
+Mask Kinks::is_held(int i) const {
+  const Vec push = iterates_.present.prices[i] * nlp_.scaling.compliance[i];
+  return is_on_kink(i) & (push > iterates_.tolerances.reachable(i));
+}
+
+// A price comes from a look at the model's graph, which cannot see all that happens at a kink. If
+// it is right, the iterate meets the KKT conditions of the other piece as well.
+bool Kinks::prices_are_wrong() {
+  const Iterate& present = iterates_.present;
+  Iterate& trial = iterates_.trial;
+  Mask any_pressed{};
+  for (int i = 0; i < present.prices.blocks; ++i)
+    any_pressed |= nlp_.is_kink(i) & (present.y[i] != 0);
+  if (!any(any_pressed)) return false;
+  trial.copy(present);
+  for (int i = 0; i < present.prices.blocks; ++i) {
+    const Mask touches = abs(present.rows[i]) <= 2 * iterates_.tolerances.reachable(i);
+    const Mask turns = is_held(i) & touches, above = present.side(i) > 0;
+    const Vec mu = present.prices[i] - abs(present.y[i]);
+    trial.thresholds[i] = turns ? present.side(i) * kInfinity : trial.thresholds[i];
+    trial.mu[0][i] = turns ? only(~above, mu) : trial.mu[0][i];
+    trial.mu[1][i] = turns ? only(above, mu) : trial.mu[1][i];
+  }
+  const double allowed = std::max(kMismatch, kSlackOfTolerance * iterates_.tolerances.stated);
+  return !nlp_.evaluate(trial, &present) || units_.largest_change(nlp_, present, trial) > allowed;
+}
+
+bool Kinks::cast_doubt_on_minimum() {
+  return are_near(Nudge::Reach::kVariables) &&
+         examine(Nudge::Reach::kVariables) != Verdict::kSmooth;
+}
+
+// The pieces that loose kinks happen to be on need not be those of any one side.
+bool Kinks::spoil_derivatives(bool is_suspect) {
+  if (!exist() && !is_suspect) return false;
+  if (are_near(Nudge::Reach::kVariables) && loose_ &&
+      examine(Nudge::Reach::kVariables) != Verdict::kSmooth)
+    return true;
+  const bool near = are_near(Nudge::Reach::kFirstStateToo) || is_suspect;
+  return near && examine(Nudge::Reach::kFirstStateToo) == Verdict::kWrong;
 }
 
 // An offset or a far target in one variable can make the others' kinks look too small to matter.
@@ -80,6 +134,10 @@ Kinks::Verdict Kinks::probe_in_units(Nudge::Reach reach, Probe probe) {
   for (int pattern = 0; pattern < Nudge::kPatterns; ++pattern) {
     trial.copy(iterates_.present);
     Nudge::of_pattern(pattern, probe.length, reach).apply(nlp_, units_.variable, trial.z);
+    for (int i = 0; i < trial.thresholds.blocks; ++i) {
+      const Mask stays = is_held(i) | (nlp_.is_kink(i) & (nlp_.limits.movable[i] == 0));
+      trial.thresholds[i] = stays ? -trial.side(i) * kInfinity : trial.thresholds[i];
+    }
     // Beyond the edge of the model's domain there is nothing to compare with.
     if (!nlp_.evaluate(trial, &iterates_.present)) continue;
     count_misses(probe);
@@ -129,7 +187,7 @@ void Kinks::count_misses(Probe probe) {
   row_misses_.assign([&](int i) {
     const Vec allowed = probe.share * probe.length * units_.row[i];
     const Vec error = abs(trial.rows[i] - present.rows[i] - predicted_rows_[i]);
-    const Mask at_bound = present.margin(i) < allowed;
+    const Mask at_bound = (present.margin(i) < allowed) & ~nlp_.is_kink(i);
     return row_misses_[i] + only(at_bound & (error > allowed), splat(1));
   });
 }

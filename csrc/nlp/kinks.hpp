@@ -1,7 +1,8 @@
 // Finds out whether an iterate sits on a kink or a guarded branch of the model.
 //
 // There the derivatives describe one side at most. At u = 0, relu(u) - relu(-u) has a slope of zero
-// and u |u| has no curvature, so the KKT conditions can hold at a point that is no minimum.
+// and u |u| has no curvature, so the KKT conditions can hold at a point that is no minimum. A
+// convex kink that has a row of its own leaves no such doubt: see Pieces.
 #pragma once
 
 #include "nlp/iterates.hpp"
@@ -17,15 +18,18 @@ class Kinks {
 
   Kinks(Nlp& nlp, Iterates& iterates, Arena& arena);
 
-  // All look at the present iterate, which must be linearised, and overwrite the trial. The
-  // first comes before the others.
-  // Whether some switch of the model is next to changing.
+  bool exist() const { return nlp_.problem.switches() > 0 || nlp_.problem.has_kinks; }
+
+  // All look at the present iterate, which must be linearised, and overwrite the trial.
+  // Whether some switch of the model is next to changing, apart from the kinks that hold it there.
   bool are_near(Nudge::Reach reach);
   // Whether the model's derivatives mispredict some small move. Kinks that cancel or do not matter
   // pass.
-  bool mislead(Nudge::Reach reach) { return examine(reach) != Verdict::kSmooth; }
-  // Whether some derivative is right on neither side.
-  bool spoil_derivatives(Nudge::Reach reach) { return examine(reach) == Verdict::kWrong; }
+  bool cast_doubt_on_minimum();
+  // After that, whether the kinks that seem to hold the iterate do not.
+  bool prices_are_wrong();
+  // Whether some derivative is right on neither side. With `is_suspect`, it looks in any case.
+  bool spoil_derivatives(bool is_suspect);
 
   // Each test chooses the units anew.
   void choose_units();
@@ -34,6 +38,8 @@ class Kinks {
  private:
   enum class Verdict { kSmooth, kOneSided, kWrong };
 
+  Mask is_on_kink(int block) const;
+  Mask is_held(int block) const;
   Verdict examine(Nudge::Reach reach);
   Verdict probe_in_units(Nudge::Reach reach, Probe probe);
   void count_misses(Probe probe);
@@ -47,6 +53,7 @@ class Kinks {
   Table force_misses_, defect_misses_, row_misses_;
   int cost_misses_ = 0;
   bool guarded_ = false;  // some switch changes whichever way the iterate moves
+  bool loose_ = false;    // the iterate is on a kink that has a row, but is not held there
 };
 
 }  // namespace diffmpc

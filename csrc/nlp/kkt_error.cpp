@@ -16,12 +16,14 @@ template <bool kSmoothed>
 struct RowErrors {
   Vec violations{}, pairs{};
 
-  DIFFMPC_INLINE void add_pair(Mask counts, Vec distance, Vec dual, double tau, Weights weights) {
+  DIFFMPC_INLINE void add_pair(Mask counts, Vec distance, Vec dual, Mask smoothed, double tau,
+                               Weights weights) {
     const Vec a = distance * weights.distance, b = dual * weights.dual;
     Vec error = abs(min(a, b));
     if (kSmoothed) {
       const Vec product = tau * weights.distance * weights.dual;
-      error = max(abs(a * b - product) / max(max(a, b), 1e-3 * sqrt(product)), -min(a, b));
+      const Vec miss = abs(a * b - product) / max(max(a, b), 1e-3 * sqrt(product));
+      error = smoothed ? max(miss, -min(a, b)) : error;
     }
     pairs = max(only(counts, error), pairs);
   }
@@ -46,9 +48,11 @@ auto measure_rows(const Nlp& nlp, const Iterate& iterate, double tau, double& im
     const std::array<Weights, kCount> weights = weigh(i);
     const Vec unequal = 1 - limits.equality[i];
     const Vec heeded = min(limits.movable[i] + limits.soft[i] + (kSmoothed ? unequal : Vec{}), 1);
+    const Mask kink = nlp.is_kink(i);
     auto add_pair = [&](Mask counts, Vec distance, Vec dual) __attribute__((always_inline)) {
 #pragma GCC unroll 4
-      for (int w = 0; w < kCount; ++w) errors[w].add_pair(counts, distance, dual, tau, weights[w]);
+      for (int w = 0; w < kCount; ++w)
+        errors[w].add_pair(counts, distance, dual, ~kink, tau, weights[w]);
     };
     Vec excess{};
 #pragma GCC unroll 2
@@ -60,7 +64,9 @@ auto measure_rows(const Nlp& nlp, const Iterate& iterate, double tau, double& im
       if (!limits.any_soft) continue;
       add_pair(inequality * limits.soft[i] > 0, slack, limits.l1[i] + limits.l2[i] * slack - mu);
     }
-    unheeded = max((1 - heeded) * excess, unheeded);
+    // No kink may bear more than its price.
+    if (any(kink)) add_pair(kink, Vec{}, max(iterate.prices[i], 0) - forces);
+    unheeded = max(only(~kink, (1 - heeded) * excess), unheeded);
 #pragma GCC unroll 4
     for (int w = 0; w < kCount; ++w) {
       errors[w].violations = max(heeded * excess * weights[w].distance, errors[w].violations);
@@ -207,7 +213,8 @@ bool breaks_immovable_row(const Nlp& nlp, const Iterate& iterate, const Toleranc
     const Vec size = max(sqrt(energy * compliance[i]), tolerances.row_size[i]);
     const Vec allowed = max(tolerances.of(size), tolerances.reachable(i));
     const Vec excess = -iterate.margin(i);
-    broken += only((excess > allowed) & (limits.movable[i] + limits.soft[i] == 0), splat(1));
+    const Mask immovable = (limits.movable[i] + limits.soft[i] == 0) & ~nlp.is_kink(i);
+    broken += only((excess > allowed) & immovable, splat(1));
   }
   return sum_of(broken) > 0;
 }

@@ -13,6 +13,7 @@ Iterate::Iterate(const Problem& problem, Arena& arena) {
   for (Table* table : {&z, &gradient, &stationarity}) *table = Table(arena, dims.nz(), dims.stride);
   for (Table* table : {&lambda, &defect}) *table = Table(arena, dims.nx, dims.stride);
   for (Table* table : {&y, &rows}) *table = row_table(problem, arena);
+  for (Table* table : {&thresholds, &prices, &spacings}) *table = kink_table(problem, arena);
   for (Sides* sides : {&mu, &slack, &interior, &gap}) *sides = row_sides(problem, arena);
   for (double** values : {&extents.z, &extents.gradient, &extents.stationarity, &extents.defect}) {
     *values = arena.take<double>(dims.nz());
@@ -23,6 +24,7 @@ Iterate::Iterate(const Problem& problem, Arena& arena) {
 void Iterate::copy(const Iterate& other) const {
   z.copy(other.z);
   lambda.copy(other.lambda);
+  thresholds.copy(other.thresholds);
   for (int s = 0; s < 2; ++s) {
     mu[s].copy(other.mu[s]);
     slack[s].copy(other.slack[s]);
@@ -34,6 +36,7 @@ Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* regi
     : problem(problem),
       evaluator(problem, extra, registers, arena),
       limits(problem, arena),
+      pieces(problem, arena),
       stated_soft(row_table(problem, arena)),
       relaxable(row_table(problem, arena)),
       matrices(problem, arena),
@@ -48,6 +51,7 @@ Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* regi
     limits.movable.data[place] = (flags & kRowMovable) != 0;
     relaxable.data[place] = 1 - stated_soft.data[place];
   }
+  for (int i = 0; i < pieces.is_kink.blocks; ++i) relaxable[i] -= pieces.is_kink[i];
   // One pair of bounds on a control can always be met, and the model may rely on it.
   for (const Segment& segment : problem.segments) {
     std::vector<bool> bounded(problem.dims.nu);
@@ -67,15 +71,16 @@ std::optional<Status> Nlp::begin() {
     shared_finite_ = all_finite(inputs.shared);
   }
   if (!shared_finite_) return Status::kNotFinite;
-  for (Table table : {inputs.stage, inputs.x0, inputs.tau}) {
+  for (Table table : {inputs.stage, inputs.x0, inputs.smoothing}) {
     if (!all_finite(table)) return Status::kNotFinite;
   }
-  if (tau() < 0) return Status::kInvalidInput;
+  if (tau() < 0 || inputs.kink_width() < 0) return Status::kInvalidInput;
 
   evaluator.bind(kLower, limits.bound[0]);
   evaluator.bind(kUpper, limits.bound[1]);
   evaluator.bind(kL1, limits.l1);
   evaluator.bind(kL2, limits.l2);
+  evaluator.bind(kConfinement, pieces.confinement);
   if (evaluator.run(&Segment::limits, true) || !limits_known_) limits_status_ = read_limits();
   limits_known_ = true;
   return limits_status_;
@@ -160,9 +165,13 @@ void Nlp::set_elastic(double penalty, Table prices) {
   classify_rows();
 }
 
+void Nlp::bind(const Iterate& iterate) {
+  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots, iterate.thresholds);
+}
+
 void Nlp::select(const Iterate& iterate, const Iterate* near) {
   iterate.y.assign([&](int i) { return iterate.mu[1][i] - iterate.mu[0][i]; });
-  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
+  bind(iterate);
   evaluator.find_roots(iterate.roots, near ? &near->roots : nullptr);
 }
 
@@ -178,6 +187,7 @@ bool Nlp::measure(Iterate& iterate) const {
     violated |= min(left, right) < 0;
   }
   iterate.violates = any(violated);
+  pieces.measure(iterate);
   find_extents(iterate.z, problem.dims.nz(), iterate.extents.z);
   return find_extents(iterate.gradient, problem.dims.nz(), iterate.extents.gradient);
 }
@@ -193,12 +203,19 @@ void Nlp::bind_values(const Iterate& iterate) {
   evaluator.bind(kStationarity, iterate.stationarity);
   evaluator.bind(kDefect, iterate.defect.data + 1);
   evaluator.bind(kRows, iterate.rows);
+  evaluator.bind(kPrices, iterate.prices);
+  evaluator.bind(kSpacings, iterate.spacings);
 }
 
-bool Nlp::evaluate(Iterate& iterate, const Iterate* near) {
+bool Nlp::evaluate(Iterate& iterate, const Iterate* near, const Table* opposite) {
   select(iterate, near);
   bind_values(iterate);
   evaluator.run(&Segment::values);
+  if (problem.has_kinks && pieces.settle(iterate, opposite)) {
+    select(iterate, &iterate);
+    evaluator.run(&Segment::values);
+    pieces.settle(iterate, nullptr);
+  }
 
   bool finite = measure(iterate);
   // The first state is given, so its multiplier is whatever makes it stationary.
@@ -228,31 +245,32 @@ bool Nlp::has_values(const Iterate& iterate) const {
 }
 
 void Nlp::evaluate_switches(const Iterate& iterate, Table out) {
-  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
+  bind(iterate);
   evaluator.bind(kSwitches, out);
   evaluator.run(&Segment::switches);
 }
 
 void Nlp::bound_rounding(const Iterate& iterate, const Iterate& out) {
-  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
+  bind(iterate);
   bind_values(out);
   evaluator.bound_rounding();
 }
 
 bool Nlp::has_singular_slope(const Iterate& iterate, const Inputs& chosen) {
-  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
+  bind(iterate);
   return evaluator.has_singular_slope(chosen);
 }
 
 bool Nlp::linearise(const Iterate& iterate, bool exact) {
   exact = exact && !problem.gauss_newton_is_exact;
-  evaluator.bind_iterate(iterate.z, iterate.lambda, iterate.y, iterate.roots);
+  bind(iterate);
   evaluator.bind(kHessian, matrices.gauss_newton);
   matrices.hessian_version += evaluator.run(&Segment::gauss_newton, true);
   // Both programs write the Jacobians, so neither can be skipped after the other.
   evaluator.bind(kHessian, matrices.exact);
   const bool ran =
       evaluator.run(exact ? &Segment::exact : &Segment::first_order, !exact && !was_exact_);
+  if (ran && problem.has_kinks) pieces.drop_infinite_slopes(matrices.row_jacobian);
   matrices.jacobian_version += ran;
   matrices.hessian_version += exact || was_exact_;
   matrices.hessian = exact ? matrices.exact : matrices.gauss_newton;

@@ -8,6 +8,7 @@
 
 #include "model/evaluator.hpp"
 #include "nlp/options.hpp"
+#include "nlp/pieces.hpp"
 #include "qp/newton_system.hpp"
 #include "qp/qp.hpp"
 
@@ -20,16 +21,31 @@ struct Iterate {
   void copy(const Iterate& other) const;
   // How far the rows of a block lie inside their nearer bound: negative where they violate it.
   Vec margin(int block) const { return min(gap[0][block], gap[1][block]); }
+  // For the kinks of a block, 1 on the upper piece and -1 on the lower.
+  Vec side(int block) const { return thresholds[block] < 0 ? splat(1) : splat(-1); }
 
-  Table z, lambda;
+  Table z, lambda, thresholds;
   Sides mu, slack;
   Sides interior;  // with smoothing, the positive distance that each side is meant to have
 
   Table y, roots, gradient, stationarity, defect, rows;
+  Table prices, spacings;  // of the kinks; the second is to a table's next knot, or else zero
   Sides gap;
   Extents extents;
   bool violates = false;         // some gap is negative
   double cost = 0, penalty = 0;  // the objective is their sum; the second is that of the slacks
+};
+
+// A QP's solution, as a step of the problem itself.
+struct Direction : QpSolution {
+  Direction(const Problem& problem, Arena& arena)
+      : QpSolution(problem, arena),
+        crossed(kink_table(problem, arena)),
+        opposite(kink_table(problem, arena)) {}
+
+  Table crossed;             // 1 for the kinks that the whole step crosses
+  Table opposite;            // for those that it holds, the multiplier as the other piece sees it
+  double crossing_cost = 0;  // what the objective's linearisation leaves out
 };
 
 class Nlp {
@@ -41,8 +57,8 @@ class Nlp {
   // Gives the relaxable rows l1 weights of `penalty` times `prices`, or with 0 makes them hard.
   void set_elastic(double penalty, Table prices);
   // Returns whether everything is finite. The roots of `near` are a guess of this iterate's, which
-  // may then lie on another branch than the model's.
-  bool evaluate(Iterate& iterate, const Iterate* near = nullptr);
+  // may then lie on another branch than the model's. For `opposite`, see Pieces::settle.
+  bool evaluate(Iterate& iterate, const Iterate* near = nullptr, const Table* opposite = nullptr);
   // Whether an evaluated iterate's functions are finite, even if their slopes are not.
   bool has_values(const Iterate& iterate) const;
   // Completes a stored solution, whose gradient and rows are known, as far as derivatives need.
@@ -63,11 +79,20 @@ class Nlp {
   bool has_singular_slope(const Iterate& iterate, const Inputs& chosen);
 
   bool is_elastic() const { return elastic_; }
-  double tau() const { return evaluator.inputs.tau.data[0]; }
+  double tau() const { return evaluator.inputs.tau(); }
+  // The rows of a block that are kinks, and those that tau applies to.
+  Mask is_kink(int block) const { return problem.has_kinks ? pieces.is_kink[block] > 0 : Mask{}; }
+  Mask is_smoothed(int block) const { return (limits.equality[block] == 0) & ~is_kink(block); }
+  // Whether a QP can state the problem exactly, near any point.
+  bool is_piecewise_quadratic() const {
+    return problem.linear_quadratic ||
+           (problem.piecewise_quadratic && evaluator.inputs.kink_width() == 0);
+  }
 
   const Problem& problem;
   Evaluator evaluator;
   Limits limits;
+  Pieces pieces;
   Table stated_soft;  // limits.soft outside the elastic mode
   Table relaxable;    // the rows that it adds
   Matrices matrices;
@@ -80,6 +105,7 @@ class Nlp {
   void measure_bounds();
   void drop_bounds_under_equalities();
   void classify_rows();
+  void bind(const Iterate& iterate);
   void select(const Iterate& iterate, const Iterate* near = nullptr);
   void bind_values(const Iterate& iterate);
   bool measure(Iterate& iterate) const;

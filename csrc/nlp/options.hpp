@@ -13,6 +13,7 @@ enum class Status {
   kUnbounded,
   kInvalidInput,
   kInterrupted,
+  kNotSmooth,
   kCount
 };
 

@@ -23,7 +23,7 @@ ProjectedSearch::ProjectedSearch(Nlp& nlp, Iterates& iterates, const Filter& fil
   for (Table* table : {&wanted_, &stiffness_, &force_}) *table = row_table(nlp.problem, arena);
 }
 
-Task<bool> ProjectedSearch::run(const QpSolution& step) {
+Task<bool> ProjectedSearch::run(const Direction& step) {
   const Iterate &present = iterates_.present, &trial = iterates_.trial;
   const Units& units = iterates_.units;
   const double highest = exact_penalty(present, step) + kNoise * units.energy;
@@ -44,7 +44,7 @@ Task<bool> ProjectedSearch::run(const QpSolution& step) {
 
 // The objective, with each violation priced at twice its multiplier. The filter would not do: it
 // cannot tell a violation that is costly to remove from one that is not.
-double ProjectedSearch::exact_penalty(const Iterate& iterate, const QpSolution& step) const {
+double ProjectedSearch::exact_penalty(const Iterate& iterate, const Direction& step) const {
   Vec total{};
   for (int i = 0; i < iterate.y.blocks; ++i) {
     const Vec price = step.mu[0][i] + step.mu[1][i];

@@ -16,10 +16,10 @@ class ProjectedSearch {
   ProjectedSearch(Nlp& nlp, Iterates& iterates, const Filter& filter, Arena& arena);
 
   // Gives whether it accepted a step. Either way, the matrices may then be those of some trial.
-  Task<bool> run(const QpSolution& step);
+  Task<bool> run(const Direction& step);
 
  private:
-  double exact_penalty(const Iterate& iterate, const QpSolution& step) const;
+  double exact_penalty(const Iterate& iterate, const Direction& step) const;
   Task<bool> project();
   NewtonSystem::Request solve();
 

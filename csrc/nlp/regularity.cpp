@@ -34,7 +34,8 @@ Task<bool> Regularity::curves_upwards(double damping) {
 
 bool Regularity::has_doubtful_pivot(bool of_qp) const {
   const double* const curvature = nlp_.scaling.curvature;
-  const double least = *std::min_element(curvature, curvature + std::max(1, nlp_.problem.dims.nu));
+  const double least =
+      *std::min_element(curvature, curvature + std::max(1, nlp_.problem.dims.own_controls));
   return (!of_qp && rung_ > 0) || nlp_.system.smallest_pivot < kSafePivot * least;
 }
 
@@ -75,11 +76,13 @@ bool Regularity::is_plainly_regular() const {
   const Iterate& at = iterates_.present;
   Vec stiffest{};
   for (int i = 0; i < at.y.blocks; ++i) {
-    const Vec other = nlp_.relaxable[i] + nlp_.stated_soft[i];  // than a control's first bounds
-    stiffest = max(other * laws_.spring[i] * nlp_.scaling.compliance[i], stiffest);
+    // Other than a control's first bounds.
+    const Mask other = (nlp_.relaxable[i] + nlp_.stated_soft[i] > 0) | nlp_.is_kink(i);
+    stiffest = max(only(other, laws_.spring[i] * nlp_.scaling.compliance[i]), stiffest);
   }
   const double* const curvature = nlp_.scaling.curvature;
-  const double most = *std::max_element(curvature, curvature + std::max(1, nlp_.problem.dims.nu));
+  const double most =
+      *std::max_element(curvature, curvature + std::max(1, nlp_.problem.dims.own_controls));
   return max_of(stiffest) < kStiffSpring && nlp_.system.smallest_pivot > kSafePivot * most &&
          multiplier_energy(nlp_, at.lambda, at.y) <= kHugeMultipliers * iterates_.units.energy;
 }
@@ -94,7 +97,7 @@ Task<bool> Regularity::resists_any_force() {
   clear_system();
   Irregular irregular;
   for (const Segment& segment : problem.segments) {
-    for (int j = 0; j < segment.nu; ++j) {
+    for (int j = 0; j < segment.own_controls(); ++j) {
       const double root = scaling.root_curvature[j];
       for (int k = segment.first; k < segment.first + segment.count; ++k) {
         kkt_.gradient.at(j, k) = irregular.with_sign() * root * scaling.inverse_root_fading.data[k];
@@ -125,7 +128,7 @@ Task<bool> Regularity::multipliers_are_settled() {
   kkt_.gradient.copy(at.stationarity);
   kkt_.defect.copy(at.defect);
   kkt_.target.assign([&](int i) {
-    const Mask exact = (splat(iterates_.smoothing()) == 0) | (nlp_.limits.equality[i] > 0);
+    const Mask exact = (splat(iterates_.smoothing()) == 0) | ~nlp_.is_smoothed(i);
     const Vec miss =
         laws_.share[1][i] > 0.5 ? at.gap[1][i] + at.slack[1][i] : -at.gap[0][i] - at.slack[0][i];
     return only(exact & (laws_.spring[i] > 0), miss);

@@ -31,15 +31,25 @@ void RowLaws::set(const Iterate& iterate, double tau, const Tolerances& toleranc
     const Vec least_push = held == Held::kFirmly    ? near
                            : held == Held::kPressed ? Vec{}
                                                     : -limits.movable[i];
+    const Mask kink = nlp_.is_kink(i);
     Vec of_side[2];
     for (int s = 0; s < 2; ++s) {
       const Vec mu = iterate.mu[s][i], slack = iterate.slack[s][i];
       const Vec distance = iterate.gap[s][i] + slack;
       const Vec push = mu * compliance;
       const Mask pressed = (push > least_push) & (distance <= max(near, push));
-      Vec side = tau > 0
-                     ? only(distance < kInfinity, smoothed_spring(distance, mu, compliance, tau))
-                     : only(pressed, splat(kRigid));
+      Vec side = only(pressed, splat(kRigid));
+      if (tau > 0) {
+        const Vec smoothed =
+            only(distance < kInfinity, smoothed_spring(distance, mu, compliance, tau));
+        side = kink ? side : smoothed;
+      }
+      if (any(kink)) {
+        // On the other piece, what is left of the price holds it.
+        const Vec price = iterate.prices[i], other_push = (price - mu) * compliance;
+        side =
+            only(~kink | ((price > 0) & (held == Held::kFirmly ? other_push > near : kink)), side);
+      }
       if (limits.any_soft) {
         const Vec l1 = limits.l1[i], l2 = limits.l2[i], nu = l1 + l2 * slack - mu;
         const Mask soft = (limits.soft[i] > 0) & (distance < kInfinity);
@@ -66,7 +76,7 @@ void RowLaws::set(const Iterate& iterate, double tau, const Tolerances& toleranc
   }
   any_spring_ = largest(spring) > 0;
   delicate =
-      any_spring_ && !nlp_.problem.linear_quadratic &&
+      any_spring_ && !nlp_.is_piecewise_quadratic() &&
       multiplier_energy(nlp_, iterate.lambda, iterate.y) > kHugeMultipliers * tolerances.energy;
 }
 

@@ -32,6 +32,8 @@ struct Units {
   void set(const Nlp& nlp, const Iterate& iterate, double new_energy);
 
   double largest_defect(const Nlp& nlp, const Iterate& iterate) const;
+  // Of the cost, or of a residual or row, between two evaluated iterates.
+  double largest_change(const Nlp& nlp, const Iterate& a, const Iterate& b) const;
 
   double energy = 0;
   double *variable, *inverse_variable;

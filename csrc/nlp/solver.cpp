@@ -20,6 +20,7 @@ int rank(Status status) {
   return status == Status::kNotFinite       ? 0
          : status == Status::kMaxIterations ? 1
          : status == Status::kStalled       ? 2
+         : status == Status::kNotSmooth     ? 4
                                             : 3;
 }
 
@@ -59,7 +60,7 @@ Task<Status> Solver::solve(bool guessed) {
   // All that follows shares a budget of its own.
   const int limit = sqp.iterations + options_.max_iterations;
   if (!solved) solved = co_await solve_cold(limit);
-  if (solved && !options_.rti && nlp_.problem.switches() > 0) solved = co_await leave_kinks(limit);
+  if (solved && !options_.rti && kinks_.exist()) solved = co_await leave_kinks(limit);
   if (!solved) {
     restore_kept();
     present_failure();
@@ -71,14 +72,19 @@ Task<bool> Solver::attempt(Sqp::Strategy strategy, int limit) {
   const Status status = co_await sqp.run(strategy, limit);
   const bool solved = status == Status::kSuccess;
   if (solved || !status_ ||
-      std::pair(rank(status), -residual_of(sqp.iterates.error)) >
-          std::pair(rank(*status_), -residual)) {
+      std::pair(rank(status), -badness(status)) > std::pair(rank(*status_), -badness_)) {
     record(status);
   }
   co_return solved;
 }
 
+// At a kink the residual says nothing of how good a point is.
+double Solver::badness(Status status) const {
+  return status == Status::kNotSmooth ? sqp.merit() : residual_of(sqp.iterates.error);
+}
+
 void Solver::record(Status status) {
+  badness_ = badness(status);
   status_ = status;
   residual = residual_of(sqp.iterates.error);
   energy_ = sqp.iterates.tolerances.energy;
@@ -100,8 +106,10 @@ Task<bool> Solver::solve_cold(int limit) {
   if (!solved && sqp.iterations == spent && move_within_bounds(nlp_, iterates.present.z)) {
     solved = co_await attempt(kDirect, limit);
   }
-  if (!solved && !nlp_.problem.linear_quadratic) solved = co_await solve_nearby(limit);
-  const bool has_second = !nlp_.problem.linear_quadratic && !options_.rti;
+  const bool is_plain = nlp_.problem.linear_quadratic && !nlp_.problem.has_kinks;
+  if (!solved && !is_plain) solved = co_await solve_nearby(limit);
+  const bool has_second =
+      !is_plain && !options_.rti && (status_ != Status::kNotSmooth || getenv("SECOND"));
   // Held at x0, a stiff model may ignite at every stage, and no QP can resolve that growth.
   if (!solved && has_second && iterates.present.roots.size() > 0 && sqp.iterations < limit) {
     iterates.start_cold();
@@ -153,7 +161,7 @@ Task<bool> Solver::solve_nearby(int limit) {
     if (singular) nudge_first_state(nlp_, nudge.length, start.z);
     const bool solved = co_await attempt(kDirect, limit);
     first_state_nudged_ = solved && singular;
-    if (solved) co_return true;
+    if (solved || status_ == Status::kNotSmooth) co_return solved;
   }
   co_return false;
 }
@@ -164,8 +172,10 @@ Task<bool> Solver::leave_kinks(int limit) {
   double energy = 0;
   for (int pattern = 0, fruitless = 0; fruitless < Nudge::kPatterns; ++pattern) {
     if (fruitless == 0) {
-      if (!kinks_.are_near(Reach::kVariables) || !kinks_.mislead(Reach::kVariables)) co_return true;
       kept_.copy(solution());
+      const bool doubtful = kinks_.cast_doubt_on_minimum();
+      if (kinks_.prices_are_wrong()) status_ = Status::kNotSmooth;
+      if (!doubtful || status_ != Status::kSuccess) co_return status_ == Status::kSuccess;
       energy = std::max(energy, energy_);
     }
     if (sqp.iterations >= limit) {
@@ -195,8 +205,7 @@ Task<bool> Solver::leave_kinks(int limit) {
 Task<bool> Solver::is_differentiable(const Inputs& chosen) {
   if (tie_ || nlp_.has_singular_slope(solution(), chosen)) co_return false;
   const bool regular = co_await sqp.regularity.has_derivatives(!options_.rti, !tried_nudges_);
-  const bool suspect = regular && (kinks_.are_near(Reach::kFirstStateToo) || first_state_nudged_);
-  co_return regular && !(suspect && kinks_.spoil_derivatives(Reach::kFirstStateToo));
+  co_return regular && !kinks_.spoil_derivatives(first_state_nudged_);
 }
 
 // A loss on the outputs must stay finite, even in float32, or masking it would leave NaN in its

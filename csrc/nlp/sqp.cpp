@@ -28,12 +28,14 @@ Sqp::Sqp(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
       qp_solver_(nlp.problem, nlp.system, backend, arena),
       step_(nlp.problem, arena),
       corrected_step_(nlp.problem, arena),
+      crossings_(nlp, arena),
       curvature_(nlp, options.hessian),
       elastic_(nlp, iterates, arena),
       watchdog_(nlp.problem, arena),
       filter_(nlp, iterates.units),
       projected_search_(nlp, iterates, filter_, arena),
       progress_(nlp.problem, iterates, arena),
+      impasse_(nlp, iterates, filter_, arena),
       qp_tolerance_(row_table(nlp.problem, arena)),
       y_change_(row_table(nlp.problem, arena)) {}
 
@@ -52,6 +54,13 @@ Task<Status> Sqp::run(Strategy strategy, int limit) {
   }
   // The penalty may outgrow what the arithmetic can resolve before it reaches its limit.
   if (status == Status::kStalled && elastic_.is_futile()) status = Status::kInfeasible;
+  if (status == Status::kStalled && impasse_.is_possible() && impasse_.blocks(step_)) {
+    status = Status::kNotSmooth;
+  }
+  if (status == Status::kNotSmooth) {
+    if (log.is_open()) log.write(impasse_.culprit(step_));
+    impasse_.return_to_best();
+  }
   if (elastic_.is_on()) elastic_.leave();
   co_return status;
 }
@@ -60,6 +69,7 @@ bool Sqp::begin(Strategy strategy) {
   const bool interior = strategy == Strategy::kInterior;
   Iterate& start = iterates.present;
   elastic_.reset();
+  crossings_.reset();
   curvature_.reset(interior);
   found_tie = false;
   objective_changed();
@@ -76,6 +86,10 @@ bool Sqp::begin(Strategy strategy) {
     iterates.tau = std::max(iterates.tau, kFirstTau * iterates.units.energy);
   }
   if (!iterates.refresh()) return false;
+  if (impasse_.is_possible()) {
+    impasse_.begin();
+    step_.z.fill(0);
+  }
   // Without dynamics there are no gaps to close, and a full step might only leave the guess's
   // basin.
   watchdog_.reset(strategy == Strategy::kDirect && nlp_.problem.dims.stages > 1, iterates);
@@ -104,7 +118,13 @@ Task<Status> Sqp::iterate(int limit) {
       if (failed_searches_ > kMaxFailedSearches) co_return Status::kStalled;
       review_step();
     }
+    if (is_at_impasse()) co_return Status::kNotSmooth;
   }
+}
+
+bool Sqp::is_at_impasse() {
+  return impasse_.is_possible() && impasse_.record_step(!watchdog_.is_active()) &&
+         !progress_.has_converged() && impasse_.blocks(step_);
 }
 
 Task<Status> Sqp::real_time_step() {
@@ -129,7 +149,7 @@ double Sqp::uncertainty() const {
   for (int s = 0; s < 2; ++s) {
     for (int i = 0; i < at.y.blocks; ++i) {
       const Vec mu = at.mu[s][i], product = mu * (at.gap[s][i] + at.slack[s][i]);
-      total += only(mu > 0, abs(product - iterates.smoothing() * (1 - nlp_.limits.equality[i])));
+      total += only(mu > 0, abs(product - only(nlp_.is_smoothed(i), splat(iterates.smoothing()))));
     }
   }
   return 2 * sum_of(total) + Tolerances::kRounding * (std::fabs(at.cost) + at.penalty);
@@ -184,13 +204,14 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
     strict = co_await regularity.curves_upwards();
   }
   // With no higher terms, a flat direction leads to points that are as good, and no better.
-  if (nlp_.problem.linear_quadratic && (!strict || regularity.has_doubtful_pivot(known_minimum_))) {
+  if (nlp_.is_piecewise_quadratic() && (!strict || regularity.has_doubtful_pivot(known_minimum_))) {
     found_tie = co_await regularity.is_tie(strict);
   }
   if (strict || found_tie) co_return Status::kSuccess;
 
   // The curvature of a linear-quadratic problem is the same everywhere, but its active set is not.
-  const bool hopeless = nlp_.problem.linear_quadratic && !nlp_.limits.any_inequality;
+  const bool hopeless =
+      nlp_.problem.linear_quadratic && !nlp_.limits.any_inequality && !nlp_.problem.has_kinks;
   if (hopeless || !may_go_on || escapes_ == kMaxEscapes || !iterates.perturb(escapes_++)) {
     co_return Status::kNotAMinimum;
   }
@@ -217,11 +238,15 @@ bool Sqp::last_qp_shows_minimum() const {
   }
   if (sum_of(weak) > 0) return false;
   if (nlp_.problem.linear_quadratic) return true;
+  const Iterate &now = iterates.present, &before = iterates.trial;
+  for (int i = 0; i < now.thresholds.blocks; ++i) {
+    if (any(now.side(i) != before.side(i))) return false;
+  }
   const double* const metric = nlp_.scaling.metric;
-  const double usual_pivot = *std::max_element(metric, metric + std::max(1, nlp_.problem.dims.nu));
+  const double usual_pivot =
+      *std::max_element(metric, metric + std::max(1, nlp_.problem.dims.own_controls));
   const double allowed = 0.05 * std::min(1.0, nlp_.system.smallest_pivot / usual_pivot);
   if (10 * iterates.last_step.size > allowed) return false;
-  const Iterate &now = iterates.present, &before = iterates.trial;
   y_change_.assign([&](int i) { return now.y[i] - before.y[i]; });
   return 4 * multiplier_energy(nlp_, step_.lambda, y_change_) <=
          allowed * allowed * multiplier_energy(nlp_, now.lambda, now.y);
@@ -229,7 +254,7 @@ bool Sqp::last_qp_shows_minimum() const {
 
 Qp Sqp::qp() const {
   const Iterate& at = iterates.present;
-  const bool last = nlp_.problem.linear_quadratic || options_.rti || delicate_;
+  const bool last = nlp_.is_piecewise_quadratic() || options_.rti || delicate_;
   const Tolerances& tolerances = iterates.tolerances;
   qp_tolerance_.assign([&](int i) {
     return max(kQpShare * tolerances.row[i], kQpRounding * tolerances.row_size[i]);
@@ -253,6 +278,25 @@ Qp Sqp::qp() const {
           delicate_};
 }
 
+Task<QpStatus> Sqp::solve(const Qp& of_piece, Table kinks, bool nearby, Direction& step) {
+  if (nlp_.problem.has_kinks) return solve_across_kinks(of_piece, kinks, nearby, step);
+  return nearby ? qp_solver_.solve_nearby(of_piece, step) : qp_solver_.solve(of_piece, step);
+}
+
+Task<QpStatus> Sqp::solve_across_kinks(const Qp& of_piece, Table kinks, bool nearby,
+                                       Direction& step) {
+  while (true) {
+    const Qp whole = crossings_.added_to(of_piece, iterates.present, kinks);
+    Task<QpStatus> solving =
+        nearby ? qp_solver_.solve_nearby(whole, step) : qp_solver_.solve(whole, step);
+    const QpStatus status = co_await solving;
+    if (status != QpStatus::kSolved) co_return status;
+    if (crossings_.shut_those_exploited(whole, step)) continue;
+    crossings_.read_step(whole, iterates.present, step);
+    co_return status;
+  }
+}
+
 Task<Sqp::Verdict> Sqp::find_step() {
   const Iterate& at = iterates.present;
   curvature_.begin_step();
@@ -260,7 +304,7 @@ Task<Sqp::Verdict> Sqp::find_step() {
   delicate_ = is_delicate();
   while (true) {
     const Qp subproblem = qp();
-    const QpStatus status = co_await qp_solver_.solve(subproblem, step_);
+    const QpStatus status = co_await solve(subproblem, at.rows, false, step_);
     if (status == QpStatus::kSolved) co_return std::nullopt;
     const bool undamped_only = watchdog_.is_active() && status != QpStatus::kInfeasible;
     if (undamped_only && curvature_.fall_back_to_gauss_newton(at)) continue;
@@ -309,7 +353,7 @@ bool Sqp::is_acceptable(double length) {
 bool Sqp::is_delicate() const {
   const Iterate& at = iterates.present;
   const Units& units = iterates.units;
-  if (nlp_.problem.linear_quadratic || options_.rti ||
+  if (nlp_.is_piecewise_quadratic() || options_.rti ||
       !(nlp_.limits.may_conflict || elastic_.is_on()) ||
       units.largest_defect(nlp_, at) > kOnDynamics ||
       elastic_.largest_violation() > kNearlyFeasible) {
@@ -348,7 +392,8 @@ Task<bool> Sqp::search_line() {
     shifted.defect.add(1, iterates.present.defect);
     shifted.gap = iterates.trial.gap;
     for (int s = 0; s < 2; ++s) shifted.gap[s].add(kSign[s], step_.rows);
-    const QpStatus status = co_await qp_solver_.solve_nearby(shifted, corrected_step_);
+    iterates.trial.rows.add(-1, step_.rows);
+    const QpStatus status = co_await solve(shifted, iterates.trial.rows, true, corrected_step_);
     if (status == QpStatus::kSolved && iterates.try_step(corrected_step_, 1) && is_acceptable(1)) {
       std::swap(step_, corrected_step_);
       iterates.accept(step_, 1);

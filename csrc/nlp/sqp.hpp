@@ -1,9 +1,11 @@
 // Sequential quadratic programming, from one start.
 #pragma once
 
+#include "nlp/crossings.hpp"
 #include "nlp/curvature.hpp"
 #include "nlp/elastic.hpp"
 #include "nlp/filter.hpp"
+#include "nlp/impasse.hpp"
 #include "nlp/iteration_log.hpp"
 #include "nlp/progress.hpp"
 #include "nlp/projected_search.hpp"
@@ -46,12 +48,16 @@ class Sqp {
   Task<Status> iterate(int limit);
   Task<Status> real_time_step();
 
+  bool is_at_impasse();
   bool may_be_held_up_by_rounding(int limit) const;
   bool lower_tau();
   Task<Verdict> conclude(bool may_go_on);
   bool last_qp_shows_minimum() const;
 
   Qp qp() const;
+  // `kinks` has the values of their rows. With `nearby`, see QpSolver::solve_nearby.
+  Task<QpStatus> solve_across_kinks(const Qp& of_piece, Table kinks, bool nearby, Direction& step);
+  Task<QpStatus> solve(const Qp& of_piece, Table kinks, bool nearby, Direction& step);
   Task<Verdict> find_step();
   bool take_full_step();
   bool stop_full_steps();
@@ -66,13 +72,15 @@ class Sqp {
   Nlp& nlp_;
   const Options& options_;
   QpSolver qp_solver_;
-  QpSolution step_, corrected_step_;
+  Direction step_, corrected_step_;
+  Crossings crossings_;
   Curvature curvature_;
   Elastic elastic_;
   Watchdog watchdog_;
   Filter filter_;
   ProjectedSearch projected_search_;
   Progress progress_;
+  Impasse impasse_;
   Table qp_tolerance_, y_change_;
   int failed_searches_ = 0, escapes_ = 0, tau_reductions_ = 0;
   bool known_minimum_ = false;

@@ -17,7 +17,9 @@ struct RowOrder {
     }
     for (int row = 0; row < segment.rows; ++row) {
       if (entries[row] == 1) position[row] = counts.bounds++;
-      if (problem.row_flags[row * problem.dims.stride + segment.first] & kRowSoft) {
+      const bool has_price =
+          row >= segment.first_kink() + segment.lifted && row < segment.first_pin();
+      if (has_price || problem.row_flags[row * problem.dims.stride + segment.first] & kRowSoft) {
         slack[row] = counts.soft++;
       }
     }
@@ -54,7 +56,7 @@ class HpipmBackend final : public Backend {
   void solve(std::span<NewtonSystem* const> systems, bool factorise) override {
     NewtonSystem& system = *systems[0];
     if (factorise) {
-      newton_.set_matrices(system.matrices, system.weights, system.damping, system.scaling.metric);
+      newton_.set_matrices(system.matrices, system.weights, system.scaling, system.damping);
       d_ocp_qp_fact_kkt_step(&newton_.qp, &newton_.options, &newton_.workspace);
       system.smallest_pivot = newton_.smallest_pivot();
     }
@@ -74,7 +76,7 @@ class HpipmBackend final : public Backend {
     gradient_.copy(qp.stationarity);
     qp.matrices.add_rows_transposed(force_, gradient_);
     qp.matrices.weigh_rows(stiffness, weights_);
-    full_.set_matrices(qp.matrices, weights_, qp.damping, qp.scaling.metric);
+    full_.set_matrices(qp.matrices, weights_, qp.scaling, qp.damping);
     full_.set_vectors(gradient_, qp.defect);
 
     // The active-set method or Newton's method takes it from here to full accuracy.

@@ -57,8 +57,8 @@ double* HpipmQp::zeroed(int rows, int columns) {
   return dense_;
 }
 
-void HpipmQp::set_matrices(const Matrices& matrices, Table weights, double damping,
-                           const double* metric) {
+void HpipmQp::set_matrices(const Matrices& matrices, Table weights, const Scaling& scaling,
+                           double damping) {
   for_each_stage(problem_, [&](const Segment& segment, int k) {
     const int n = size(segment);
     double* matrix = zeroed(n, n);
@@ -72,7 +72,8 @@ void HpipmQp::set_matrices(const Matrices& matrices, Table weights, double dampi
     add_lower(segment.weights, weights);
     const int spare = spare_controls(segment);
     for (int j = 0; j < n; ++j) {
-      matrix[j * n + j] += j < spare ? 1 : damping * metric[problem_.variable(segment, j - spare)];
+      matrix[j * n + j] +=
+          j < spare ? 1 : scaling.added_curvature(problem_.variable(segment, j - spare), damping);
     }
     blasfeo_pack_dmat(n, n, matrix, n, qp.RSQrq + k + 1, 0, 0);
 

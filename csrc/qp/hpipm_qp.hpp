@@ -14,7 +14,7 @@
 
 #include <vector>
 
-#include "qp/matrices.hpp"
+#include "qp/scaling.hpp"
 
 namespace diffmpc {
 
@@ -28,8 +28,9 @@ class HpipmQp {
   HpipmQp(const Problem& problem, const std::vector<Counts>& counts, Arena& arena);
   HpipmQp(const HpipmQp&) = delete;
 
-  // The Hessian is H + weights + damping * diag(metric).
-  void set_matrices(const Matrices& matrices, Table weights, double damping, const double* metric);
+  // The Hessian is H + weights + what the damping adds.
+  void set_matrices(const Matrices& matrices, Table weights, const Scaling& scaling,
+                    double damping);
   // `order` has each row's place among the stage's inequalities, of which bounds come first.
   void set_general_rows(const Segment& segment, int stage, Table row_jacobian,
                         const std::vector<int>& order);

@@ -14,6 +14,13 @@ constexpr double kControlStiffness = 1e8, kStateStiffness = 1e10;
 constexpr double kWeightCap = 1e3;
 constexpr double kStiffening = 30;
 constexpr int kMaxStiffenings = 3;
+// An unsmoothed row among smoothed ones cannot be left to the active-set method. It is brought to
+// this share of its tolerance, and no closer, as its weight would swamp the pivots.
+constexpr double kLeastDistance = 1e-2;
+// If it is not held, its multiplier may move it by this share of the tolerance.
+constexpr double kLeftoverPush = 1e-4;
+
+bool is_mixed(const Qp& qp) { return qp.tau > 0 && qp.limits.any_unsmoothed; }
 
 }  // namespace
 
@@ -138,9 +145,9 @@ void InteriorPoint::adopt_point(const Qp& qp) {
   qp.matrices.add_hessian(point_.z, stationarity_);
   qp.matrices.add_dynamics_transposed(point_.lambda, stationarity_);
   qp.matrices.add_dynamics(point_.z, defect_);
-  for (int j = 0; qp.damping > 0 && j < dims.nz(); ++j) {
+  for (int j = 0; qp.scaling.adds_curvature(qp.damping) && j < dims.nz(); ++j) {
     for (int k = 0; k < dims.stages; ++k) {
-      stationarity_.at(j, k) += qp.damping * qp.scaling.metric[j] * point_.z.at(j, k);
+      stationarity_.at(j, k) += qp.scaling.added_curvature(j, qp.damping) * point_.z.at(j, k);
     }
   }
   progress_.infeasibility = Backend::kReduction;
@@ -167,11 +174,16 @@ void InteriorPoint::invert_pairs() {
 
 // `second_order` is the share of the last step's products that this step corrects for.
 template <bool kSoft>
-void InteriorPoint::assemble(const Qp& qp, double target, double second_order) {
+void InteriorPoint::assemble(const Qp& qp, Targets targets, double second_order) {
   const Limits& limits = qp.limits;
   const double left = progress_.infeasibility;
-  auto excess = [=](const Pair& pair, int i) {
+  auto excess = [=, &qp, mixed = is_mixed(qp)](const Pair& pair, int i) {
     const Vec products = only(splat(second_order) > 0, pair.value_step[i] * pair.dual_step[i]);
+    Vec target = splat(targets.smoothed);
+    if (mixed) {
+      const Vec least = kLeastDistance * qp.tolerance[i] * pair.dual[i];
+      target = qp.limits.unsmoothed[i] > 0 ? max(least, targets.unsmoothed) : target;
+    }
     return pair.excess[i] = target - pair.value[i] * pair.dual[i] - second_order * products;
   };
   for (int i = 0; i < force_.blocks; ++i) {
@@ -253,6 +265,21 @@ double InteriorPoint::barrier_after(double step_length) const {
   return sum_of(total) / members_;
 }
 
+// The mean product of the unsmoothed pairs.
+double InteriorPoint::unsmoothed_barrier_after(const Qp& qp, double step_length) const {
+  Vec total{}, count{};
+  for (int k = 0; k < pair_count_; ++k) {
+    const Pair pair = pairs_[k];
+    for (int i = 0; i < pair.value.blocks; ++i) {
+      const Mask counts = qp.limits.unsmoothed[i] * pair.dual[i] > 0;
+      total += only(counts, (pair.value[i] + step_length * pair.value_step[i]) *
+                                (pair.dual[i] + step_length * pair.dual_step[i]));
+      count += only(counts, splat(1));
+    }
+  }
+  return sum_of(total) / std::max(sum_of(count), 1.0);
+}
+
 void InteriorPoint::advance(double step_length) {
   for (int k = 0; k < pair_count_; ++k) {
     pairs_[k].value.add(step_length, pairs_[k].value_step);
@@ -289,7 +316,13 @@ void InteriorPoint::measure(const Qp& qp) {
     const Pair& pair = pairs_[k];
     for (int i = 0; i < force_.blocks; ++i) {
       const Vec product = pair.value[i] * pair.dual[i];
-      off_centre = max(only(product > 0, abs(product - qp.tau)), off_centre);
+      Vec miss = abs(product - qp.tau);
+      if (is_mixed(qp)) {
+        const Vec push = pair.dual[i] * qp.scaling.compliance[i];
+        const Mask undecided = min(pair.value[i], push / kLeftoverPush) > qp.tolerance[i];
+        miss = qp.limits.unsmoothed[i] > 0 ? only(undecided, splat(qp.tau)) : miss;
+      }
+      off_centre = max(only(product > 0, miss), off_centre);
     }
   }
   progress_.barrier = barrier_after(0);
@@ -323,16 +356,22 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
   const auto recover = soft ? &InteriorPoint::recover<true> : &InteriorPoint::recover<false>;
 
   invert_pairs();
-  (this->*assemble)(qp, qp.tau, 0);
+  (this->*assemble)(qp, {qp.tau, 0}, 0);
   const bool definite = co_await system_.factorise_and_solve(weights_, qp.damping, false);
   if (!definite) co_return false;
   const double predicted = std::min(1.0, (this->*recover)(qp));
 
   const double barrier = progress_.barrier;
   const double ratio = barrier > 0 ? std::min(1.0, barrier_after(predicted) / barrier) : 0;
-  const double target = std::max(qp.tau, barrier * ratio * ratio * ratio);
+  Targets targets{std::max(qp.tau, barrier * ratio * ratio * ratio), 0};
+  if (is_mixed(qp)) {
+    const double before = unsmoothed_barrier_after(qp, 0);
+    const double fall =
+        before > 0 ? std::min(1.0, unsmoothed_barrier_after(qp, predicted) / before) : 0;
+    targets.unsmoothed = before * fall * fall * fall;
+  }
   // A short predictor's products say little about a full step's.
-  (this->*assemble)(qp, target, std::clamp(5 * predicted, 1e-3, 1.0));
+  (this->*assemble)(qp, targets, std::clamp(5 * predicted, 1e-3, 1.0));
   co_await system_.solve_again();
   double longest = (this->*recover)(qp);
   for (int i = 0; any_equality_ && i < row_step_.blocks; ++i) {

@@ -48,16 +48,22 @@ class InteriorPoint {
     Table inverse_distance, stiffness, offset, slack_slope, slack_offset;
   };
 
+  // For the pairs' products. The second is for the rows of kinks, where tau > 0.
+  struct Targets {
+    double smoothed, unsmoothed;
+  };
+
   double initial_barrier(const Qp& qp);
   void place_on_path(const Qp& qp, double barrier);
   void adopt_point(const Qp& qp);
   void invert_pairs();
   template <bool kSoft>
-  void assemble(const Qp& qp, double target, double second_order);
+  void assemble(const Qp& qp, Targets targets, double second_order);
   template <bool kSoft>
   double recover(const Qp& qp);
   Task<bool> meet_equalities(const Qp& qp);
   double barrier_after(double step_length) const;
+  double unsmoothed_barrier_after(const Qp& qp, double step_length) const;
   void advance(double step_length);
   void measure(const Qp& qp);
 

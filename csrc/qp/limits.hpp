@@ -37,9 +37,10 @@ struct Limits {
   Table magnitude;  // the largest absolute value of a row's bounds that are not distant, or 0
   double* span;     // for each variable, the same if bounds of its own confine it, or else infinity
   Table l1, l2, soft;
-  Table equality;  // hard, with equal bounds
-  Table movable;   // some control can move the row
-  bool any_soft = false, any_inequality = false;
+  Table equality;    // hard, with equal bounds
+  Table movable;     // some control can move the row
+  Table unsmoothed;  // the row belongs to a kink, which tau leaves sharp. Only a QP has this.
+  bool any_soft = false, any_inequality = false, any_unsmoothed = false;
   bool may_conflict = false;  // some hard row is more than a bound on a control
 };
 

@@ -38,7 +38,7 @@ struct NewtonSystem {
     // Problems that share constant matrices often share their factors too.
     const std::pair versions{matrices.jacobian_version, matrices.hessian_version};
     wants_factors = std::exchange(versions_, versions) != versions || damping > 0 ||
-                    new_damping > 0 || !are_equal(row_weights, row_weights_);
+                    scaling.adds_curvature(new_damping) || !are_equal(row_weights, row_weights_);
     wants_lambda = with_lambda;
     damping = new_damping;
     if (wants_factors) {

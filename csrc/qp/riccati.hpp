@@ -19,6 +19,7 @@ struct RiccatiStage {
   int nu, nx, next_nx;
   const V* dynamics;  // F, next_nx by nu + nx
   const V *hessian, *weights;
+  V* damping;                                   // for the diagonal of M
   std::span<const int> hessian_at, weights_at;  // where each entry goes in M
   V* factor;                                    // U, nu by nu + nx, with 1 / D on its diagonal
   V* cost_to_go;                                // P
@@ -29,8 +30,7 @@ struct RiccatiStage {
 template <class V>
 struct RiccatiScratch {
   V *product, *matrix, *vector;
-  const V* damping;  // of the controls, then of the states from `first_state`
-  int first_state;
+  bool is_damped;
   V smallest_pivot;  // 0 once one has failed
 };
 
@@ -51,10 +51,7 @@ struct Riccati {
                              [=](int i, int j, V sum) { matrix[i * n + j] = sum; });
     add_entries(stage.hessian, stage.hessian_at, matrix);
     add_entries(stage.weights, stage.weights_at, matrix);
-    if (const V* const damping = scratch.damping) {
-      for (int i = 0; i < nu; ++i) matrix[i * n + i] += damping[i];
-      for (int i = 0; i < nx; ++i) matrix[(nu + i) * (n + 1)] += damping[scratch.first_state + i];
-    }
+    for (int i = 0; scratch.is_damped && i < n; ++i) matrix[i * n + i] += stage.damping[i];
 
     V smallest = scratch.smallest_pivot;
     for (int i = 0; i < nu; ++i) {

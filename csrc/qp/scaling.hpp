@@ -18,6 +18,17 @@ struct Scaling {
   // the curvature along a row of controls, and likewise for states.
   void row_stiffness(double on_controls, double on_states, Table out) const;
 
+  // What `damping` adds to a variable's curvature. A kink's crossing has none of its own, so it
+  // always gets a little, which keeps it no larger than it must be.
+  double added_curvature(int variable, double damping) const {
+    constexpr double kOfCrossings = 1e-6;
+    const bool is_crossing = variable >= problem.dims.own_controls && variable < problem.dims.nu;
+    return (is_crossing ? damping + kOfCrossings : damping) * metric[variable];
+  }
+  bool adds_curvature(double damping) const {
+    return damping > 0 || problem.dims.own_controls < problem.dims.nu;
+  }
+
   // The change in the cost that is typical of the problem near the iterate. Never zero.
   double typical_energy(Extents extents) const;
 

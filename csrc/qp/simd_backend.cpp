@@ -26,8 +26,6 @@ class SimdBackend final : public Backend {
     scratch_.product = arena.take<V>(problem.dims.nx * n);
     scratch_.matrix = arena.take<V>(n * n);
     scratch_.vector = arena.take<V>(n);
-    scratch_.first_state = problem.dims.nu;
-    damping_ = arena.take<V>(n);
   }
 
   int lanes() const override { return kWidth; }
@@ -95,15 +93,16 @@ class SimdBackend final : public Backend {
     weights_map_.template gather<true>(
         tables([](auto& s, int) { return s.wants_factors ? s.weights.data : nullptr; }), weights_);
 
-    scratch_.damping = nullptr;
-    for (const NewtonSystem* system : systems) {
-      if (system && system->damping > 0) scratch_.damping = damping_;
-    }
-    for (int lane = 0; lane < kWidth; ++lane) {
+    scratch_.is_damped = std::ranges::any_of(systems, [](const NewtonSystem* system) {
+      return system && system->scaling.adds_curvature(system->damping);
+    });
+    for (int lane = 0; scratch_.is_damped && lane < kWidth; ++lane) {
       const NewtonSystem* const system = systems[lane];
-      if (!system) continue;
-      for (int j = 0; scratch_.damping && j < problem_.dims.nz(); ++j) {
-        lane_of(damping_[j], lane) = system->damping * system->scaling.metric[j];
+      for (const Segment& s : problem_.segments) {
+        for (int j = 0; system && j < s.nu + s.nx; ++j) {
+          lane_of(stages_[s.first].damping[j], lane) =
+              system->scaling.added_curvature(problem_.variable(s, j), system->damping);
+        }
       }
     }
   }
@@ -168,6 +167,7 @@ class SimdBackend final : public Backend {
       stage.nu = s.nu;
       stage.nx = s.nx;
       stage.next_nx = s.next_nx;
+      stage.damping = arena.take<V>(s.nu + s.nx);
       stage.hessian_at = places(s.hessian);
       stage.weights_at = places(s.weights);
       std::fill_n(stages_.begin() + s.first, s.count, stage);
@@ -196,8 +196,7 @@ class SimdBackend final : public Backend {
             in_order(weights_size));
     connect(lambda_map_, lambda_, &Stage::lambda, dims.nx, in_order([](auto& s) { return s.nx; }));
     connect(z_map_, z_, &Stage::z, dims.nz(), [&](const Segment& s, int row) {
-      const bool used = row < dims.nu ? row < s.nu : row - dims.nu < s.nx;
-      return used ? problem_.local(s, row) : -1;
+      return problem_.has_variable(s, row) ? problem_.local(s, row) : -1;
     });
     connect(dynamics_map_, dynamics_, &Stage::dynamics,
             problem_.most([](auto& s) { return s.jacobian.size(); }), [&](auto& s, int row) {
@@ -209,7 +208,7 @@ class SimdBackend final : public Backend {
   const Problem& problem_;
   std::vector<Stage> stages_;
   std::vector<Kernels> kernels_;
-  V *dynamics_, *hessian_, *weights_, *z_, *lambda_, *damping_;
+  V *dynamics_, *hessian_, *weights_, *z_, *lambda_;
   Map dynamics_map_, hessian_map_, weights_map_, z_map_, lambda_map_;
   RiccatiScratch<V> scratch_{};
   std::array<std::uint64_t, kWidth> jacobian_versions_{}, hessian_versions_{};

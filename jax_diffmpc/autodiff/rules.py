@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_diffmpc.autodiff.call import NativeCall, Slot
 from jax_diffmpc.autodiff.primitive import bind
-from jax_diffmpc.modeling.ports import Field
+from jax_diffmpc.modeling.ports import SMOOTHING, Field
 from jax_diffmpc.native.engine import Engine, Mode
 
 Arrays = Sequence[jax.Array]
@@ -46,11 +46,13 @@ class Linearisation:
 
     def perturbed_inputs(self, perturbed: Sequence[bool]) -> list[int]:
         indices = [index for index, flag in enumerate(perturbed) if flag]
-        if any(self._field(self.solve.primals[index]) == Field.TAU for index in indices):
-            raise NotImplementedError(
-                "A solution is not differentiable with respect to tau_min. If it comes from a "
-                "value that is being differentiated, pass jax.lax.stop_gradient(tau_min)."
-            )
+        for port in (self.engine.ports[self.solve.primals[index].port] for index in indices):
+            if port.field == Field.SMOOTHING:
+                name = SMOOTHING[port.places]
+                raise NotImplementedError(
+                    f"A solution is not differentiable with respect to {name}. If it comes from a "
+                    f"value that is being differentiated, pass jax.lax.stop_gradient({name})."
+                )
         return indices
 
     def derivative(

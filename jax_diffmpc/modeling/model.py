@@ -1,7 +1,8 @@
 """A whole problem as a chain of segments.
 
 The native code keeps each quantity in a table with a column for every stage. The variables' table
-has the controls in its first `nu` rows and the states below. Smaller stages leave rows unused.
+has the controls in its first `nu` rows and the states below. Smaller stages leave rows unused. The
+last of those controls are the lifted crossings of kinks, and each segment has its own.
 """
 
 from collections.abc import Sequence
@@ -27,15 +28,24 @@ class Parameter:
 class Model:
     """Segments in sequence. The state of stage 0 is given."""
 
-    def __init__(self, segments: Sequence[Segment], parameters: Sequence[Parameter]) -> None:
+    def __init__(
+        self,
+        segments: Sequence[Segment],
+        parameters: Sequence[Parameter],
+        given_control: ca.SX | None = None,
+        kink_width: ca.SX | None = None,
+    ) -> None:
+        self.given_control = ca.SX(0, 1) if given_control is None else given_control
+        self.kink_width = kink_width
         self.segments = (_without_given_rows(segments[0]), *segments[1:])
         self.parameters = tuple(parameters)
         *self.first_stages, self.stages = accumulate((s.count for s in segments), initial=0)
         # Rows of more than one column start on a cache line.
         self.stride = 1 if self.stages == 1 else -(-self.stages // 8) * 8
         self.nx = max(segment.x.numel() for segment in segments)
-        self.nu = max(segment.u.numel() for segment in segments)
-        self.rows = max(segment.soft.size for segment in segments)
+        controls = max(segment.u.numel() for segment in segments)
+        *self.first_crossings, self.nu = accumulate((s.lifted for s in segments), initial=controls)
+        self.rows = max(segment.row_count for segment in segments)
         self.shared_symbols = self._symbols(per_stage=False)
         self.stage_symbols = self._symbols(per_stage=True)
 
@@ -44,14 +54,18 @@ class Model:
         return ca.vertcat(ca.SX(0, 1), *chosen)
 
     def movable_rows(self) -> list[np.ndarray]:
-        """For each segment, which rows some control can move at each stage."""
+        """For each segment, which rows and kinks some control can move at each stage."""
         reached = np.zeros(self.segments[0].x.numel(), dtype=bool)
         result = []
         for segment in self.segments:
             z = ca.vertcat(segment.u, segment.x)
             of_rows = dependence(segment.stacked(lambda rows: rows.value), z)
+            if segment.kinks:
+                unknowns = ca.vertcat(ca.SX(0, 1), *(root.unknowns for root in segment.roots))
+                by_roots = dependence(segment.kinks.values, unknowns).any(axis=1, keepdims=True)
+                of_rows = np.vstack([of_rows, dependence(segment.kinks.values, z) | by_roots])
             of_next = dependence(segment.next_state, z) | bool(segment.roots)
-            movable = np.zeros_like(segment.applies)
+            movable = np.zeros((segment.count, len(of_rows)), dtype=bool)
             for stage in range(segment.count):
                 free = np.concatenate([np.ones(segment.u.numel(), dtype=bool), reached])
                 movable[stage], before, reached = of_rows @ free, reached, of_next @ free
@@ -87,6 +101,7 @@ class Model:
         return Model(
             [pinned, *([later] if later.count else []), *self.segments[1:]],
             [*self.parameters, Parameter(leaf, given)],
+            given,
         )
 
 

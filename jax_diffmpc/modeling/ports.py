@@ -9,6 +9,9 @@ import numpy as np
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.solution import Multipliers, NLPMultipliers, NLPSlacks, Slacks
 
+# The entries of the field of that name.
+SMOOTHING = ("tau_min", "kink_width")
+
 
 class Field(enum.IntEnum):
     """As in csrc/batch/call.hpp."""
@@ -16,7 +19,7 @@ class Field(enum.IntEnum):
     SHARED = 0
     STAGE = enum.auto()
     X0 = enum.auto()
-    TAU = enum.auto()
+    SMOOTHING = enum.auto()
     VARIABLES = enum.auto()
     DYNAMICS_MULTIPLIERS = enum.auto()
     ROW_MULTIPLIERS = enum.auto()
@@ -104,6 +107,13 @@ def phase_ports(model: Model, first: int, horizon: int, nx: int, nu: int) -> dic
     }
 
 
+def input_ports(model: Model) -> list[Port]:
+    """x0, the `SMOOTHING`, and the parameters."""
+    x0 = Port(Field.X0, np.arange(model.segments[0].x.numel()))
+    smoothing = [Port(Field.SMOOTHING, np.array(place)) for place in range(len(SMOOTHING))]
+    return [x0, *smoothing, *parameter_ports(model)]
+
+
 def nlp_ports(model: Model) -> dict[str, Any]:
     """The corresponding fields of an `NLPSolution`."""
 
@@ -111,7 +121,7 @@ def nlp_ports(model: Model) -> dict[str, Any]:
         return tuple(Port(field, places[0]) for places in _row_places(model, name, range(1)))
 
     return {
-        "z": Port(Field.VARIABLES, np.arange(model.nu)),
+        "z": Port(Field.VARIABLES, np.arange(model.segments[0].u.numel())),
         "multipliers": NLPMultipliers(
             rows("bounds", Field.ROW_MULTIPLIERS)[0], rows("constraints", Field.ROW_MULTIPLIERS)
         ),

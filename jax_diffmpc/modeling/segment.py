@@ -1,7 +1,7 @@
 """A run of stages that share their functions, as CasADi expressions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -53,6 +53,21 @@ class Rows:
     applies: np.ndarray  # of bools, (stages of the segment, kept rows)
 
 
+class Kinks(NamedTuple):
+    """A column for each field, with an entry a kink. kinks/pieces.py explains the symbols."""
+
+    values: ca.SX  # zero on the kink
+    sides: ca.SX  # 1 or -1
+    is_rounded: ca.SX  # the model is within the kink's rounding, where it is smooth
+    spacings: ca.SX  # to the next knot of a table, or zero
+    thresholds: ca.SX
+    crossings: ca.SX
+    lifted: int  # so many of the first crossings are controls of the QP
+    confinement: ca.SX  # see kinks/confinement.py. It depends on the parameters and on `applies`,
+    applies: ca.SX  # which has a symbol for each of the segment's own rows
+    marked_zero: ca.SX  # a symbol that tells the solver which steps are part of its own searches
+
+
 @dataclass(frozen=True, eq=False)
 class Segment:
     """`count` stages with state `x` and control `u`. The last stage's `next_state` is empty."""
@@ -64,6 +79,37 @@ class Segment:
     next_state: ca.SX
     roots: tuple[Root, ...]
     rows: tuple[Rows, ...]
+    kinks: Kinks | None = None
+    is_rough: bool = False  # it has kinks or jumps besides those
+
+    @property
+    def lifted(self) -> int:
+        return self.kinks.lifted if self.kinks else 0
+
+    @property
+    def row_count(self) -> int:
+        """Its own rows, then one for each kink, and one that holds each lifted crossing at zero."""
+        return self.soft.size + (self.kinks.values.numel() + self.lifted if self.kinks else 0)
+
+    def expressions(self) -> list[ca.SX]:
+        """All the columns that depend on the variables. The rows' values come last."""
+        residual = ca.SX(0, 1) if self.cost.residual is None else self.cost.residual
+        of_roots = [column for root in self.roots for column in (root.homotopy, root.offset)]
+        of_rows = [rows.value for rows in self.rows]
+        return [self.cost.value, residual, self.next_state, *of_roots, *of_rows]
+
+    def with_expressions(self, stacked: ca.SX) -> "Segment":
+        """The segment whose `expressions()` are the parts of `stacked`."""
+        ends = np.cumsum([0, *(column.numel() for column in self.expressions())]).tolist()
+        value, residual, next_state, *rest = ca.vertsplit(stacked, ends)
+        parts = iter(rest)
+        return replace(
+            self,
+            cost=Cost(value, None if self.cost.residual is None else residual, self.cost.weight),
+            next_state=next_state,
+            roots=tuple(r._replace(homotopy=next(parts), offset=next(parts)) for r in self.roots),
+            rows=tuple(replace(rows, value=next(parts)) for rows in self.rows),
+        )
 
     def stacked(self, column: Callable[[Rows], ca.SX]) -> ca.SX:
         """One column over the rows of all bounds and constraints."""

@@ -36,10 +36,10 @@ def nominal_guess(
             Field.SHARED: defaults[:shared].copy(),
             Field.STAGE: defaults[shared:].reshape(-1, model.stride).copy(),
             Field.X0: np.zeros(model.segments[0].x.numel()),
-            Field.TAU: np.zeros(1),
+            Field.SMOOTHING: np.zeros(2),
         }
         _write(tables, ports, inputs)
-        x0, tau = tables[Field.X0], float(tables[Field.TAU][0])
+        x0, tau = tables[Field.X0], float(tables[Field.SMOOTHING][0])
         heights = (model.nu + model.nx, model.nx, model.rows)
         start = Point(*(np.zeros((rows, model.stride)) for rows in heights))
         start.z[model.nu : model.nu + x0.size, : model.stages] = x0[:, None]

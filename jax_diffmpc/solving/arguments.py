@@ -33,6 +33,13 @@ def as_array(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
     return array
 
 
+def as_smoothing(name: str, value: Any) -> Any:
+    array = as_array(name, value, ())
+    if isinstance(value, int | float) and value < 0:
+        raise ValueError(f"{name} must not be negative, but got {value}.")
+    return array
+
+
 def as_parameter(leaf: Leaf, value: Any) -> Any:
     if leaf.per_stage:
         return as_array(leaf.name, value, leaf.default.shape, leaf.shape)

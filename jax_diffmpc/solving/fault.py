@@ -1,4 +1,4 @@
-"""Names, in the user's terms, the place where the solver met a NaN or an infinity."""
+"""Names, in the user's terms, the place where the solver met a NaN, an infinity or a jump."""
 
 import enum
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import Field, parameter_ports
+from jax_diffmpc.modeling.ports import SMOOTHING, Field, parameter_ports
 
 
 class Source(enum.IntEnum):
@@ -15,7 +15,7 @@ class Source(enum.IntEnum):
 
     UNKNOWN = 0
     X0 = enum.auto()
-    TAU = enum.auto()
+    SMOOTHING = enum.auto()
     SHARED = enum.auto()
     STAGE = enum.auto()
     LIMIT = enum.auto()
@@ -34,13 +34,17 @@ class Fault(NamedTuple):
     source: Source
     row: int
     stage: int
+    is_jump: bool = False
 
     def describe(self, model: Model, horizons: Sequence[int]) -> str:
         """`horizons` has an entry for each phase, and none for an NLP."""
         if self.source == Source.UNKNOWN:
-            return "The model's values or derivatives overflow when they are combined."
-        if self.source in (Source.X0, Source.TAU):
-            return f"{f'x0[{self.row}]' if self.source == Source.X0 else 'tau_min'} is not finite."
+            overflow = "The model's values or derivatives overflow when they are combined."
+            return "" if self.is_jump else overflow
+        if self.source == Source.X0:
+            return f"x0[{self.row}] is not finite."
+        if self.source == Source.SMOOTHING:
+            return f"{SMOOTHING[self.row]} is not finite."
         if self.source == Source.SHARED:
             return f"{self._parameter(model, Field.SHARED, self.row)} is not finite."
 
@@ -70,7 +74,7 @@ class Fault(NamedTuple):
                 what = f"The second derivative of {cost}, or of {steps}a constraint,"
         if self.source in (Source.COST_SLOPE, Source.DYNAMICS_SLOPE, Source.ROW_SLOPE):
             what = f"A derivative of {what}"
-        return f"{what} is not finite{where}."
+        return f"{what} {'has a kink or a jump' if self.is_jump else 'is not finite'}{where}."
 
     def _parameter(self, model: Model, field: Field, place: int) -> str:
         pairs = zip(model.parameters, parameter_ports(model), strict=True)
@@ -85,4 +89,4 @@ class Fault(NamedTuple):
             for rows in segment.rows
             for entry in rows.kept
         ]
-        return names[self.row]
+        return names[self.row] if self.row < len(names) else "the argument of a kink"

@@ -28,7 +28,7 @@ class Log(NamedTuple):
 
     iterations: list[Iteration]
     status: Status
-    cause: str = ""  # after NOT_FINITE, the function or input at fault
+    cause: str = ""  # after NOT_FINITE or NOT_SMOOTH, the function or input at fault
 
     @classmethod
     def from_words(
@@ -41,11 +41,11 @@ class Log(NamedTuple):
             Iteration(*(kind(value) for kind, value in zip(kinds, line, strict=True)))
             for line in lines[lines[:, 0] >= 0]
         ]
-        faults = lines[lines[:, 0] < 0, 1:4].astype(int).tolist()
-        if status != Status.NOT_FINITE or not faults:
-            return cls(iterations, status)
-        source, row, stage = faults[0]
-        return cls(iterations, status, describe(Fault(Source(source), row, stage)))
+        for source, row, stage, is_jump in lines[lines[:, 0] < 0, 1:5].astype(int).tolist():
+            if status == (Status.NOT_SMOOTH if is_jump else Status.NOT_FINITE):
+                fault = Fault(Source(source), row, stage, bool(is_jump))
+                return cls(iterations, status, describe(fault))
+        return cls(iterations, status)
 
     def __repr__(self) -> str:
         lines = [

@@ -13,7 +13,7 @@ from jax_diffmpc.autodiff.placement import aligned
 from jax_diffmpc.autodiff.primitive import bind
 from jax_diffmpc.autodiff.rules import Linearisation, in_both_modes, in_reverse_mode
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import Field, Port, parameter_ports
+from jax_diffmpc.modeling.ports import Field, Port, input_ports
 from jax_diffmpc.native.engine import Engine, Mode
 from jax_diffmpc.solving.fault import Fault
 from jax_diffmpc.solving.log import Iteration, Log
@@ -32,9 +32,7 @@ class Program:
     def __init__(self, model: Model, layout: Any, options: Options) -> None:
         self.layout, self._model = layout, model
         outputs, self._structure = jax.tree.flatten(layout)
-        x0 = Port(Field.X0, np.arange(model.segments[0].x.numel()))
-        # Inputs come first, in the order of a solver's arguments.
-        inputs = [x0, Port(Field.TAU, np.array(0)), *parameter_ports(model)]
+        inputs = input_ports(model)
         extras = [Port(field, np.zeros(0)) for field in (Field.STATE, Field.LOG)]
         self.ports = [*inputs, *outputs, *extras]
         self.outputs = range(len(inputs), len(inputs) + len(outputs))

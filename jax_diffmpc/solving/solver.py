@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -10,32 +11,74 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_diffmpc.checks import describe
+from jax_diffmpc.kinks.restating import restated
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import Field, Port, nlp_ports, phase_ports
+from jax_diffmpc.modeling.ports import Field, Port, input_ports, nlp_ports, phase_ports
 from jax_diffmpc.native.engine import CASADI_LOCK, check_size
 from jax_diffmpc.nominal.guess import nominal_guess
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
 from jax_diffmpc.solution import NLPSolution, Solution
-from jax_diffmpc.solving.arguments import as_array, as_guess, as_parameter, as_real, output_type
+from jax_diffmpc.solving.arguments import (
+    as_array,
+    as_guess,
+    as_parameter,
+    as_real,
+    as_smoothing,
+    output_type,
+)
 from jax_diffmpc.solving.log import Log
 from jax_diffmpc.solving.options import Options
 from jax_diffmpc.solving.program import Arrays, Program
 from jax_diffmpc.status import SolveError
 from jax_diffmpc.version import stamped
 
-_X0, _TAU, _FIRST_PARAMETER = range(3)  # a Program's input ports
+Layout = Callable[[Model], Any]
+
+_X0, _TAU, _KINK_WIDTH, _FIRST_PARAMETER = range(4)  # a Program's input ports
 
 
 class _Variant:
-    """The solver for one model: the problem as stated, or with its first control given."""
+    """The solver for one model. `layout` gives a model's solution, with a port for each array."""
 
-    def __init__(self, problem: Any, model: Model, layout: Any, options: Options) -> None:
-        self.program = Program(model, layout, options)
+    def __init__(
+        self, problem: Any, stated: Model, model: Model, layout: Layout, options: Options
+    ) -> None:
+        self.program = Program(model, layout(model), options)
         if options.nominal is not None:
-            solve_one = options.nominal.prepare(problem, model)
-            self.program.use_nominal(nominal_guess(model, self.program.ports, solve_one))
+            # It gets the model as stated, whose tables are smaller if there are kinks.
+            ports = [*input_ports(stated), *jax.tree.leaves(layout(stated))]
+            solve_one = options.nominal.prepare(problem, stated)
+            self.program.use_nominal(nominal_guess(stated, ports, solve_one))
         self.index = {port: index for index, port in enumerate(self.program.ports)}
         self.solve = jax.jit(functools.partial(_solve, self.program))
+
+
+class _Variants:
+    """The solvers for a problem as stated, or with its first control given.
+
+    Rounding takes arithmetic that would slow down the calls that ask for none.
+    """
+
+    def __init__(self, problem: Any, stated: Model, layout: Layout, options: Options) -> None:
+        self._arguments = problem, stated, layout, options
+
+    @functools.cached_property
+    def as_written(self) -> _Variant:
+        problem, stated, layout, options = self._arguments
+        with CASADI_LOCK:
+            return _Variant(problem, stated, restated(stated, rounded=False), layout, options)
+
+    @functools.cached_property
+    def rounded(self) -> _Variant:
+        problem, stated, layout, options = self._arguments
+        with CASADI_LOCK:
+            model = restated(stated, rounded=True)
+            if model is stated:
+                return self.as_written
+            return _Variant(problem, stated, model, layout, options)
+
+    def for_inputs(self, inputs: Arrays) -> _Variant:
+        return self.rounded if _KINK_WIDTH in inputs else self.as_written
 
 
 def _prepare(program: Program, arrays: Arrays) -> Arrays:
@@ -47,7 +90,7 @@ def _prepare(program: Program, arrays: Arrays) -> Arrays:
 
 
 def _solve(program: Program, inputs: Arrays, guess: Arrays) -> Any:
-    dtype = output_type([value for index, value in inputs.items() if index != _TAU])
+    dtype = output_type([v for index, v in inputs.items() if index not in (_TAU, _KINK_WIDTH)])
     return program.solve(_prepare(program, inputs), _prepare(program, guess), dtype)
 
 
@@ -59,10 +102,10 @@ def _scalar_ports() -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class _Solver(Options):
-    def _inputs(self, problem: Any, params: Any, tau_min: Any) -> Arrays:
-        inputs = {_TAU: as_array("tau_min", tau_min, ())}
-        if isinstance(tau_min, int | float) and tau_min < 0:
-            raise ValueError(f"tau_min must not be negative, but got {tau_min}.")
+    def _inputs(self, problem: Any, params: Any, tau_min: Any, kink_width: Any) -> Arrays:
+        inputs = {_TAU: as_smoothing("tau_min", tau_min)}
+        if not isinstance(kink_width, int | float) or kink_width != 0:
+            inputs[_KINK_WIDTH] = as_smoothing("kink_width", kink_width)
         pairs = zip(problem._model.parameters, problem._match(params), strict=True)
         for index, (parameter, value) in enumerate(pairs, _FIRST_PARAMETER):
             if value is not None:
@@ -105,18 +148,25 @@ class MPC(_Solver):
             )
         self._check_options()
         check_size(self.ocp._model)
-        _ = self._free
+        _ = self._free.as_written
 
     def __call__(
-        self, x0: Any, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0, u0: Any = None
+        self,
+        x0: Any,
+        params: Any = None,
+        *,
+        guess: Any = None,
+        tau_min: Any = 0.0,
+        u0: Any = None,
+        kink_width: Any = 0.0,
     ) -> Solution:
         """Solves from the state `x0`.
 
         `params` has the structure of the problem's; what it leaves out keeps its default. `guess`
         is an earlier `Solution` or a pair `(x, u)`. `tau_min` smooths the inequalities. `u0` pins
-        the first control, so that `cost` is the action value.
+        the first control, so that `cost` is the action value. `kink_width` rounds the model's kinks.
         """
-        variant, inputs, start = self._arguments(x0, params, guess, tau_min, u0)
+        variant, inputs, start = self._arguments(x0, params, guess, tau_min, u0, kink_width)
         solution = self._run(variant, inputs, start)
         if u0 is None:
             return solution
@@ -126,45 +176,54 @@ class MPC(_Solver):
         return replace(solution, u=(first, *later) if type(solution.u) is tuple else first)
 
     def log(
-        self, x0: Any, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0, u0: Any = None
+        self,
+        x0: Any,
+        params: Any = None,
+        *,
+        guess: Any = None,
+        tau_min: Any = 0.0,
+        u0: Any = None,
+        kink_width: Any = 0.0,
     ) -> Log:
         """Solves one problem as a call would, and returns the iteration log, to be printed."""
         solver = replace(self, on_failure="nan") if self.on_failure == "raise" else self
         horizons = [phase.horizon for phase in self._phases]
-        return _log(*solver._arguments(x0, params, guess, tau_min, u0), horizons)
+        return _log(*solver._arguments(x0, params, guess, tau_min, u0, kink_width), horizons)
 
     @property
     def _phases(self) -> tuple[OCP, ...]:
         return (self.ocp,) if isinstance(self.ocp, OCP) else tuple(self.ocp.phases)
 
     @functools.cached_property
-    def _free(self) -> _Variant:
-        return self._variant(self.ocp._model)
+    def _free(self) -> _Variants:
+        return _Variants(self.ocp, self.ocp._model, self._layout, self)
 
     @functools.cached_property
-    def _pinned(self) -> _Variant:
+    def _pinned(self) -> _Variants:
         with CASADI_LOCK:
-            return self._variant(self.ocp._model.with_first_control_given())
+            pinned = self.ocp._model.with_first_control_given()
+        return _Variants(self.ocp, pinned, self._layout, self)
 
-    def _variant(self, model: Model) -> _Variant:
+    def _layout(self, model: Model) -> Solution:
         phases, first = [], 0
         for phase in self._phases:
             phases.append(phase_ports(model, first, phase.horizon, phase.nx, phase.nu))
             first += phase.horizon + 1
         by_field = {name: tuple(phase[name] for phase in phases) for name in phases[0]}
         ports = phases[0] if isinstance(self.ocp, OCP) else by_field
-        return _Variant(self.ocp, model, Solution(**ports, **_scalar_ports()), self)
+        return Solution(**ports, **_scalar_ports())
 
     def _arguments(
-        self, x0: Any, params: Any, guess: Any, tau_min: Any, u0: Any
+        self, x0: Any, params: Any, guess: Any, tau_min: Any, u0: Any, kink_width: Any
     ) -> tuple[_Variant, Arrays, Arrays]:
         first = self._phases[0]
-        inputs = {_X0: as_array("x0", x0, (first.nx,))} | self._inputs(self.ocp, params, tau_min)
+        inputs = {_X0: as_array("x0", x0, (first.nx,))}
+        inputs |= self._inputs(self.ocp, params, tau_min, kink_width)
         if u0 is not None:
             inputs[_FIRST_PARAMETER + len(self.ocp._model.parameters)] = as_array(
                 "u0", u0, (first.nu,)
             )
-        variant = self._free if u0 is None else self._pinned
+        variant = (self._free if u0 is None else self._pinned).for_inputs(inputs)
 
         layout = variant.program.layout
         if isinstance(guess, Solution):
@@ -191,28 +250,36 @@ class NLPSolver(_Solver):
             raise TypeError(f"nlp must be an NLP, but got {describe(self.nlp)}.")
         self._check_options()
         check_size(self.nlp._model)
-        _ = self._variant
+        _ = self._free.as_written
 
-    def __call__(self, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0) -> NLPSolution:
+    def __call__(
+        self, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0, kink_width: Any = 0.0
+    ) -> NLPSolution:
         """`guess` is an earlier solution or an array. Without it, z starts at 0."""
-        return self._run(*self._arguments(params, guess, tau_min))
+        return self._run(*self._arguments(params, guess, tau_min, kink_width))
 
-    def log(self, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0) -> Log:
+    def log(
+        self, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0, kink_width: Any = 0.0
+    ) -> Log:
         """Solves as a call would, and returns the iteration log, to be printed."""
         solver = replace(self, on_failure="nan") if self.on_failure == "raise" else self
-        return _log(*solver._arguments(params, guess, tau_min), [])
+        return _log(*solver._arguments(params, guess, tau_min, kink_width), [])
 
     @functools.cached_property
-    def _variant(self) -> _Variant:
-        layout = NLPSolution(**nlp_ports(self.nlp._model), **_scalar_ports())
-        return _Variant(self.nlp, self.nlp._model, layout, self)
+    def _free(self) -> _Variants:
+        return _Variants(self.nlp, self.nlp._model, self._layout, self)
 
-    def _arguments(self, params: Any, guess: Any, tau_min: Any) -> tuple[_Variant, Arrays, Arrays]:
+    def _layout(self, model: Model) -> NLPSolution:
+        return NLPSolution(**nlp_ports(model), **_scalar_ports())
+
+    def _arguments(
+        self, params: Any, guess: Any, tau_min: Any, kink_width: Any
+    ) -> tuple[_Variant, Arrays, Arrays]:
         parts = {} if guess is None else {"z": guess}
         if isinstance(guess, NLPSolution):
             parts = {"z": guess.z, "multipliers": guess.multipliers}
-        variant = self._variant
-        inputs = self._inputs(self.nlp, params, tau_min)
+        inputs = self._inputs(self.nlp, params, tau_min, kink_width)
+        variant = self._free.for_inputs(inputs)
         return variant, inputs, _guess(variant, variant.program.layout, parts)
 
 

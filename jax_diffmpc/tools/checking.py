@@ -100,6 +100,7 @@ def check_gradients(
     guess: Any = None,
     tau_min: Any = 0.0,
     u0: Any = None,
+    kink_width: Any = 0.0,
     step: float = 1e-5,
     rtol: float = 1e-4,
     atol: float = 1e-6,
@@ -132,7 +133,7 @@ def check_gradients(
         mpc = replace(mpc, on_failure="nan", max_grad_norm=None)
 
     with jax.enable_x64(True):
-        inputs, solve = _as_function(mpc, x0, params, u0, tau_min)
+        inputs, solve = _as_function(mpc, x0, params, u0, tau_min, kink_width)
         point, unravel = ravel_pytree(list(inputs.values()))
         if not point.size:
             raise ValueError("The problem has no parameters, so there is nothing to check.")
@@ -195,11 +196,11 @@ def _stopped_inputs(problem: Any) -> set[str]:
 
 
 def _as_function(
-    mpc: Any, x0: Any, params: Any, u0: Any, tau_min: Any
+    mpc: Any, x0: Any, params: Any, u0: Any, tau_min: Any, kink_width: Any
 ) -> tuple[dict[str, np.ndarray], Callable[..., Any]]:
     """The inputs by name, defaults included, and `solve(solver, their values, guess)`."""
     if isinstance(mpc, MPC):
-        mpc._arguments(x0, params, None, tau_min, u0)  # raises the errors that a call would
+        mpc._arguments(x0, params, None, tau_min, u0, kink_width)  # raises what a call would
     problem: Any = mpc.ocp if isinstance(mpc, MPC) else mpc.nlp
     phased = isinstance(problem, MultiPhaseOCP)
     phases = problem.phases if phased else [problem]
@@ -217,7 +218,7 @@ def _as_function(
         arguments = {name: next(remaining) for name in states}
         trees = tuple(phase._parameters.map(lambda _: next(remaining)) for phase in phases)
         tree = trees if phased else trees[0]
-        return solver(**arguments, params=tree, guess=guess, tau_min=tau_min)
+        return solver(**arguments, params=tree, guess=guess, tau_min=tau_min, kink_width=kink_width)
 
     return {name: np.asarray(value, np.float64) for name, value in inputs.items()}, solve
 

@@ -18,11 +18,13 @@ from . import (  # noqa: F401
 )
 from ._arrays import SymbolicArray
 from ._errors import TranslationError
+from ._maths import TIE_MARK
 from ._stops import refuse_stopped_variables, stopped_symbols
 from ._to_casadi import to_casadi
 from ._trace import translate
 
 __all__ = [
+    "TIE_MARK",
     "SymbolicArray",
     "TranslationError",
     "refuse_stopped_variables",

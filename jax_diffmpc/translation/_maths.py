@@ -10,6 +10,9 @@ import casadi as ca
 # From SX columns to one. CasADi's stubs would type the result of a lambda as float.
 Elementwise = Callable[..., Any]
 
+# The test for a finite maximum uses this limit, by which its tie-breaking term can be recognised.
+TIE_MARK = 2.0**1023
+
 
 class Ties(enum.Enum):
     """How `abs`, `max` and `min` are differentiated exactly at their kinks.

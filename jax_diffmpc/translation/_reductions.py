@@ -23,7 +23,7 @@ def extremum(rows: ca.SX, largest: bool) -> ca.SX:
     tied = ca.logic_not(rows < repeated if largest else rows > repeated)
     # Zero in value; its derivative replaces that of `best` with the mean.
     correction = ca.sum2(ca.if_else(tied, rows - repeated, 0)) / ca.sum2(tied)
-    return best + ca.if_else(_maths.is_finite(best), correction, 0)
+    return best + ca.if_else(ca.fabs(best) < _maths.TIE_MARK, correction, 0)
 
 
 def _fold(combine: Callable[[ca.SX, ca.SX], ca.SX]) -> Callable[[ca.SX], ca.SX]:

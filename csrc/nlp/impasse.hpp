@@ -1,0 +1,47 @@
+// Tells when the iterations have come to a halt at a kink or a jump of the model.
+#pragma once
+
+#include <optional>
+
+#include "nlp/fault.hpp"
+#include "nlp/filter.hpp"
+#include "nlp/iterates.hpp"
+
+namespace diffmpc {
+
+class Impasse {
+ public:
+  Impasse(Nlp& nlp, Iterates& iterates, const Filter& filter, Arena& arena);
+
+  // A smooth model has none, and nothing else here may be called.
+  bool is_possible() const { return best_.has_value(); }
+
+  // To be called at a start, and after each step. The second returns whether many line searches
+  // have passed without a gain in the objective, the feasibility or the KKT error.
+  void begin();
+  bool record_step(bool searched);
+
+  // Whether the model or its slopes jump close to the present iterate, along the last step. This
+  // and the next overwrite the trial.
+  bool blocks(const Direction& step);
+  // After that has found a jump, the function that has it.
+  Fault culprit(const Direction& step);
+
+  // Goes back to the iterate with the lowest merit.
+  void return_to_best();
+
+ private:
+  // Evaluates `out` at that multiple of the step from the present iterate, with its multipliers.
+  bool evaluate_at(double length, const Direction& step, Iterate& out);
+
+  Nlp& nlp_;
+  Iterates& iterates_;
+  const Filter& filter_;
+  std::optional<Iterate> best_, middle_, far_;
+  double best_merit_ = 0, marked_merit_ = 0, marked_error_ = 0, first_merit_ = 0,
+         lowest_lately_ = 0;
+  int fruitless_ = 0;
+  double from_ = 0, to_ = 0;  // the multiples of the step between which the jump lies
+};
+
+}  // namespace diffmpc

@@ -1,0 +1,1 @@
+"""Finds a model's kinks, and restates it so that the solver can choose between their pieces."""

@@ -1,0 +1,146 @@
+"""CasADi expressions as a graph of numbered nodes, in which equal expressions are one node."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import casadi as ca
+
+from jax_diffmpc.kinks.arithmetic import STEPS, value_of
+from jax_diffmpc.translation import TIE_MARK
+
+_COMMUTATIVE = (ca.OP_ADD, ca.OP_MUL, ca.OP_EQ, ca.OP_NE)
+
+
+class Graph:
+    """A node's operands come before it. Its sample is its value at one typical point."""
+
+    def __init__(
+        self, outputs: ca.SX, variables: ca.SX, parameters: ca.SX, samples: Sequence[float]
+    ) -> None:
+        """`samples` has a value for each variable, and then for each parameter."""
+        self.operations: list[int] = []
+        self.operands: list[tuple[int, ...]] = []
+        self.samples: list[float] = []
+        self.varies: list[bool] = []  # with the variables
+        self.sloped: list[bool] = []  # and not just in steps
+        self.leaves: dict[int, ca.SX] = {}
+        self._known: dict[tuple[object, ...], int] = {}
+        symbols = ca.vertcat(variables, parameters)
+        self.variables: list[int] = []
+        for index, symbol in enumerate(symbols.nonzeros()):
+            is_variable = index < variables.numel()
+            self.leaves[index] = symbol
+            self._append(ca.OP_INPUT, (), samples[index], is_variable, is_variable)
+            self.variables += [index] * is_variable
+        options = {"live_variables": False}
+        self.outputs = self._read(ca.Function("graph", [symbols], [ca.densify(outputs)], options))
+
+    def _read(self, function: ca.Function) -> list[int]:
+        outputs, work = [0] * function.nnz_out(0), []
+        for index in range(function.n_instructions()):
+            operation, reads = function.instruction_id(index), function.instruction_input(index)
+            if operation == ca.OP_OUTPUT:
+                outputs[function.instruction_output(index)[1]] = work[reads[0]]
+            elif operation == ca.OP_INPUT:
+                work.append(reads[1])
+            elif operation == ca.OP_CONST:
+                work.append(self.constant(function.instruction_constant(index)))
+            else:
+                work.append(self.add(operation, *(work[read] for read in reads)))
+        return outputs
+
+    def _append(
+        self, operation: int, operands: tuple[int, ...], sample: float, varies: bool, sloped: bool
+    ) -> int:
+        self.operations.append(operation)
+        self.operands.append(operands)
+        self.samples.append(sample)
+        self.varies.append(varies)
+        self.sloped.append(sloped)
+        return len(self.samples) - 1
+
+    def constant(self, value: float) -> int:
+        key = (ca.OP_CONST, float(value + 0.0).hex())
+        if key not in self._known:
+            self._known[key] = self._append(ca.OP_CONST, (), value, False, False)
+            self.leaves[self._known[key]] = ca.SX(value)
+        return self._known[key]
+
+    def is_constant(self, node: int, value: float | None = None) -> bool:
+        return self.operations[node] == ca.OP_CONST and value in (None, self.samples[node])
+
+    def add(self, operation: int, *operands: int) -> int:
+        if operation in _COMMUTATIVE and operands[0] > operands[1]:
+            operands = operands[::-1]
+        key = (operation, *operands)
+        if key not in self._known:
+            simpler = self._simplified(operation, operands)
+            self._known[key] = self._new(operation, operands) if simpler is None else simpler
+        return self._known[key]
+
+    def _new(self, operation: int, operands: tuple[int, ...]) -> int:
+        a, b = operands[0], operands[-1]
+        sample = value_of(operation, self.samples[a], self.samples[b])
+        if self.operations[a] == self.operations[b] == ca.OP_CONST:
+            return self.constant(sample)
+        sloped = self.sloped[b] or (self.sloped[a] and operation != ca.OP_IF_ELSE_ZERO)
+        varies = self.varies[a] or self.varies[b]
+        return self._append(operation, operands, sample, varies, sloped and operation not in STEPS)
+
+    def _simplified(self, operation: int, operands: tuple[int, ...]) -> int | None:
+        a, b = operands[0], operands[-1]
+        if operation in (ca.OP_ADD, ca.OP_MUL):
+            for kept, other in ((a, b), (b, a)):
+                if self.is_constant(other, float(operation == ca.OP_MUL)):
+                    return kept
+                if operation == ca.OP_MUL and self.is_constant(other, -1):
+                    return self.add(ca.OP_NEG, kept)
+                if operation == ca.OP_ADD and self.sloped[kept] and self._breaks_tie(kept, other):
+                    return kept
+        if operation == ca.OP_MUL and a == b:
+            return self.add(ca.OP_SQ, a)
+        if operation == ca.OP_NEG and self.operations[a] == ca.OP_NEG:
+            return self.operands[a][0]
+        if operation == ca.OP_SQRT and self.operations[a] == ca.OP_SQ:
+            return self.add(ca.OP_FABS, *self.operands[a])
+        return None
+
+    def _breaks_tie(self, kink: int, term: int) -> bool:
+        """Whether `term` is the zero by which translation gives a tie JAX's slope.
+
+        The solver chooses its own side there.
+        """
+        if self.operations[term] != ca.OP_IF_ELSE_ZERO:
+            return False
+        test, value = self.operands[term]
+        if self.operations[kink] == ca.OP_FABS and self.operands[kink] == (value,):
+            return self._known.get((ca.OP_EQ, *sorted((value, self.constant(0))))) == test
+        is_less = self.operations[test] == ca.OP_LT
+        return is_less and self.is_constant(self.operands[test][1], TIE_MARK)
+
+    def typical(self, node: int) -> float:
+        """The sample, or a stand-in where that lies outside the model's domain."""
+        sample = self.samples[node]
+        is_usable = math.isfinite(sample) or self.is_constant(node)
+        return sample if is_usable else 0.5 + (node * 0.618034) % 1
+
+    @cached_property
+    def readers(self) -> list[list[int]]:
+        """For each node, those that have it as an operand and that some output needs."""
+        readers: list[list[int]] = [[] for _ in self.samples]
+        outputs = set(self.outputs)
+        for node in reversed(range(len(readers))):
+            if readers[node] or node in outputs:
+                for operand in set(self.operands[node]):
+                    readers[operand].append(node)
+        return readers
+
+    @cached_property
+    def needed(self) -> list[int]:
+        outputs = set(self.outputs)
+        return [node for node, readers in enumerate(self.readers) if readers or node in outputs]
+
+
+def expression(operation: int, operands: Sequence[ca.SX]) -> ca.SX:
+    return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)

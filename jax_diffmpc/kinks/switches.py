@@ -1,0 +1,180 @@
+"""Groups the nodes that change their branch at the same place, such as relu(u) and abs(2 u)."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import casadi as ca
+
+from jax_diffmpc.kinks.arithmetic import COMPARISONS, CORNERS, ROUNDINGS
+from jax_diffmpc.kinks.graph import Graph
+
+# A search among more knots than this is one switch, at whichever knot is nearest.
+MOST_SEPARATE_KNOTS = 16
+_OF_TWO = COMPARISONS | {ca.OP_FMAX, ca.OP_FMIN}
+_OF_ONE = ROUNDINGS | {ca.OP_FABS, ca.OP_SIGN}
+SWITCHING = _OF_TWO | _OF_ONE
+
+
+class Line(NamedTuple):
+    """The quantity `scale * (core + offset)`. The scale does not depend on the variables."""
+
+    core: int
+    scale: int
+    offset: int
+
+
+@dataclass(eq=False)
+class Switch:
+    """Nodes that change their branch where `core + offset` is zero, each with its argument.
+
+    A *ladder* has an offset for each of its knots, and `floor` has a knot at each whole number.
+    """
+
+    core: int
+    members: dict[int, Line] = field(default_factory=dict)
+    offsets: list[int] = field(default_factory=list)  # none for floor and ceil
+    parities: dict[int, int] = field(default_factory=dict)  # of each member's knot in a ladder
+
+    @property
+    def first(self) -> Line:
+        return next(iter(self.members.values()))
+
+
+class Lines:
+    """Writes nodes as `Line`s with the innermost core."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._zero, self._one = graph.constant(0), graph.constant(1)
+        self._lines: dict[int, Line] = {}
+        # For each node, the innermost of which it is an affine function.
+        self.stems = stems = list(range(len(graph.samples)))
+        for node, operation in enumerate(graph.operations):
+            inner = [operand for operand in graph.operands[node] if graph.varies[operand]]
+            is_affine = operation in (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE) or (
+                operation in (ca.OP_MUL, ca.OP_DIV)
+                and len(inner) == 1
+                and (operation == ca.OP_MUL or inner[0] == graph.operands[node][0])
+            )
+            if inner and is_affine and stems[inner[0]] == stems[inner[-1]]:
+                stems[node] = stems[inner[0]]
+
+    def of(self, node: int) -> Line:
+        pending = [node]
+        while pending:
+            last = pending[-1]
+            inner = () if self.stems[last] == last else self._graph.operands[last]
+            missing = [n for n in inner if self._graph.varies[n] and n not in self._lines]
+            if missing:
+                pending += missing
+            else:
+                self._lines[last] = (inner and self._peel(last)) or self._whole(last)
+                pending.pop()
+        return self._lines[node]
+
+    def of_difference(self, a: int, b: int) -> Line:
+        graph = self._graph
+        line = self._sum(a, b, ca.OP_SUB)
+        if line and not graph.is_constant(line.scale, 0):
+            return line
+        # The later node cannot be part of the earlier, so it can move alone.
+        is_first = (graph.sloped[a], a) > (graph.sloped[b], b)
+        core, other = (a, b) if is_first else (b, a)
+        return Line(core, graph.constant(1 if is_first else -1), graph.add(ca.OP_NEG, other))
+
+    def _whole(self, node: int) -> Line:
+        return Line(node, self._one, self._zero)
+
+    def _peel(self, node: int) -> Line | None:
+        graph = self._graph
+        operation, operands = graph.operations[node], graph.operands[node]
+        if operation in (ca.OP_ADD, ca.OP_SUB):
+            return self._sum(operands[0], operands[1], operation)
+        inner, *factor = sorted(operands, key=lambda operand: not graph.varies[operand])
+        line = self._lines[inner]
+        return line._replace(scale=graph.add(operation, line.scale, *factor))
+
+    def _sum(self, a: int, b: int, operation: int) -> Line | None:
+        """None if the offset would divide by a parameter, which may be zero."""
+        graph = self._graph
+        if graph.varies[a] and graph.varies[b]:
+            if self.stems[a] != self.stems[b]:
+                return None
+            left, right = self.of(a), self.of(b)
+            if left.core != right.core:
+                return None
+            line = left._replace(scale=graph.add(operation, left.scale, right.scale))
+            if left.offset == right.offset:
+                return line
+            rest = graph.add(ca.OP_MUL, right.scale, self._minus(right.offset, left.offset))
+        elif graph.varies[a]:
+            line, rest = self.of(a), b
+        else:
+            line, rest = self.of(b), a
+            if operation == ca.OP_SUB:
+                line, operation = line._replace(scale=graph.add(ca.OP_NEG, line.scale)), ca.OP_ADD
+        if graph.is_constant(rest, 0):
+            return line
+        scale = graph.samples[line.scale] * (1 if operation == ca.OP_ADD else -1)
+        if not graph.is_constant(line.scale) or not 0 < abs(scale) < math.inf:
+            return None
+        is_unit = abs(scale) == 1
+        shift = graph.add(ca.OP_MUL if is_unit else ca.OP_DIV, rest, graph.constant(scale))
+        return line._replace(offset=graph.add(ca.OP_ADD, line.offset, shift))
+
+    def _minus(self, a: int, b: int) -> int:
+        return self._graph.add(ca.OP_ADD, a, self._graph.add(ca.OP_NEG, b))
+
+
+def find_switches(graph: Graph, lines: Lines) -> list[Switch]:
+    """In the order of their first members."""
+    arguments = {}
+    for node in graph.needed:
+        operation, operands = graph.operations[node], graph.operands[node]
+        if operation in SWITCHING and any(graph.sloped[operand] for operand in operands):
+            line = lines.of_difference(*operands) if operation in _OF_TWO else lines.of(*operands)
+            if not graph.is_constant(line.offset) or math.isfinite(graph.samples[line.offset]):
+                arguments[node] = line
+
+    ladders = _ladders(graph, arguments)
+    switches: dict[object, Switch] = {}
+    for node, line in arguments.items():
+        key: object = _place(graph, line)
+        offsets, index = [line.offset], 0
+        if graph.operations[node] in ROUNDINGS:
+            key, offsets = line, []
+        elif key in ladders and graph.operations[node] not in CORNERS:
+            offsets, index = ladders[key]
+            key = id(offsets)
+        switch = switches.setdefault(key, Switch(line.core, {}, offsets))
+        switch.members[node], switch.parities[node] = line, index % 2
+    return list(switches.values())
+
+
+def _place(graph: Graph, line: Line) -> tuple[int, object]:
+    """Equal for lines with the same zero, but for the last digits of a constant."""
+    if graph.is_constant(line.offset):
+        return line.core, f"{graph.samples[line.offset] + 0.0:.14e}"
+    return line.core, line.offset
+
+
+def _ladders(graph: Graph, arguments: dict[int, Line]) -> dict[object, tuple[list[int], int]]:
+    """For the place of each knot of a long search, the offsets of them all, and its own index.
+
+    A search counts the knots that are below its argument.
+    """
+    counted: dict[int, dict[object, int]] = {}
+    for node, line in arguments.items():
+        is_counted = any(graph.operations[r] == ca.OP_ADD for r in graph.readers[node])
+        if graph.operations[node] in COMPARISONS and is_counted and not graph.varies[line.offset]:
+            counted.setdefault(line.core, {})[_place(graph, line)] = line.offset
+    ladders: dict[object, tuple[list[int], int]] = {}
+    for knots in counted.values():
+        places = sorted(knots, key=lambda place: -graph.samples[knots[place]])
+        offsets = [knots[place] for place in places]
+        values = [graph.samples[offset] for offset in offsets]
+        if len(knots) > MOST_SEPARATE_KNOTS and all(a > b for a, b in itertools.pairwise(values)):
+            ladders |= {place: (offsets, index) for index, place in enumerate(places)}
+    return ladders
