@@ -81,6 +81,7 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/model/interpreter.cpp
     csrc/model/roots.cpp
     csrc/model/vector_math.cpp
+    csrc/nlp/bends.cpp
     csrc/nlp/crossings.cpp
     csrc/nlp/curvature.cpp
     csrc/nlp/elastic.cpp

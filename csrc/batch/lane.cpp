@@ -65,7 +65,7 @@ class SolveLane final : public Lane {
     }
     const Status status = co_await solver_.solve(guessed);
     write_results(batch, problem, status);
-    if (status != Status::kSuccess) batch.record_failure(problem, status);
+    if (status != Status::kSuccess && nlp_.serves_width()) batch.record_failure(problem, status);
 
     // Last, so that asking changes no other result.
     bool differentiable = wants_differentiable && status == Status::kSuccess;

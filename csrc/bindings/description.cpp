@@ -44,6 +44,7 @@ SegmentDescription to_segment(const Value& segment) {
           .rows = segment["rows"].integer(),
           .kinks = segment["kinks"].integer(),
           .lifted = segment["lifted"].integer(),
+          .bends = segment["bends"].integer(),
           .jacobian = to_rows<Entry>(segment["jacobian"]),
           .row_jacobian = to_rows<Entry>(segment["row_jacobian"]),
           .hessian = to_rows<Entry>(segment["hessian"]),
@@ -69,6 +70,8 @@ std::unique_ptr<Problem> to_problem(const Value& problem) {
   const Traits traits{.linear_quadratic = problem["linear_quadratic"].flag(),
                       .piecewise_quadratic = problem["piecewise_quadratic"].flag(),
                       .gauss_newton_is_exact = problem["gauss_newton_is_exact"].flag(),
+                      .serves_zero_width = problem["serves_zero_width"].flag(),
+                      .serves_other_widths = problem["serves_other_widths"].flag(),
                       .is_rough = problem["is_rough"].flag()};
   return std::make_unique<Problem>(dims, problem["segments"].each(to_segment),
                                    problem["row_flags"].integers<std::uint8_t>(), traits);

@@ -2,6 +2,9 @@
 // - Equal expressions are shared.
 // - Negations move outwards until a sum absorbs them.
 // - Division by a shared or stage-independent number becomes a product with its reciprocal.
+// - A finite factor that is the same at every stage moves out of a branch. CasADi moves it in,
+// which
+//   gives a relu a branch for each weight that follows it.
 // - The zero of a branch that is not taken stays zero when it is multiplied by infinity or NaN.
 //   Reverse-mode derivatives of `where(x > 0, sqrt(x), 0)` contain such products.
 #include "model/graph.hpp"
@@ -117,10 +120,21 @@ class Builder {
       case Op::kSub:
         return sum(a, {b.node, !b.negated, b.taken});
       case Op::kIfElseZero:
-        return {node(op, a.node, b.node), b.negated, both(a.node, b.taken)};
+        return {branch(a.node, b.node), b.negated, both(a.node, b.taken)};
       default:
         return {node(op, plain(a), plain(b))};
     }
+  }
+
+  int branch(int condition, int value) {
+    const auto [op, a, b, uniform] = graph_.nodes[value];
+    if (op == Op::kMul && !uniform) {
+      for (const auto& [factor, rest] : {std::pair(a, b), std::pair(b, a)}) {
+        if (!graph_.nodes[factor].uniform || risky_[factor]) continue;
+        return node(Op::kMul, factor, node(Op::kIfElseZero, condition, rest));
+      }
+    }
+    return node(Op::kIfElseZero, condition, value);
   }
 
   Value inverse(Value a) { return {node(Op::kDiv, constant(1), a.node), a.negated}; }

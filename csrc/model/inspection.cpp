@@ -136,7 +136,7 @@ bool Inspection::has_singular_slope(const Place& place, const Bindings& chosen) 
 }
 
 // The solver's own choices do not count. They are the steps that read a threshold, a multiplier, or
-// the zero that marks the search for a table's nearest knots.
+// MARKED_ZERO of modeling/segment.py, as the search for a table's nearest knots does.
 std::vector<bool> Inspection::moved_by_variables() const {
   auto is_input = [&](int node, Slot slot) {
     return graph_.nodes[node].op == Op::kInput && graph_.nodes[node].a == slot;

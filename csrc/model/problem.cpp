@@ -95,6 +95,8 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
   values.writes[kRows] = segment.rows;
   values.writes[kPrices] = values.writes[kSpacings] = limits.writes[kConfinement] =
       values.reads[kThresholds];
+  for (Slot slot : {kBendArguments, kBendPrices, kBendDensities})
+    values.writes[slot] = segment.bends;
   Graph graph = simplify(given.values, values);
   segment.values = compile(graph, segment.count);
   segment.of_values = Inspection(std::move(graph));
@@ -111,6 +113,7 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
 
   matrices.writes[kJacobian] = int(segment.jacobian.size());
   matrices.writes[kRowJacobian] = int(segment.row_jacobian.size());
+  matrices.writes[kConvexHessian] = segment.bends > 0 ? int(segment.hessian.size()) : 0;
   segment.first_order = compile(given.first_order, matrices);
   Signature hessian = problem.base_signature(segment);
   matrices.writes[kHessian] = hessian.writes[kHessian] = int(segment.hessian.size());
@@ -143,7 +146,9 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
                 given.kinks <= std::int64_t(given.rows) - given.lifted,
             "A segment has kinks without their rows or controls.");
     first_crossing -= given.lifted;
+    require_indexable(given.bends, dims);
     has_kinks |= given.kinks > 0;
+    has_bends |= given.bends > 0;
   }
   this->dims.own_controls = first_crossing;
   for (std::size_t index = 0; index < descriptions.size(); ++index) {
@@ -158,6 +163,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
     segment.rows = given.rows;
     segment.kinks = given.kinks;
     segment.lifted = given.lifted;
+    segment.bends = given.bends;
     segment.first_crossing = std::exchange(first_crossing, first_crossing + given.lifted);
     segment.jacobian = given.jacobian;
     segment.row_jacobian = given.row_jacobian;
@@ -193,6 +199,8 @@ Signature Problem::base_signature(const Segment& segment) const {
   signature.reads[kRoots] = segment.root_rows;
   signature.reads[kKinkWidth] = signature.reads[kMarkedZero] = 1;
   signature.reads[kThresholds] = segment.kinks > 0 ? segment.rows : 0;
+  for (int slot = kBendIsAbove; slot <= kBendConcaveWeights; ++slot)
+    signature.reads[slot] = segment.bends;
   return signature;
 }
 

@@ -36,7 +36,7 @@ using Pattern = std::vector<Entry>;
 // What Python says of a run of stages that share their functions.
 struct SegmentDescription {
   int count, nu, nx, rows;
-  int kinks, lifted;
+  int kinks, lifted, bends;
   Pattern jacobian, row_jacobian, hessian;   // the Hessian has row <= column
   Pattern bounds;                            // the rows that are just a variable, and that variable
   bool constant_jacobian, constant_hessian;  // the same at every stage and iterate
@@ -65,7 +65,7 @@ struct Segment {
   int own_controls() const { return nu - lifted; }
 
   int first, count, nu, nx, next_nx, rows;
-  int kinks, lifted, first_crossing;
+  int kinks, lifted, first_crossing, bends;
   Pattern jacobian, row_jacobian, hessian, bounds, weights;
   std::vector<WeightTerm> weight_terms;
   std::vector<std::pair<int, int>> overlaps;  // pairs of rows that are the same variable
@@ -83,8 +83,11 @@ inline constexpr std::uint8_t kRowApplies = 1, kRowSoft = 2, kRowMovable = 4;
 
 struct Traits {
   bool linear_quadratic;     // the derivative matrices do not depend on the iterate
-  bool piecewise_quadratic;  // or only on which piece it is on, unless kinks are rounded
+  bool piecewise_quadratic;  // or only on which piece it is on
   bool gauss_newton_is_exact;
+  // A model with kinks is two problems, as written and rounded. A batch with both kinds of
+  // kink_width goes to both, and each passes over the other's share.
+  bool serves_zero_width, serves_other_widths;
   bool is_rough;  // the model has kinks or jumps that have no rows
 };
 
@@ -131,7 +134,7 @@ struct Problem : Traits {
   Dimensions dims;
   std::vector<Segment> segments;
   std::vector<std::uint8_t> row_flags;  // laid out as a table of the rows
-  bool any_soft, has_kinks = false;
+  bool any_soft, has_kinks = false, has_bends = false;
 };
 
 }  // namespace diffmpc

@@ -24,7 +24,7 @@ bool Curvature::linearise(const Iterate& iterate) {
   if (linearised_) return true;
   exact_ = wants_exact_;
   dropped_ = false;
-  if (nlp_.linearise(iterate, exact_)) return linearised_ = true;
+  if (nlp_.linearise(iterate, exact_, Bends::Curvature::kForStep)) return linearised_ = true;
   // Infinite curvature, as of |u|^1.5 at zero, need not stop the step.
   exact_ = false;
   dropped_ = true;
@@ -32,7 +32,7 @@ bool Curvature::linearise(const Iterate& iterate) {
 }
 
 bool Curvature::linearise_exactly(const Iterate& iterate) {
-  const bool current = std::exchange(linearised_, false) && is_exact();
+  const bool current = std::exchange(linearised_, false) && is_exact() && !nlp_.problem.has_bends;
   return current || nlp_.linearise(iterate, true);
 }
 

@@ -50,12 +50,6 @@ bool Impasse::record_step(bool searched) {
   return false;
 }
 
-void Impasse::return_to_best() {
-  iterates_.present.copy(*best_);
-  nlp_.evaluate(iterates_.present);
-  iterates_.measure_error();
-}
-
 bool Impasse::evaluate_at(double length, const Direction& step, Iterate& out) {
   out.copy(iterates_.present);
   out.z.add(length, step.z);

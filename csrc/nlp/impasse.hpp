@@ -27,8 +27,8 @@ class Impasse {
   // After that has found a jump, the function that has it.
   Fault culprit(const Direction& step);
 
-  // Goes back to the iterate with the lowest merit.
-  void return_to_best();
+  // The iterate with the lowest merit so far.
+  void copy_best_to(const Iterate& iterate) const { iterate.copy(*best_); }
 
  private:
   // Evaluates `out` at that multiple of the step from the present iterate, with its multipliers.

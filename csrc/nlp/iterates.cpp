@@ -27,6 +27,8 @@ void Iterates::start_cold() {
     table.fill(0);
   }
   nlp_.pieces.start(present);
+  present.bends.slopes.fill(0);
+  present.bends.haste.fill(1);
   for (const Segment& segment : problem.segments) {
     for (int i = 0; i < segment.nx; ++i) {
       std::fill_n(present.z.row(problem.dims.nu + i) + segment.first, segment.count,
@@ -41,6 +43,8 @@ void Iterates::start_warm() {
     present.z.at(problem.dims.nu + i, 0) = nlp_.evaluator.inputs.x0.data[i];
   }
   nlp_.pieces.start(present);
+  present.bends.slopes.fill(Bends::kOwnSlope);
+  present.bends.haste.fill(0);
   const Limits& limits = nlp_.limits;
   for (int s = 0; s < 2; ++s) {
     present.mu[s].assign([&](int i) {
@@ -186,6 +190,7 @@ void Iterates::accept(const QpSolution& step, double length) {
     const double move = largest_in_row(step.z.row(j), nlp_.problem.dims.stages);
     last_step.size = std::max(last_step.size, move / tolerances.size[j]);
   }
+  Bends::advance(trial.bends, present.bends, last_step.size);
 }
 
 }  // namespace diffmpc

@@ -8,7 +8,7 @@ constexpr double kHuge = 1e20;
 
 }  // namespace
 
-Iterate::Iterate(const Problem& problem, Arena& arena) {
+Iterate::Iterate(const Problem& problem, Arena& arena) : bends(problem, arena) {
   const Dimensions& dims = problem.dims;
   for (Table* table : {&z, &gradient, &stationarity}) *table = Table(arena, dims.nz(), dims.stride);
   for (Table* table : {&lambda, &defect}) *table = Table(arena, dims.nx, dims.stride);
@@ -24,6 +24,8 @@ Iterate::Iterate(const Problem& problem, Arena& arena) {
 void Iterate::copy(const Iterate& other) const {
   z.copy(other.z);
   lambda.copy(other.lambda);
+  bends.slopes.copy(other.bends.slopes);
+  bends.haste.copy(other.bends.haste);
   thresholds.copy(other.thresholds);
   for (int s = 0; s < 2; ++s) {
     mu[s].copy(other.mu[s]);
@@ -37,6 +39,7 @@ Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* regi
       evaluator(problem, extra, registers, arena),
       limits(problem, arena),
       pieces(problem, arena),
+      bends(problem, evaluator, arena),
       stated_soft(row_table(problem, arena)),
       relaxable(row_table(problem, arena)),
       matrices(problem, arena),
@@ -74,7 +77,7 @@ std::optional<Status> Nlp::begin() {
   for (Table table : {inputs.stage, inputs.x0, inputs.smoothing}) {
     if (!all_finite(table)) return Status::kNotFinite;
   }
-  if (tau() < 0 || inputs.kink_width() < 0) return Status::kInvalidInput;
+  if (tau() < 0 || inputs.kink_width() < 0 || !serves_width()) return Status::kInvalidInput;
 
   evaluator.bind(kLower, limits.bound[0]);
   evaluator.bind(kUpper, limits.bound[1]);
@@ -193,6 +196,7 @@ bool Nlp::measure(Iterate& iterate) const {
 }
 
 void Nlp::restore(Iterate& iterate) {
+  if (problem.has_bends) return void(evaluate(iterate));
   select(iterate);
   measure(iterate);
 }
@@ -205,6 +209,9 @@ void Nlp::bind_values(const Iterate& iterate) {
   evaluator.bind(kRows, iterate.rows);
   evaluator.bind(kPrices, iterate.prices);
   evaluator.bind(kSpacings, iterate.spacings);
+  evaluator.bind(kBendArguments, iterate.bends.arguments);
+  evaluator.bind(kBendPrices, iterate.bends.prices);
+  evaluator.bind(kBendDensities, iterate.bends.densities);
 }
 
 bool Nlp::evaluate(Iterate& iterate, const Iterate* near, const Table* opposite) {
@@ -261,7 +268,8 @@ bool Nlp::has_singular_slope(const Iterate& iterate, const Inputs& chosen) {
   return evaluator.has_singular_slope(chosen);
 }
 
-bool Nlp::linearise(const Iterate& iterate, bool exact) {
+bool Nlp::linearise(const Iterate& iterate, bool exact, Bends::Curvature of_bends) {
+  if (problem.has_bends) bends.freeze(iterate.bends, of_bends);
   exact = exact && !problem.gauss_newton_is_exact;
   bind(iterate);
   evaluator.bind(kHessian, matrices.gauss_newton);
@@ -273,13 +281,21 @@ bool Nlp::linearise(const Iterate& iterate, bool exact) {
   if (ran && problem.has_kinks) pieces.drop_infinite_slopes(matrices.row_jacobian);
   matrices.jacobian_version += ran;
   matrices.hessian_version += exact || was_exact_;
-  matrices.hessian = exact ? matrices.exact : matrices.gauss_newton;
+  choose_hessian(exact);
   was_exact_ = exact;
   return scaling.update(iterate.extents, iterate.gradient, iterate.rows);
 }
 
+// Without the curvature of the convex bends, a step would leap to and fro across them.
+void Nlp::choose_hessian(bool exact) {
+  matrices.hessian = exact || problem.has_bends ? matrices.exact : matrices.gauss_newton;
+  if (exact || !problem.has_bends) return;
+  matrices.exact.assign([&](int i) { return matrices.gauss_newton[i] + bends.convex_hessian[i]; });
+  ++matrices.hessian_version;
+}
+
 bool Nlp::use_gauss_newton(const Iterate& iterate) {
-  matrices.hessian = matrices.gauss_newton;
+  choose_hessian(false);
   ++matrices.hessian_version;
   return scaling.update(iterate.extents, iterate.gradient, iterate.rows);
 }
@@ -287,6 +303,7 @@ bool Nlp::use_gauss_newton(const Iterate& iterate) {
 bool Nlp::drop_infinite_curvature(const Iterate& iterate) {
   if (!all_finite(matrices.jacobian) || !all_finite(matrices.row_jacobian)) return false;
   zero_where_not_finite(matrices.gauss_newton);
+  zero_where_not_finite(bends.convex_hessian);
   evaluator.shared_changed();  // so that the table is not taken for the program's last results
   return use_gauss_newton(iterate);
 }

@@ -7,6 +7,7 @@
 #include <optional>
 
 #include "model/evaluator.hpp"
+#include "nlp/bends.hpp"
 #include "nlp/options.hpp"
 #include "nlp/pieces.hpp"
 #include "qp/newton_system.hpp"
@@ -30,6 +31,7 @@ struct Iterate {
 
   Table y, roots, gradient, stationarity, defect, rows;
   Table prices, spacings;  // of the kinks; the second is to a table's next knot, or else zero
+  Bends::State bends;
   Sides gap;
   Extents extents;
   bool violates = false;         // some gap is negative
@@ -64,7 +66,8 @@ class Nlp {
   // Completes a stored solution, whose gradient and rows are known, as far as derivatives need.
   void restore(Iterate& iterate);
   // Fills `matrices` and `scaling` at an evaluated iterate. Returns whether they seem finite.
-  bool linearise(const Iterate& iterate, bool exact);
+  bool linearise(const Iterate& iterate, bool exact,
+                 Bends::Curvature of_bends = Bends::Curvature::kExact);
 
   // Switches the present linearisation to that Hessian.
   bool use_gauss_newton(const Iterate& iterate);
@@ -80,19 +83,19 @@ class Nlp {
 
   bool is_elastic() const { return elastic_; }
   double tau() const { return evaluator.inputs.tau(); }
+  bool serves_width() const {
+    return evaluator.inputs.kink_width() == 0 ? problem.serves_zero_width
+                                              : problem.serves_other_widths;
+  }
   // The rows of a block that are kinks, and those that tau applies to.
   Mask is_kink(int block) const { return problem.has_kinks ? pieces.is_kink[block] > 0 : Mask{}; }
   Mask is_smoothed(int block) const { return (limits.equality[block] == 0) & ~is_kink(block); }
-  // Whether a QP can state the problem exactly, near any point.
-  bool is_piecewise_quadratic() const {
-    return problem.linear_quadratic ||
-           (problem.piecewise_quadratic && evaluator.inputs.kink_width() == 0);
-  }
 
   const Problem& problem;
   Evaluator evaluator;
   Limits limits;
   Pieces pieces;
+  Bends bends;
   Table stated_soft;  // limits.soft outside the elastic mode
   Table relaxable;    // the rows that it adds
   Matrices matrices;
@@ -108,6 +111,7 @@ class Nlp {
   void bind(const Iterate& iterate);
   void select(const Iterate& iterate, const Iterate* near = nullptr);
   void bind_values(const Iterate& iterate);
+  void choose_hessian(bool exact);
   bool measure(Iterate& iterate) const;
 
   bool was_exact_ = false, elastic_ = false;

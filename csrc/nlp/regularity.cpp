@@ -51,12 +51,12 @@ Task<bool> Regularity::is_tie(bool seems_strict) {
 
 Task<bool> Regularity::has_derivatives(bool converged, bool factorised) {
   const Iterate& at = iterates_.present;
-  if (converged && factorised) {
+  if (converged && factorised && !Bends::any_uncertain(at.bends)) {
     laws_.set(at, iterates_.tau, iterates_.tolerances, RowLaws::Held::kTouching);
     if (is_plainly_regular()) co_return true;
   }
-  // The very system that the derivatives will solve.
-  if (!nlp_.linearise(at, true)) co_return false;
+  // The very system that the derivatives will solve, less any curvature that may be illusory.
+  if (!nlp_.linearise(at, true, Bends::Curvature::kCertain)) co_return false;
   iterates_.measure_error();
   laws_.set(at, iterates_.tau, iterates_.tolerances, RowLaws::Held::kPressed);
   kkt_.reset();

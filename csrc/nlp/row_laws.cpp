@@ -76,7 +76,7 @@ void RowLaws::set(const Iterate& iterate, double tau, const Tolerances& toleranc
   }
   any_spring_ = largest(spring) > 0;
   delicate =
-      any_spring_ && !nlp_.is_piecewise_quadratic() &&
+      any_spring_ && !nlp_.problem.piecewise_quadratic &&
       multiplier_energy(nlp_, iterate.lambda, iterate.y) > kHugeMultipliers * tolerances.energy;
 }
 

@@ -108,8 +108,7 @@ Task<bool> Solver::solve_cold(int limit) {
   }
   const bool is_plain = nlp_.problem.linear_quadratic && !nlp_.problem.has_kinks;
   if (!solved && !is_plain) solved = co_await solve_nearby(limit);
-  const bool has_second =
-      !is_plain && !options_.rti && (status_ != Status::kNotSmooth || getenv("SECOND"));
+  const bool has_second = !is_plain && !options_.rti && status_ != Status::kNotSmooth;
   // Held at x0, a stiff model may ignite at every stage, and no QP can resolve that growth.
   if (!solved && has_second && iterates.present.roots.size() > 0 && sqp.iterations < limit) {
     iterates.start_cold();

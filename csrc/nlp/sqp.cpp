@@ -59,7 +59,9 @@ Task<Status> Sqp::run(Strategy strategy, int limit) {
   }
   if (status == Status::kNotSmooth) {
     if (log.is_open()) log.write(impasse_.culprit(step_));
-    impasse_.return_to_best();
+    impasse_.copy_best_to(iterates.present);
+    nlp_.evaluate(iterates.present);
+    iterates.refresh();
   }
   if (elastic_.is_on()) elastic_.leave();
   co_return status;
@@ -204,7 +206,8 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
     strict = co_await regularity.curves_upwards();
   }
   // With no higher terms, a flat direction leads to points that are as good, and no better.
-  if (nlp_.is_piecewise_quadratic() && (!strict || regularity.has_doubtful_pivot(known_minimum_))) {
+  if (nlp_.problem.piecewise_quadratic &&
+      (!strict || regularity.has_doubtful_pivot(known_minimum_))) {
     found_tie = co_await regularity.is_tie(strict);
   }
   if (strict || found_tie) co_return Status::kSuccess;
@@ -225,7 +228,7 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
 // large beside what its step can have changed.
 bool Sqp::last_qp_shows_minimum() const {
   if (!curvature_.is_exact() || curvature_.damping > 0 || iterates.last_step.length < 1 ||
-      elastic_.is_on() || !qp_solver_.factors_match_solution) {
+      elastic_.is_on() || !qp_solver_.factors_match_solution || nlp_.problem.has_bends) {
     return false;
   }
   // A row that was held with next to no force may hide a way down.
@@ -254,7 +257,7 @@ bool Sqp::last_qp_shows_minimum() const {
 
 Qp Sqp::qp() const {
   const Iterate& at = iterates.present;
-  const bool last = nlp_.is_piecewise_quadratic() || options_.rti || delicate_;
+  const bool last = nlp_.problem.piecewise_quadratic || options_.rti || delicate_;
   const Tolerances& tolerances = iterates.tolerances;
   qp_tolerance_.assign([&](int i) {
     return max(kQpShare * tolerances.row[i], kQpRounding * tolerances.row_size[i]);
@@ -330,6 +333,8 @@ bool Sqp::take_full_step() {
 // Returns whether that took the solver back to an earlier iterate.
 bool Sqp::stop_full_steps() {
   if (!watchdog_.retreat(iterates.present)) return false;
+  // Across kinks the KKT error jumps, so it says little of which iterate is safe.
+  if (nlp_.problem.has_kinks || nlp_.problem.has_bends) impasse_.copy_best_to(iterates.present);
   curvature_.reset(false);
   nlp_.evaluate(iterates.present);
   curvature_.linearise(iterates.present);
@@ -353,7 +358,7 @@ bool Sqp::is_acceptable(double length) {
 bool Sqp::is_delicate() const {
   const Iterate& at = iterates.present;
   const Units& units = iterates.units;
-  if (nlp_.is_piecewise_quadratic() || options_.rti ||
+  if (nlp_.problem.piecewise_quadratic || options_.rti ||
       !(nlp_.limits.may_conflict || elastic_.is_on()) ||
       units.largest_defect(nlp_, at) > kOnDynamics ||
       elastic_.largest_violation() > kNearlyFeasible) {

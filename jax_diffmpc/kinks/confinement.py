@@ -69,18 +69,10 @@ def _evaluator(graph: Graph, given: dict[int, ca.SX]) -> Callable[[int], ca.SX]:
     known = dict(given)
 
     def evaluate(node: int) -> ca.SX:
-        pending = [node]
-        while pending:
-            last = pending[-1]
-            if last in known:
-                pending.pop()
-            elif last in graph.leaves:
-                known[last] = graph.leaves[last]
-            elif missing := [n for n in graph.operands[last] if n not in known]:
-                pending += missing
-            else:
-                operands = [known[operand] for operand in graph.operands[last]]
-                known[last] = expression(graph.operations[last], operands)
+        for needed in graph.upstream(node, known.__contains__):
+            operands = [known[operand] for operand in graph.operands[needed]]
+            operation = graph.operations[needed]
+            known[needed] = expression(operation, operands) if operands else graph.leaves[needed]
         return known[node]
 
     return evaluate

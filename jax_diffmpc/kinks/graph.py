@@ -1,7 +1,7 @@
 """CasADi expressions as a graph of numbered nodes, in which equal expressions are one node."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import casadi as ca
@@ -25,6 +25,7 @@ class Graph:
         self.varies: list[bool] = []  # with the variables
         self.sloped: list[bool] = []  # and not just in steps
         self.leaves: dict[int, ca.SX] = {}
+        self.reach: list[int] = []  # see mark_reach
         self._known: dict[tuple[object, ...], int] = {}
         symbols = ca.vertcat(variables, parameters)
         self.variables: list[int] = []
@@ -98,6 +99,15 @@ class Graph:
                     return self.add(ca.OP_NEG, kept)
                 if operation == ca.OP_ADD and self.sloped[kept] and self._breaks_tie(kept, other):
                     return kept
+        if operation == ca.OP_IF_ELSE_ZERO and self.operations[b] == ca.OP_MUL:
+            # CasADi moves factors into a branch, which would give a relu a copy for each weight.
+            for factor, rest in (self.operands[b], self.operands[b][::-1]):
+                if (
+                    self.sloped[rest]
+                    and not self.varies[factor]
+                    and math.isfinite(self.samples[factor])
+                ):
+                    return self.add(ca.OP_MUL, factor, self.add(operation, a, rest))
         if operation == ca.OP_MUL and a == b:
             return self.add(ca.OP_SQ, a)
         if operation == ca.OP_NEG and self.operations[a] == ca.OP_NEG:
@@ -124,6 +134,24 @@ class Graph:
         sample = self.samples[node]
         is_usable = math.isfinite(sample) or self.is_constant(node)
         return sample if is_usable else 0.5 + (node * 0.618034) % 1
+
+    def upstream(self, node: int, is_known: Callable[[int], bool]) -> list[int]:
+        """The node and all that it needs, operands first, stopping short of known nodes."""
+        found, pending = set(), [node]
+        while pending:
+            if (last := pending.pop()) not in found and not is_known(last):
+                found.add(last)
+                pending += self.operands[last]
+        return sorted(found)
+
+    def mark_reach(self, sources: Sequence[int]) -> None:
+        """Gives each node's `reach` the bit 1 << k if the node depends on `sources[k]`."""
+        self.reach = reach = [0] * len(self.samples)
+        for index, source in enumerate(sources):
+            reach[source] |= 1 << index
+        for node, operands in enumerate(self.operands):
+            for operand in operands:
+                reach[node] |= reach[operand]
 
     @cached_property
     def readers(self) -> list[list[int]]:

@@ -54,22 +54,12 @@ def pivot_of(graph: Graph, switch: Switch) -> int:
     return switch.core
 
 
-def reach_masks(graph: Graph, pivots: list[int]) -> list[int]:
-    """For each node, a bit for each pivot that it depends on."""
-    masks = [0] * len(graph.samples)
-    for index, pivot in enumerate(pivots):
-        masks[pivot] |= 1 << index
-    for node, operands in enumerate(graph.operands):
-        for operand in operands:
-            masks[node] |= masks[operand]
-    return masks
-
-
-def survey(graph: Graph, switch: Switch, masks: list[int], bit: int) -> Finding:
+def survey(graph: Graph, switch: Switch, mask: int) -> Finding:
+    """`mask` is the bit of the switch's pivot in `graph.reach`."""
     total = Finding()
     for offset in _trial_offsets(graph, switch):
         for sign in (1.0, -1.0) if pivot_of(graph, switch) != switch.core else (1.0,):
-            finding = _Walk(graph, switch, masks, bit, offset, sign).run()
+            finding = _Walk(graph, switch, mask, offset, sign).run()
             total = Finding(max(total.kind, finding.kind), total.corners | finding.corners)
     if len(switch.offsets) == 1 or total.kind == Kind.ROUGH or not total.corners:
         return total
@@ -106,10 +96,8 @@ def _trial_offsets(graph: Graph, switch: Switch) -> list[float]:
 
 
 class _Walk:
-    def __init__(
-        self, graph: Graph, switch: Switch, masks: list[int], bit: int, offset: float, sign: float
-    ) -> None:
-        self._graph, self._switch, self._masks, self._bit = graph, switch, masks, bit
+    def __init__(self, graph: Graph, switch: Switch, mask: int, offset: float, sign: float) -> None:
+        self._graph, self._switch, self._mask = graph, switch, mask
         self._offset, self._is_ladder = offset, len(switch.offsets) > 1
         is_fixed = all(map(graph.is_constant, switch.offsets))
         start = _Reading((-sign * offset,) * 3, (sign, sign), is_fixed)
@@ -151,18 +139,16 @@ class _Walk:
         return Finding(Kind.KINK if lasting else Kind.SMOOTH, self._corners - self._absorbed)
 
     def _read(self, node: int) -> _Reading:
-        graph, readings, pending = self._graph, self._readings, [node]
-        while pending:
-            last = pending[-1]
-            if last in readings:
-                pending.pop()
-            elif not self._masks[last] >> self._bit & 1:
-                value = graph.typical(last)
-                readings[last] = _Reading((value,) * 3, is_plain=graph.is_constant(last))
-            elif missing := [n for n in graph.operands[last] if n not in readings]:
-                pending += missing
-            else:
-                readings[last] = self._compute(last)
+        graph, readings = self._graph, self._readings
+
+        def is_known(other: int) -> bool:
+            if other not in readings and not graph.reach[other] & self._mask:
+                values = (graph.typical(other),) * 3
+                readings[other] = _Reading(values, is_plain=graph.is_constant(other))
+            return other in readings
+
+        for needed in graph.upstream(node, is_known):
+            readings[needed] = self._compute(needed)
         return readings[node]
 
     def _compute(self, node: int) -> _Reading:

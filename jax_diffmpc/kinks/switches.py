@@ -62,16 +62,15 @@ class Lines:
                 stems[node] = stems[inner[0]]
 
     def of(self, node: int) -> Line:
-        pending = [node]
-        while pending:
-            last = pending[-1]
-            inner = () if self.stems[last] == last else self._graph.operands[last]
-            missing = [n for n in inner if self._graph.varies[n] and n not in self._lines]
-            if missing:
-                pending += missing
-            else:
-                self._lines[last] = (inner and self._peel(last)) or self._whole(last)
-                pending.pop()
+        graph = self._graph
+
+        def is_known(other: int) -> bool:
+            if graph.varies[other] and self.stems[other] == other:
+                self._lines[other] = self._whole(other)
+            return other in self._lines or not graph.varies[other]
+
+        for inner in graph.upstream(node, is_known):
+            self._lines[inner] = self._peel(inner) or self._whole(inner)
         return self._lines[node]
 
     def of_difference(self, a: int, b: int) -> Line:

@@ -36,7 +36,8 @@ class Model:
         kink_width: ca.SX | None = None,
     ) -> None:
         self.given_control = ca.SX(0, 1) if given_control is None else given_control
-        self.kink_width = kink_width
+        # A symbol if the model is rounded, zero if it has kinks as written, and otherwise empty.
+        self.kink_width = ca.SX(0, 1) if kink_width is None else kink_width
         self.segments = (_without_given_rows(segments[0]), *segments[1:])
         self.parameters = tuple(parameters)
         *self.first_stages, self.stages = accumulate((s.count for s in segments), initial=0)

@@ -8,6 +8,9 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+# Always zero. A comparison or a floor of a sum with it is known to hide no kink or jump.
+MARKED_ZERO = ca.SX.sym("zero")
+
 
 class Root(NamedTuple):
     """Unknowns that solve `residual = 0` within a stage. It may use earlier roots' unknowns.
@@ -53,19 +56,28 @@ class Rows:
     applies: np.ndarray  # of bools, (stages of the segment, kept rows)
 
 
-class Kinks(NamedTuple):
-    """A column for each field, with an entry a kink. kinks/pieces.py explains the symbols."""
+_NONE = ca.SX(0, 1)
 
-    values: ca.SX  # zero on the kink
-    sides: ca.SX  # 1 or -1
-    is_rounded: ca.SX  # the model is within the kink's rounding, where it is smooth
-    spacings: ca.SX  # to the next knot of a table, or zero
-    thresholds: ca.SX
-    crossings: ca.SX
-    lifted: int  # so many of the first crossings are controls of the QP
-    confinement: ca.SX  # see kinks/confinement.py. It depends on the parameters and on `applies`,
-    applies: ca.SX  # which has a symbol for each of the segment's own rows
-    marked_zero: ca.SX  # a symbol that tells the solver which steps are part of its own searches
+
+class KinkRows(NamedTuple):
+    """Columns with an entry for each kink that has a row. kinks/exact.py explains the symbols."""
+
+    values: ca.SX = _NONE  # zero on the kink
+    sides: ca.SX = _NONE  # 1 or -1
+    spacings: ca.SX = _NONE  # to the next knot of a table, or zero
+    thresholds: ca.SX = _NONE
+    crossings: ca.SX = _NONE
+    confinement: ca.SX = _NONE  # see kinks/confinement.py. It may depend on `applies`,
+    applies: ca.SX = _NONE  # which has a symbol for each of the segment's own rows
+    lifted: int = 0  # so many of the first crossings are controls of the QP
+
+
+class Bends(NamedTuple):
+    """Columns with an entry for each rounded kink. kinks/rounded.py explains the symbols."""
+
+    arguments: ca.SX  # between -1 and 1 within the rounding
+    densities: ca.SX  # of a table's knots along the argument, or zero
+    symbols: dict[str, ca.SX]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +91,9 @@ class Segment:
     next_state: ca.SX
     roots: tuple[Root, ...]
     rows: tuple[Rows, ...]
-    kinks: Kinks | None = None
+    kinks: KinkRows | None = None
+    bends: Bends | None = None
+    frozen: "Segment | None" = None  # the same with each bend replaced by its tangent
     is_rough: bool = False  # it has kinks or jumps besides those
 
     @property

@@ -2,7 +2,6 @@
 
 import functools
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -11,87 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_diffmpc.checks import describe
-from jax_diffmpc.kinks.restating import restated
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import Field, Port, input_ports, nlp_ports, phase_ports
+from jax_diffmpc.modeling.ports import Field, Port, nlp_ports, phase_ports
 from jax_diffmpc.native.engine import CASADI_LOCK, check_size
-from jax_diffmpc.nominal.guess import nominal_guess
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
 from jax_diffmpc.solution import NLPSolution, Solution
 from jax_diffmpc.solving.arguments import (
     as_array,
     as_guess,
     as_parameter,
-    as_real,
     as_smoothing,
-    output_type,
 )
 from jax_diffmpc.solving.log import Log
 from jax_diffmpc.solving.options import Options
-from jax_diffmpc.solving.program import Arrays, Program
+from jax_diffmpc.solving.program import Arrays
+from jax_diffmpc.solving.variants import FIRST_PARAMETER, KINK_WIDTH, TAU, X0, Variants
 from jax_diffmpc.status import SolveError
 from jax_diffmpc.version import stamped
-
-Layout = Callable[[Model], Any]
-
-_X0, _TAU, _KINK_WIDTH, _FIRST_PARAMETER = range(4)  # a Program's input ports
-
-
-class _Variant:
-    """The solver for one model. `layout` gives a model's solution, with a port for each array."""
-
-    def __init__(
-        self, problem: Any, stated: Model, model: Model, layout: Layout, options: Options
-    ) -> None:
-        self.program = Program(model, layout(model), options)
-        if options.nominal is not None:
-            # It gets the model as stated, whose tables are smaller if there are kinks.
-            ports = [*input_ports(stated), *jax.tree.leaves(layout(stated))]
-            solve_one = options.nominal.prepare(problem, stated)
-            self.program.use_nominal(nominal_guess(stated, ports, solve_one))
-        self.index = {port: index for index, port in enumerate(self.program.ports)}
-        self.solve = jax.jit(functools.partial(_solve, self.program))
-
-
-class _Variants:
-    """The solvers for a problem as stated, or with its first control given.
-
-    Rounding takes arithmetic that would slow down the calls that ask for none.
-    """
-
-    def __init__(self, problem: Any, stated: Model, layout: Layout, options: Options) -> None:
-        self._arguments = problem, stated, layout, options
-
-    @functools.cached_property
-    def as_written(self) -> _Variant:
-        problem, stated, layout, options = self._arguments
-        with CASADI_LOCK:
-            return _Variant(problem, stated, restated(stated, rounded=False), layout, options)
-
-    @functools.cached_property
-    def rounded(self) -> _Variant:
-        problem, stated, layout, options = self._arguments
-        with CASADI_LOCK:
-            model = restated(stated, rounded=True)
-            if model is stated:
-                return self.as_written
-            return _Variant(problem, stated, model, layout, options)
-
-    def for_inputs(self, inputs: Arrays) -> _Variant:
-        return self.rounded if _KINK_WIDTH in inputs else self.as_written
-
-
-def _prepare(program: Program, arrays: Arrays) -> Arrays:
-    """Also repeats a per-stage parameter that was given once."""
-    return {
-        index: jnp.broadcast_to(as_real(jnp.asarray(value)), program.ports[index].places.shape)
-        for index, value in arrays.items()
-    }
-
-
-def _solve(program: Program, inputs: Arrays, guess: Arrays) -> Any:
-    dtype = output_type([v for index, v in inputs.items() if index not in (_TAU, _KINK_WIDTH)])
-    return program.solve(_prepare(program, inputs), _prepare(program, guess), dtype)
 
 
 def _scalar_ports() -> dict[str, Any]:
@@ -103,16 +38,16 @@ def _scalar_ports() -> dict[str, Any]:
 @dataclass(frozen=True, eq=False)
 class _Solver(Options):
     def _inputs(self, problem: Any, params: Any, tau_min: Any, kink_width: Any) -> Arrays:
-        inputs = {_TAU: as_smoothing("tau_min", tau_min)}
+        inputs = {TAU: as_smoothing("tau_min", tau_min)}
         if not isinstance(kink_width, int | float) or kink_width != 0:
-            inputs[_KINK_WIDTH] = as_smoothing("kink_width", kink_width)
+            inputs[KINK_WIDTH] = as_smoothing("kink_width", kink_width)
         pairs = zip(problem._model.parameters, problem._match(params), strict=True)
-        for index, (parameter, value) in enumerate(pairs, _FIRST_PARAMETER):
+        for index, (parameter, value) in enumerate(pairs, FIRST_PARAMETER):
             if value is not None:
                 inputs[index] = as_parameter(parameter.leaf, value)
         return inputs
 
-    def _run(self, variant: _Variant, inputs: Arrays, guess: Arrays) -> Any:
+    def _run(self, variant: Variants, inputs: Arrays, guess: Arrays) -> Any:
         if self.on_failure != "raise":
             return variant.solve(inputs, guess)
         try:
@@ -148,7 +83,7 @@ class MPC(_Solver):
             )
         self._check_options()
         check_size(self.ocp._model)
-        _ = self._free.as_written
+        _ = self._free
 
     def __call__(
         self,
@@ -188,21 +123,22 @@ class MPC(_Solver):
         """Solves one problem as a call would, and returns the iteration log, to be printed."""
         solver = replace(self, on_failure="nan") if self.on_failure == "raise" else self
         horizons = [phase.horizon for phase in self._phases]
-        return _log(*solver._arguments(x0, params, guess, tau_min, u0, kink_width), horizons)
+        variant, inputs, start = solver._arguments(x0, params, guess, tau_min, u0, kink_width)
+        return variant.log(inputs, start, horizons)
 
     @property
     def _phases(self) -> tuple[OCP, ...]:
         return (self.ocp,) if isinstance(self.ocp, OCP) else tuple(self.ocp.phases)
 
     @functools.cached_property
-    def _free(self) -> _Variants:
-        return _Variants(self.ocp, self.ocp._model, self._layout, self)
+    def _free(self) -> Variants:
+        return Variants(self.ocp, self.ocp._model, self._layout, self)
 
     @functools.cached_property
-    def _pinned(self) -> _Variants:
+    def _pinned(self) -> Variants:
         with CASADI_LOCK:
             pinned = self.ocp._model.with_first_control_given()
-        return _Variants(self.ocp, pinned, self._layout, self)
+        return Variants(self.ocp, pinned, self._layout, self)
 
     def _layout(self, model: Model) -> Solution:
         phases, first = [], 0
@@ -215,17 +151,17 @@ class MPC(_Solver):
 
     def _arguments(
         self, x0: Any, params: Any, guess: Any, tau_min: Any, u0: Any, kink_width: Any
-    ) -> tuple[_Variant, Arrays, Arrays]:
+    ) -> tuple[Variants, Arrays, Arrays]:
         first = self._phases[0]
-        inputs = {_X0: as_array("x0", x0, (first.nx,))}
+        inputs = {X0: as_array("x0", x0, (first.nx,))}
         inputs |= self._inputs(self.ocp, params, tau_min, kink_width)
         if u0 is not None:
-            inputs[_FIRST_PARAMETER + len(self.ocp._model.parameters)] = as_array(
+            inputs[FIRST_PARAMETER + len(self.ocp._model.parameters)] = as_array(
                 "u0", u0, (first.nu,)
             )
-        variant = (self._free if u0 is None else self._pinned).for_inputs(inputs)
+        variant = self._free if u0 is None else self._pinned
 
-        layout = variant.program.layout
+        layout = variant.layout
         if isinstance(guess, Solution):
             parts = {name: getattr(guess, name) for name in ("x", "u", "multipliers")}
         elif isinstance(guess, tuple | list) and len(guess) == 2:
@@ -250,7 +186,7 @@ class NLPSolver(_Solver):
             raise TypeError(f"nlp must be an NLP, but got {describe(self.nlp)}.")
         self._check_options()
         check_size(self.nlp._model)
-        _ = self._free.as_written
+        _ = self._free
 
     def __call__(
         self, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0, kink_width: Any = 0.0
@@ -263,34 +199,30 @@ class NLPSolver(_Solver):
     ) -> Log:
         """Solves as a call would, and returns the iteration log, to be printed."""
         solver = replace(self, on_failure="nan") if self.on_failure == "raise" else self
-        return _log(*solver._arguments(params, guess, tau_min, kink_width), [])
+        variant, inputs, start = solver._arguments(params, guess, tau_min, kink_width)
+        return variant.log(inputs, start, [])
 
     @functools.cached_property
-    def _free(self) -> _Variants:
-        return _Variants(self.nlp, self.nlp._model, self._layout, self)
+    def _free(self) -> Variants:
+        return Variants(self.nlp, self.nlp._model, self._layout, self)
 
     def _layout(self, model: Model) -> NLPSolution:
         return NLPSolution(**nlp_ports(model), **_scalar_ports())
 
     def _arguments(
         self, params: Any, guess: Any, tau_min: Any, kink_width: Any
-    ) -> tuple[_Variant, Arrays, Arrays]:
+    ) -> tuple[Variants, Arrays, Arrays]:
         parts = {} if guess is None else {"z": guess}
         if isinstance(guess, NLPSolution):
             parts = {"z": guess.z, "multipliers": guess.multipliers}
         inputs = self._inputs(self.nlp, params, tau_min, kink_width)
-        variant = self._free.for_inputs(inputs)
-        return variant, inputs, _guess(variant, variant.program.layout, parts)
+        variant = self._free
+        return variant, inputs, _guess(variant, variant.layout, parts)
 
 
-def _guess(variant: _Variant, layout: Any, parts: dict[str, Any]) -> Arrays:
+def _guess(variant: Variants, layout: Any, parts: dict[str, Any]) -> Arrays:
     return {
         variant.index[port]: value
         for name, given in parts.items()
         for port, value in as_guess(f"guess's {name}", getattr(layout, name), given).items()
     }
-
-
-def _log(variant: _Variant, inputs: Arrays, guess: Arrays, horizons: list[int]) -> Log:
-    program = variant.program
-    return program.log(_prepare(program, inputs), _prepare(program, guess), horizons)

@@ -1,30 +1,8 @@
-"""Rounds kinks over a width w.
-
-A length n, such as |s| or a norm, is replaced below h = 8 w / 3 by the polynomial in n² that meets
-it at h with two derivatives. Its value at 0 is w.
-"""
+"""Recognises Euclidean norms, which have a kink at zero that no switch shows."""
 
 import casadi as ca
 
 from jax_diffmpc.kinks.graph import Graph
-
-REACH = 8 / 3
-
-
-def is_rounded(square: ca.SX, reach: ca.SX) -> ca.SX:
-    # The first test lets CasADi drop the whole branch where the width is known to be zero.
-    return ca.logic_and(reach > 0, square < reach**2)
-
-
-def rounded_length(square: ca.SX, reach: ca.SX) -> ca.SX:
-    inverse = 1 / reach
-    return 3 / 8 * reach + square * (3 / 4 * inverse - inverse**3 / 8 * square)
-
-
-def excess(argument: ca.SX, length: ca.SX, reach: ca.SX) -> ca.SX:
-    """What rounding adds to `length`, which is the absolute value of `argument`."""
-    square = argument**2
-    return ca.if_else(is_rounded(square, reach), rounded_length(square, reach) - length, 0)
 
 
 def norm_terms(graph: Graph, node: int) -> tuple[int, ...]:

@@ -1,0 +1,109 @@
+"""A segment's Lagrangian and its gradient, in symbols that are laid out as the native tables are."""
+
+import casadi as ca
+import numpy as np
+
+from jax_diffmpc.modeling.model import Model
+from jax_diffmpc.modeling.segment import MARKED_ZERO, Bends, KinkRows, Segment, uses
+
+
+class Lagrangian:
+    """`inputs` are the symbols of each table that a tape may read, and `iterate` is part of them."""
+
+    def __init__(self, model: Model, segment: Segment, first_crossing: int) -> None:
+        self.segment, self.first_crossing = segment, first_crossing
+        self.kinks = kinks = segment.kinks or KinkRows()
+        bends = segment.bends or Bends(ca.SX(0, 1), ca.SX(0, 1), {})
+        tangents = dict(bends.symbols)
+        # These are zero. The slopes in them are the prices of the kinks, or else of the bends.
+        self._zeros = tangents.pop("lifts", kinks.crossings)
+        own_rows, nx_next = segment.soft.size, segment.next_state.numel()
+        self.z = ca.vertcat(segment.u, ca.SX.sym("unused", model.nu - segment.u.numel()), segment.x)
+        self.parameters = {"shared": model.shared_symbols, "stage": model.stage_symbols}
+        self.iterate = {
+            "z": self.z,
+            "next_state": ca.SX.sym("next_state", nx_next),
+            "lambda": ca.SX.sym("lambda", segment.x.numel()),
+            "next_lambda": ca.SX.sym("next_lambda", nx_next),
+            "y": ca.SX.sym("y", segment.row_count),
+            "thresholds": ca.vertcat(ca.SX.sym("unused", own_rows), kinks.thresholds),
+            "roots": ca.SX(0, 1),
+            **tangents,
+        }
+        knots = bends.densities if segment.bends else kinks.spacings
+        next_state, kink_rows, sides, knots, arguments = self._through_roots(
+            segment.next_state, kinks.values, kinks.sides, knots, bends.arguments
+        )
+        self.inputs = {
+            **self.parameters,
+            "kink_width": model.kink_width if model.kink_width.is_symbolic() else ca.SX(0, 1),
+            "marked_zero": MARKED_ZERO,
+            "applies": kinks.applies if segment.kinks else ca.SX.sym("applies", own_rows),
+            **self.iterate,
+        }
+
+        # In a branch that is not taken a kink's value need not be finite, but has no multiplier.
+        y, own, pins = self.iterate["y"], self._guarded_rows(), ca.SX.zeros(kinks.lifted)
+        held = ca.if_else(y[own_rows : own_rows + kink_rows.numel(), 0] != 0, kink_rows, 0)
+        rows, held_rows = ca.vertcat(own, kink_rows, pins), ca.vertcat(own, held, pins)
+        self.cost, self.next_state, self.rows, self.held_rows, self.knots, self.arguments = (
+            self.at_zero(segment.cost.value, next_state, rows, held_rows, knots, arguments)
+        )
+        constraints = _dot(self.iterate["next_lambda"], next_state) + _dot(y, held_rows)
+        self.gradient, self.cost_prices = self._gradients(segment.cost.value)
+        self.constraint_gradient, constraint_prices = self._gradients(constraints)
+        self.stationarity = self.gradient + self.constraint_gradient
+        self.prices = self.cost_prices + constraint_prices
+        self.crossing_slopes = self._in_lifted(ca.vertcat(next_state, rows), sides)
+
+    def at_zero(self, *columns: ca.SX) -> list[ca.SX]:
+        """With the crossings and the lifts at their value."""
+        if self._zeros.is_empty():
+            return list(columns)
+        return ca.substitute(list(columns), [self._zeros], [ca.SX.zeros(self._zeros.shape)])
+
+    def _gradients(self, scalar: ca.SX) -> list[ca.SX]:
+        both = ca.densify(ca.gradient(ca.densify(scalar), ca.vertcat(self.z, self._zeros)))
+        return self.at_zero(*ca.vertsplit(both, [0, self.z.numel(), both.numel()]))
+
+    def _in_lifted(self, column: ca.SX, sides: ca.SX) -> ca.SX:
+        """The part of the Jacobian of the next state and the rows that is in the lifted crossings."""
+        slopes, count = ca.SX(column.numel(), self.z.numel()), self.kinks.lifted
+        if count:
+            lifted, column = self.kinks.crossings[:count], ca.SX(column)
+            first = column.numel() - count - sides.numel()
+            column[first : first + count] += sides[:count] * lifted
+            column[-count:] = lifted
+            (found,) = self.at_zero(ca.jacobian(column, lifted))
+            slopes[:, self.first_crossing : self.first_crossing + count] = ca.sparsify(found)
+        return slopes
+
+    def _through_roots(self, *columns: ca.SX) -> list[ca.SX]:
+        """Gives each root its dependence on the stage. csrc/model/roots.hpp says how."""
+        results = list(columns)
+        for root in reversed(self.segment.roots):
+            size = root.unknowns.numel()
+            inverse = ca.SX.sym("inverse", size, size)
+            step = root.unknowns - inverse @ root.residual
+            twice = ca.substitute(step, root.unknowns, step)
+            results = ca.substitute(results, [root.unknowns], [twice])
+            self.iterate["roots"] = ca.vertcat(
+                root.unknowns, ca.vec(inverse), self.iterate["roots"]
+            )
+        return results
+
+    def _guarded_rows(self) -> ca.SX:
+        """A nonlinear row is zero where it does not apply, as it may not be defined there."""
+        rows = self.segment.stacked(lambda rows: rows.value)
+        for index in np.flatnonzero(~self.segment.applies.all(axis=0)).tolist():
+            if not self.segment.applies[:, index].any():
+                rows[index] = 0
+            elif not ca.is_linear(rows[index], self.z) or uses(
+                rows[index], self.parameters["stage"]
+            ):
+                rows[index] = ca.if_else(self.inputs["applies"][index], rows[index], 0)
+        return rows
+
+
+def _dot(a: ca.SX, b: ca.SX) -> ca.SX:
+    return ca.dot(a, b) if a.numel() else ca.SX(0)
