@@ -177,11 +177,11 @@ def test_a_kink_on_a_bound(qp_solver):
     assert_near(solution.u, [[1 / 1.1]])
 
 
-def test_a_true_minimum_on_a_kink_succeeds_but_has_no_derivative(qp_solver):
+def test_a_true_minimum_at_the_start_succeeds(qp_solver):
     solution = nlp_solver(qp_solver, 1, lambda z, p: z**2 + ca.fabs(z))()
     assert_solved(solution)
-    assert solution.z[0] == 0
-    assert not solution.differentiable
+    assert abs(solution.z[0]) < 1e-11  # it is held there as a bound is
+    assert solution.differentiable
     # At its goal the guard hides the feedback gain.
     solution = dm.MPC(reaching(guarded), qp_solver=qp_solver)([1.0])
     assert_solved(solution)

@@ -38,7 +38,8 @@ class Graph:
         self.outputs = self._read(ca.Function("graph", [symbols], [ca.densify(outputs)], options))
 
     def _read(self, function: ca.Function) -> list[int]:
-        outputs, work = [0] * function.nnz_out(0), []
+        outputs = [0] * function.nnz_out(0)
+        work: list[int] = []
         for index in range(function.n_instructions()):
             operation, reads = function.instruction_id(index), function.instruction_input(index)
             if operation == ca.OP_OUTPUT:

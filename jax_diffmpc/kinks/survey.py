@@ -157,7 +157,7 @@ class _Walk:
         is_plain, is_member = a.is_plain and b.is_plain, node in self._switch.members
         if is_member:
             values, slopes = self._member(node, a, b)
-        elif passed := _passed_on(operation, a, b):
+        elif passed := _passed_on(operation, a, b) or self._unmasked(node, a, b):
             return passed._replace(is_plain=False)
         elif not (a.jumps or b.jumps or a.sources or b.sources):
             x, y = a.values[1], b.values[1]
@@ -187,6 +187,19 @@ class _Walk:
         if not bends:
             return _Reading((values[1],) * 3, (slopes[1],) * 2, is_plain)
         return _Reading((values[1],) * 3, slopes, is_plain, False, sources)
+
+    def _unmasked(self, node: int, a: _Reading, b: _Reading) -> _Reading | None:
+        """An operand that is not smooth, if the other is a mask that is zero just at this point."""
+        graph, operands = self._graph, self._graph.operands[node]
+        if graph.operations[node] not in (ca.OP_MUL, ca.OP_IF_ELSE_ZERO, ca.OP_AND):
+            return None
+        for mask, masked in ((operands[0], b), (operands[1], a)):
+            is_foreign = not graph.reach[mask] & self._mask and not graph.is_constant(mask)
+            if is_foreign and graph.typical(mask) == 0 and (masked.jumps or masked.sources):
+                return masked
+            if graph.operations[node] == ca.OP_IF_ELSE_ZERO:
+                break  # only its first operand is a mask
+        return None
 
     def _may_bend(self, node: int) -> bool:
         """Whether a node that is straight here may have a kink elsewhere."""

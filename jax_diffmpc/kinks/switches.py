@@ -132,6 +132,8 @@ def find_switches(graph: Graph, lines: Lines) -> list[Switch]:
     arguments = {}
     for node in graph.needed:
         operation, operands = graph.operations[node], graph.operands[node]
+        if operation == ca.OP_FLOOR and _is_scaled_to_be_whole(graph, *operands):
+            continue
         if operation in SWITCHING and any(graph.sloped[operand] for operand in operands):
             line = lines.of_difference(*operands) if operation in _OF_TWO else lines.of(*operands)
             if not graph.is_constant(line.offset) or math.isfinite(graph.samples[line.offset]):
@@ -150,6 +152,14 @@ def find_switches(graph: Graph, lines: Lines) -> list[Switch]:
         switch = switches.setdefault(key, Switch(line.core, {}, offsets))
         switch.members[node], switch.parities[node] = line, index % 2
     return list(switches.values())
+
+
+def _is_scaled_to_be_whole(graph: Graph, node: int) -> bool:
+    """Whether it is x * (1 + (a huge number or 0)), whose floor only drops the slope of x."""
+    nodes = [node]
+    for operation in (ca.OP_MUL, ca.OP_ADD, ca.OP_IF_ELSE_ZERO):
+        nodes = [n for m in nodes if graph.operations[m] == operation for n in graph.operands[m]]
+    return any(graph.is_constant(n) and graph.samples[n] > 2.0**900 for n in nodes)
 
 
 def _place(graph: Graph, line: Line) -> tuple[int, object]:

@@ -1,4 +1,4 @@
-"""A segment's Lagrangian and its gradient, in symbols that are laid out as the native tables are."""
+"""A segment's Lagrangian and its gradient, in symbols laid out as the native tables are."""
 
 import casadi as ca
 import numpy as np
@@ -8,7 +8,7 @@ from jax_diffmpc.modeling.segment import MARKED_ZERO, Bends, KinkRows, Segment, 
 
 
 class Lagrangian:
-    """`inputs` are the symbols of each table that a tape may read, and `iterate` is part of them."""
+    """`inputs` has the symbols of each table that a tape may read. `iterate` is part of it."""
 
     def __init__(self, model: Model, segment: Segment, first_crossing: int) -> None:
         self.segment, self.first_crossing = segment, first_crossing
@@ -67,7 +67,7 @@ class Lagrangian:
         return self.at_zero(*ca.vertsplit(both, [0, self.z.numel(), both.numel()]))
 
     def _in_lifted(self, column: ca.SX, sides: ca.SX) -> ca.SX:
-        """The part of the Jacobian of the next state and the rows that is in the lifted crossings."""
+        """The lifted crossings' columns of the Jacobian of the next state and the rows."""
         slopes, count = ca.SX(column.numel(), self.z.numel()), self.kinks.lifted
         if count:
             lifted, column = self.kinks.crossings[:count], ca.SX(column)

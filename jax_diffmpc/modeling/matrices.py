@@ -20,7 +20,7 @@ class Traits(NamedTuple):
 
 
 class Matrices:
-    """If the segment has bends, `stage` is that of its frozen twin. Hessians are upper triangles."""
+    """With bends, `stage` is that of the segment's frozen twin. Hessians are upper triangles."""
 
     def __init__(self, stage: Lagrangian) -> None:
         self._stage, z = stage, stage.z
@@ -57,7 +57,7 @@ class Matrices:
         own, of_bends = slopes[:split, :] + stage.crossing_slopes, slopes[split:, :]
 
         def curvature(weights: ca.SX) -> ca.SX:
-            # In a branch that is not taken a bend's slopes need not be finite, but it has no weight.
+            # In a branch that is not taken a bend's slopes may be infinite, but it has no weight.
             weighed = ca.diag(ca.if_else(weights != 0, weights, 0)) @ of_bends
             return (
                 ca.triu(of_bends.T @ weighed) if weights.numel() else ca.SX(*stage.z.shape[:1] * 2)

@@ -99,7 +99,7 @@ class MPC(_Solver):
 
         `params` has the structure of the problem's; what it leaves out keeps its default. `guess`
         is an earlier `Solution` or a pair `(x, u)`. `tau_min` smooths the inequalities. `u0` pins
-        the first control, so that `cost` is the action value. `kink_width` rounds the model's kinks.
+        the first control, so that `cost` is the action value. `kink_width` rounds kinks.
         """
         variant, inputs, start = self._arguments(x0, params, guess, tau_min, u0, kink_width)
         solution = self._run(variant, inputs, start)
