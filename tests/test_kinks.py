@@ -147,6 +147,15 @@ def test_smoothing_leaves_a_kink_sharp(qp_solver):
     assert abs(solution.z[0]) < 1e-8
 
 
+@pytest.mark.parametrize("term", [lambda x, u, p: abs(u[0]), lambda x, u, p: abs(x).sum()])
+def test_smoothing_beside_kinks_takes_few_factorisations(term, qp_solver):
+    mpc = dm.MPC(swing(term), qp_solver=qp_solver)
+    for x0 in states(6):
+        log = mpc.log(x0, tau_min=1e-3)
+        assert log.status == dm.Status.SUCCESS
+        assert max(line.factorisations for line in log.iterations) < 50
+
+
 @pytest.mark.parametrize(
     ("fn", "at_zero"),
     [

@@ -265,15 +265,17 @@ double InteriorPoint::barrier_after(double step_length) const {
   return sum_of(total) / members_;
 }
 
-// The mean product of the unsmoothed pairs.
+// The mean product of the unsmoothed pairs. Those at their least distance must not keep it up.
 double InteriorPoint::unsmoothed_barrier_after(const Qp& qp, double step_length) const {
   Vec total{}, count{};
   for (int k = 0; k < pair_count_; ++k) {
     const Pair pair = pairs_[k];
     for (int i = 0; i < pair.value.blocks; ++i) {
       const Mask counts = qp.limits.unsmoothed[i] * pair.dual[i] > 0;
-      total += only(counts, (pair.value[i] + step_length * pair.value_step[i]) *
-                                (pair.dual[i] + step_length * pair.dual_step[i]));
+      const Vec beyond_floor =
+          pair.value[i] + step_length * pair.value_step[i] - 2 * kLeastDistance * qp.tolerance[i];
+      total +=
+          only(counts, max(beyond_floor, 0) * (pair.dual[i] + step_length * pair.dual_step[i]));
       count += only(counts, splat(1));
     }
   }
