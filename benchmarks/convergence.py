@@ -1,16 +1,19 @@
 """Successes from a cold start with default settings, beside IPOPT and acados.
 
+On the problems with kinks, the peers get a smooth restatement.
 The peers' outcomes are kept in results/cache, so only the first run is slow.
 """
 
 import numpy as np
 
-from benchmarks.classics import CLASSICS
+from benchmarks.classics import CLASSICS, KINKED
 from benchmarks.classics.sampling import BATCH
 from benchmarks.harness import report
 from benchmarks.harness.ours import Ours
 from benchmarks.harness.outcome import SAME_COST, Outcome, compare_costs
 from benchmarks.peers import acados, acados_classics, ipopt
+
+PROBLEMS = CLASSICS | KINKED
 
 
 def summarise(name: str, ours: Outcome, reference: Outcome, rival: Outcome | None) -> report.Row:
@@ -37,7 +40,7 @@ def join(outcomes: tuple[Outcome | None, ...]) -> Outcome | None:
 
 def main() -> None:
     parser = report.command(__doc__, rounds=None)
-    parser.add_argument("--problems", nargs="+", choices=CLASSICS, default=list(CLASSICS))
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--batch", type=report.count, default=BATCH, help="instances a problem")
     parser.add_argument("--qp-solver", choices=("auto", "simd", "hpipm"), default="auto")
     parser.add_argument("--no-acados", action="store_true", help="leave acados out")
@@ -46,8 +49,10 @@ def main() -> None:
 
     rows, outcomes = [], []
     for name in report.progress(arguments.problems, "Convergence"):
-        benchmark = CLASSICS[name](batch=arguments.batch)
+        benchmark = PROBLEMS[name](batch=arguments.batch)
         ours = Ours(benchmark, threads=None, qp_solver=arguments.qp_solver).outcome()
+        if name in KINKED:
+            benchmark = KINKED[name](batch=arguments.batch, restated=True)
         setting, rival = (None, None) if arguments.no_acados else acados_classics.best(benchmark)
         outcomes.append((ours, ipopt.solve_cached(benchmark), rival))
         extra = {"acados's best": setting.name} if rival and rival.success.any() else {}

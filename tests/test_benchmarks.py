@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import problems
-from benchmarks.classics import CLASSICS
+from benchmarks.classics import CLASSICS, KINKED
 from benchmarks.harness import cache
 from benchmarks.harness.instances import take
 from benchmarks.harness.ours import Ours
@@ -22,6 +22,12 @@ def test_solves_what_ipopt_solves(name):
     assert np.flatnonzero(theirs.success & ~ours.success).tolist() == []
     # Local minima differ, but solvers that never met would not be solving the same problem.
     assert (compare_costs(ours, theirs) <= 0).any()
+
+
+@pytest.mark.parametrize("name", KINKED)
+def test_kinks_give_what_ipopt_finds_for_their_restatement(name):
+    ours, theirs = Ours(KINKED[name](SAMPLE)).outcome(), ipopt.solve(KINKED[name](SAMPLE, True))
+    assert compare_costs(ours, theirs).tolist() == [0] * SAMPLE
 
 
 def test_a_sample_is_the_start_of_the_full_batch():

@@ -6,7 +6,7 @@ batch is the first instances of a larger one.
 
 from collections.abc import Callable
 
-from benchmarks.classics import driving, flight, mechanisms, processes
+from benchmarks.classics import driving, flight, kinked, mechanisms, processes
 from benchmarks.problems import Benchmark
 
 CLASSICS: dict[str, Callable[..., Benchmark]] = {
@@ -28,5 +28,18 @@ CLASSICS: dict[str, Callable[..., Benchmark]] = {
         processes.economic_reactor,
         processes.fishing,
         processes.stiff_kinetics,
+    )
+}
+
+KINKED: dict[str, Callable[..., Benchmark]] = {
+    problem.__name__: problem
+    for problem in (
+        kinked.rendezvous,
+        kinked.l1_tracking,
+        kinked.heating,
+        kinked.saturated_pendulum,
+        kinked.battery,
+        kinked.wheel_speeds,
+        kinked.worst_tank,
     )
 }
