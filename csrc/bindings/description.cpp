@@ -44,6 +44,7 @@ SegmentDescription to_segment(const Value& segment) {
           .rows = segment["rows"].integer(),
           .kinks = segment["kinks"].integer(),
           .lifted = segment["lifted"].integer(),
+          .exact_kinks = segment["exact_kinks"].integer(),
           .bends = segment["bends"].integer(),
           .jacobian = to_rows<Entry>(segment["jacobian"]),
           .row_jacobian = to_rows<Entry>(segment["row_jacobian"]),

@@ -3,8 +3,7 @@
 // - Negations move outwards until a sum absorbs them.
 // - Division by a shared or stage-independent number becomes a product with its reciprocal.
 // - A finite factor that is the same at every stage moves out of a branch. CasADi moves it in,
-// which
-//   gives a relu a branch for each weight that follows it.
+//   which gives a relu a branch for each weight that follows it.
 // - The zero of a branch that is not taken stays zero when it is multiplied by infinity or NaN.
 //   Reverse-mode derivatives of `where(x > 0, sqrt(x), 0)` contain such products.
 #include "model/graph.hpp"

@@ -141,7 +141,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
 
   int first = 0, first_crossing = dims.nu;
   for (const SegmentDescription& given : descriptions) {
-    require(given.lifted >= 0 &&
+    require(given.lifted >= 0 && given.exact_kinks >= 0 && given.exact_kinks <= given.kinks &&
                 given.lifted <= std::min({given.kinks, given.nu, first_crossing}) &&
                 given.kinks <= std::int64_t(given.rows) - given.lifted,
             "A segment has kinks without their rows or controls.");
@@ -163,6 +163,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
     segment.rows = given.rows;
     segment.kinks = given.kinks;
     segment.lifted = given.lifted;
+    segment.exact_kinks = given.exact_kinks;
     segment.bends = given.bends;
     segment.first_crossing = std::exchange(first_crossing, first_crossing + given.lifted);
     segment.jacobian = given.jacobian;

@@ -36,7 +36,7 @@ using Pattern = std::vector<Entry>;
 // What Python says of a run of stages that share their functions.
 struct SegmentDescription {
   int count, nu, nx, rows;
-  int kinks, lifted, bends;
+  int kinks, lifted, exact_kinks, bends;
   Pattern jacobian, row_jacobian, hessian;   // the Hessian has row <= column
   Pattern bounds;                            // the rows that are just a variable, and that variable
   bool constant_jacobian, constant_hessian;  // the same at every stage and iterate
@@ -59,13 +59,13 @@ struct Segment {
   };
 
   // The model's own rows are followed by one for each kink, the lifted ones first, and then by a
-  // pin for each of those.
+  // pin for each of those. The QP knows the whole effect of the first `exact_kinks`.
   int first_kink() const { return first_pin() - kinks; }
   int first_pin() const { return rows - lifted; }
   int own_controls() const { return nu - lifted; }
 
   int first, count, nu, nx, next_nx, rows;
-  int kinks, lifted, first_crossing, bends;
+  int kinks, lifted, exact_kinks, first_crossing, bends;
   Pattern jacobian, row_jacobian, hessian, bounds, weights;
   std::vector<WeightTerm> weight_terms;
   std::vector<std::pair<int, int>> overlaps;  // pairs of rows that are the same variable

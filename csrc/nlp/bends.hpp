@@ -28,8 +28,7 @@ class Bends {
   enum class Curvature {
     kExact,
     kForStep,
-    kCertain,  // none for a bend that the iterate may be outside of, for all that the tolerance
-               // says
+    kCertain,  // none for a bend that the iterate is within the tolerance of leaving
   };
 
   Bends(const Problem& problem, Evaluator& evaluator, Arena& arena);

@@ -3,12 +3,10 @@
 // A step d that takes a kink's value s by e beyond zero adds 2 e to the linearisation of |s|. The
 // QP accounts for that in one of two ways.
 //
-// - The row is soft, with the kink's price for its weight. That is exact if the kink reaches
-// nothing
-//   but the cost. Otherwise the last multipliers stand in for its effect on dynamics and rows. Past
-//   a table's knot lie more like it, for which the weight keeps growing.
-// - The kink is *lifted*: e >= 0 is a control, with its own columns in the Jacobians, and the row
-// is
+// - The row is soft, with the kink's price for its weight. That is exact if the kink reaches only
+//   the cost. Otherwise the last multipliers stand in for its effect on dynamics and rows. Past a
+//   table's knot lie more like it, for which the weight keeps growing.
+// - The kink is *lifted*: e >= 0 is a control, with its own columns in the Jacobians. The row is
 //   side * (s + s' d) + e >= 0. That is exact wherever the QP wants e as small as it can be. Where
 //   it turns out to want more, the kink is concave, and its e is *shut*: held at zero with no row.
 //

@@ -49,14 +49,14 @@ double Filter::price_of_infeasibility(const Iterate& iterate) const {
   return price;
 }
 
-double Filter::merit(const Iterate& iterate, double tau) const {
+Standing Filter::standing(const Iterate& iterate, double tau) const {
   constexpr double kMargin = 10;
   Vec of_rows{};
   for (int i = 0; i < iterate.y.blocks; ++i)
     of_rows = max(abs(iterate.y[i]) * units_.row[i], of_rows);
   const double price = std::max({price_of_infeasibility(iterate), max_of(of_rows), units_.energy});
   const auto [objective, infeasibility] = measure(iterate, tau);
-  return objective + kMargin * price * infeasibility;
+  return {objective, infeasibility, kMargin * price};
 }
 
 double Filter::slope(const Iterate& iterate, const Direction& step) const {

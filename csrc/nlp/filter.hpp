@@ -6,6 +6,18 @@
 
 namespace diffmpc {
 
+// How good an iterate is. The price of its infeasibility errs on the high side.
+struct Standing {
+  double merit() const { return objective + price * infeasibility; }
+  // By how much its merit is the lower, with one price for both.
+  double lead_over(const Standing& other) const {
+    return other.objective - objective +
+           std::max(price, other.price) * (other.infeasibility - infeasibility);
+  }
+
+  double objective = kInfinity, infeasibility = 0, price = 0;
+};
+
 class Filter {
  public:
   Filter(const Nlp& nlp, const Units& units) : nlp_(nlp), units_(units) {}
@@ -26,8 +38,7 @@ class Filter {
   double objective(const Iterate& iterate, double tau) const {
     return measure(iterate, tau).objective;
   }
-  // The objective, and more than it would cost to make the iterate feasible.
-  double merit(const Iterate& iterate, double tau) const;
+  Standing standing(const Iterate& iterate, double tau) const;
 
   bool made_less_feasible() const { return last_.infeasibility >= start_.infeasibility; }
   // What the objective's linear model promises for the whole step.

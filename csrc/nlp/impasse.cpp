@@ -3,15 +3,15 @@
 namespace diffmpc {
 namespace {
 
-// So many steps must halve the KKT error, or add this share to what the merit has fallen by.
-constexpr int kPatience = 12;
+// So many steps must halve the KKT error, or lower the objective or the merit by this share of what
+// they have fallen by. Less is asked after a huge fall.
+constexpr int kPatience = 15;
 constexpr double kErrorGain = 0.5, kMeritGain = 1e-2;
 // A line search that failed has tried no step shorter than this.
 constexpr double kShortestLength = 1e-3;
-// In units: the stretch to which a jump is narrowed down, and how many times more than that a
-// residual must change over it.
-constexpr double kNarrow = 1e-7, kAbrupt = 1e3;
-constexpr int kMaxHalvings = 40;
+// A jump is narrowed down so often, and is then so many times steeper than the whole stretch.
+constexpr int kHalvings = 20;
+constexpr double kAbrupt = 30;
 
 }  // namespace
 
@@ -25,61 +25,72 @@ Impasse::Impasse(Nlp& nlp, Iterates& iterates, const Filter& filter, Arena& aren
 
 void Impasse::begin() {
   best_->copy(iterates_.present);
-  best_merit_ = marked_merit_ = marked_error_ = first_merit_ = lowest_lately_ = kInfinity;
+  first_ = filter_.standing(iterates_.present, 0);
+  of_best_ = {};
+  marks_ = {};
   fruitless_ = 0;
 }
 
 bool Impasse::record_step(bool searched) {
-  if (!searched) marked_merit_ = marked_error_ = kInfinity;
-  const double merit = filter_.merit(iterates_.present, 0), error = iterates_.error.scaled;
-  if (first_merit_ == kInfinity) first_merit_ = iterates_.present.cost;
-  lowest_lately_ = searched ? std::min(lowest_lately_, merit) : kInfinity;
-  if (merit < best_merit_) {
-    best_merit_ = merit;
+  const Standing now = filter_.standing(iterates_.present, 0);
+  if (now.lead_over(of_best_) > 0) {
+    of_best_ = now;
     best_->copy(iterates_.present);
   }
-  const double scale = std::min(std::fabs(first_merit_ - lowest_lately_), iterates_.units.energy);
-  const bool gains =
-      error < kErrorGain * marked_error_ || lowest_lately_ < marked_merit_ - kMeritGain * scale;
-  if (gains || ++fruitless_ == kPatience) {
-    marked_error_ = searched ? std::min(marked_error_, error) : kInfinity;
-    marked_merit_ = lowest_lately_;
+  if (!searched) return false;  // full steps have their watchdog
+  const double of_merit = std::min(std::fabs(of_best_.lead_over(first_)), iterates_.units.energy);
+  const double of_objective =
+      std::min(first_.objective - of_best_.objective, std::fabs(of_best_.objective));
+  const double gain = kMeritGain * std::max(of_merit, of_objective);
+  auto mark = [&](bool gains, auto& marked, const auto& value) {
+    if (!gains) return;
+    marked = value;
     fruitless_ = 0;
-    return !gains;
-  }
-  return false;
+  };
+  ++fruitless_;
+  mark(iterates_.error.scaled < kErrorGain * marks_.error, marks_.error, iterates_.error.scaled);
+  mark(now.objective < marks_.objective - gain, marks_.objective, now.objective);
+  mark(now.lead_over(marks_.standing) > gain, marks_.standing, now);
+  return fruitless_ >= kPatience;
 }
 
 bool Impasse::evaluate_at(double length, const Direction& step, Iterate& out) {
   out.copy(iterates_.present);
   out.z.add(length, step.z);
+  // A kink that the QP accounts for in full is not what holds the steps up, so it keeps its side.
+  for (const Segment& segment : nlp_.problem.segments) {
+    for (int index = 0; index < segment.exact_kinks; ++index) {
+      double* const thresholds = out.thresholds.row(segment.first_kink() + index) + segment.first;
+      for (int k = 0; k < segment.count; ++k) thresholds[k] *= kInfinity;
+    }
+  }
   return nlp_.evaluate(out, &iterates_.present);
 }
 
-// Bisection keeps the half over which the residuals change more. A smooth change halves each time.
 bool Impasse::blocks(const Direction& step) {
-  const Units& units = iterates_.units;
-  double size = 0;
-  for (int j = 0; j < nlp_.problem.dims.nz(); ++j) {
-    const double move = largest_in_row(step.z.row(j), nlp_.problem.dims.stages);
-    size = std::max(size, move * units.inverse_variable[j]);
-  }
+  return jumps(&Units::Change::values, step) || jumps(&Units::Change::slopes, step);
+}
+
+// Bisection keeps the half over which there is more change. A smooth change halves each time.
+bool Impasse::jumps(double Units::Change::* kind, const Direction& step) {
+  auto change = [&](const Iterate& a, const Iterate& b) {
+    return iterates_.units.largest_change(nlp_, a, b).*kind;
+  };
   // From the last iterate to the shortest trial that was refused.
   const double length = iterates_.last_step.length;
   from_ = -length;
   to_ = std::max(3 * length, kShortestLength);
   Iterate &near = iterates_.trial, &middle = *middle_, &far = *far_;
   if (!evaluate_at(from_, step, near) || !evaluate_at(to_, step, far)) return false;
-  for (int halving = 0; halving < kMaxHalvings && (to_ - from_) * size > kNarrow; ++halving) {
+  const double if_even = std::ldexp(change(near, far), -kHalvings);
+  for (int halving = 0; halving < kHalvings; ++halving) {
     const double centre = (from_ + to_) / 2;
     if (!evaluate_at(centre, step, middle)) return false;
-    const bool is_nearer =
-        units.largest_change(nlp_, near, middle) > units.largest_change(nlp_, middle, far);
+    const bool is_nearer = change(near, middle) > change(middle, far);
     (is_nearer ? to_ : from_) = centre;
     std::swap(is_nearer ? far : near, middle);
   }
-  const double noise = std::max(kAbrupt * (to_ - from_) * size, iterates_.tolerances.stated);
-  return units.largest_change(nlp_, near, far) > noise;
+  return change(near, far) > std::max(kAbrupt * if_even, iterates_.tolerances.stated);
 }
 
 // Each function's value and its slope along the step count as they do in the Lagrangian.

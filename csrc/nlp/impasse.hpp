@@ -17,7 +17,7 @@ class Impasse {
   bool is_possible() const { return best_.has_value(); }
 
   // To be called at a start, and after each step. The second returns whether many line searches
-  // have passed without a gain in the objective, the feasibility or the KKT error.
+  // have passed without a gain in the KKT error, the objective or the merit.
   void begin();
   bool record_step(bool searched);
 
@@ -31,6 +31,7 @@ class Impasse {
   void copy_best_to(const Iterate& iterate) const { iterate.copy(*best_); }
 
  private:
+  bool jumps(double Units::Change::* kind, const Direction& step);
   // Evaluates `out` at that multiple of the step from the present iterate, with its multipliers.
   bool evaluate_at(double length, const Direction& step, Iterate& out);
 
@@ -38,8 +39,12 @@ class Impasse {
   Iterates& iterates_;
   const Filter& filter_;
   std::optional<Iterate> best_, middle_, far_;
-  double best_merit_ = 0, marked_merit_ = 0, marked_error_ = 0, first_merit_ = 0,
-         lowest_lately_ = 0;
+  Standing first_, of_best_;
+  // What each of the three measures was when it last gained, since the line searches began.
+  struct Marks {
+    double error = kInfinity, objective = kInfinity;
+    Standing standing;
+  } marks_;
   int fruitless_ = 0;
   double from_ = 0, to_ = 0;  // the multiples of the step between which the jump lies
 };

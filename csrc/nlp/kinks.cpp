@@ -91,7 +91,9 @@ bool Kinks::prices_are_wrong() {
     trial.mu[1][i] = turns ? only(above, mu) : trial.mu[1][i];
   }
   const double allowed = std::max(kMismatch, kSlackOfTolerance * iterates_.tolerances.stated);
-  return !nlp_.evaluate(trial, &present) || units_.largest_change(nlp_, present, trial) > allowed;
+  if (!nlp_.evaluate(trial, &present)) return true;
+  const auto [of_values, of_slopes] = units_.largest_change(nlp_, present, trial);
+  return std::max(of_values, of_slopes) > allowed;
 }
 
 bool Kinks::cast_doubt_on_minimum() {

@@ -37,7 +37,8 @@ bool Pieces::settle(const Iterate& iterate, const Table* opposite) const {
   for (int i = 0; i < is_kink.blocks; ++i) {
     const Mask kink = is_kink[i] > 0, free = kink & (confinement[i] == 0);
     const Vec value = iterate.rows[i], threshold = iterate.thresholds[i];
-    const Mask in_reach = abs(value)<kOutOfReach, above = value> threshold;
+    const Mask in_reach = abs(value) < kOutOfReach;
+    const Mask above = value > threshold;
     const Mask priced = free & in_reach & (abs(iterate.prices[i]) < kInfinity);
     iterate.prices[i] = priced ? iterate.prices[i] : only(kink, splat(kNoPrice));
     iterate.rows[i] = only(in_reach | ~kink, value);

@@ -95,7 +95,7 @@ double Units::largest_defect(const Nlp& nlp, const Iterate& iterate) const {
   return defect;
 }
 
-double Units::largest_change(const Nlp& nlp, const Iterate& a, const Iterate& b) const {
+Units::Change Units::largest_change(const Nlp& nlp, const Iterate& a, const Iterate& b) const {
   const Dimensions& dims = nlp.problem.dims;
   auto change_in = [&](Table Iterate::* table, int row) {
     const double *const left = (a.*table).row(row), *const right = (b.*table).row(row);
@@ -103,9 +103,9 @@ double Units::largest_change(const Nlp& nlp, const Iterate& a, const Iterate& b)
         dims.stages, [=](int k) { return abs(load(left + k) - load(right + k)); },
         [](Vec x, Vec y) { return max(x, y); });
   };
-  double change = std::fabs(a.cost - b.cost) / energy;
+  double change = std::fabs(a.cost - b.cost) / energy, of_slopes = 0;
   for (int j = 0; j < dims.nz(); ++j) {
-    change = std::max(change, change_in(&Iterate::stationarity, j) * variable[j] / energy);
+    of_slopes = std::max(of_slopes, change_in(&Iterate::stationarity, j) * variable[j] / energy);
     if (j < dims.nu) continue;
     change = std::max(change, change_in(&Iterate::defect, j - dims.nu) * inverse_variable[j]);
   }
@@ -114,7 +114,7 @@ double Units::largest_change(const Nlp& nlp, const Iterate& a, const Iterate& b)
     const Vec difference = abs(a.rows[i] - b.rows[i]) * inverse_row[i];
     of_rows = max(only(~nlp.is_kink(i), difference), of_rows);
   }
-  return std::max(change, max_of(of_rows));
+  return {std::max(change, max_of(of_rows)), of_slopes};
 }
 
 Tolerances::Tolerances(const Problem& problem, double tolerance, Arena& arena)

@@ -32,8 +32,11 @@ struct Units {
   void set(const Nlp& nlp, const Iterate& iterate, double new_energy);
 
   double largest_defect(const Nlp& nlp, const Iterate& iterate) const;
-  // Of the cost, or of a residual or row, between two evaluated iterates.
-  double largest_change(const Nlp& nlp, const Iterate& a, const Iterate& b) const;
+  // Between two evaluated iterates: of the cost, a defect or a row, and of the stationarity.
+  struct Change {
+    double values, slopes;
+  };
+  Change largest_change(const Nlp& nlp, const Iterate& a, const Iterate& b) const;
 
   double energy = 0;
   double *variable, *inverse_variable;

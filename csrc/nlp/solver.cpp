@@ -71,20 +71,19 @@ Task<Status> Solver::solve(bool guessed) {
 Task<bool> Solver::attempt(Sqp::Strategy strategy, int limit) {
   const Status status = co_await sqp.run(strategy, limit);
   const bool solved = status == Status::kSuccess;
-  if (solved || !status_ ||
-      std::pair(rank(status), -badness(status)) > std::pair(rank(*status_), -badness_)) {
-    record(status);
-  }
+  if (solved || !status_ || is_more_telling(status)) record(status);
   co_return solved;
 }
 
-// At a kink the residual says nothing of how good a point is.
-double Solver::badness(Status status) const {
-  return status == Status::kNotSmooth ? sqp.merit() : residual_of(sqp.iterates.error);
+bool Solver::is_more_telling(Status failure) const {
+  if (rank(failure) != rank(*status_)) return rank(failure) > rank(*status_);
+  // At a kink the residual says nothing of how good a point is.
+  return failure == Status::kNotSmooth ? sqp.standing().lead_over(standing_) > 0
+                                       : residual_of(sqp.iterates.error) < residual;
 }
 
 void Solver::record(Status status) {
-  badness_ = badness(status);
+  if (status == Status::kNotSmooth) standing_ = sqp.standing();
   status_ = status;
   residual = residual_of(sqp.iterates.error);
   energy_ = sqp.iterates.tolerances.energy;
@@ -187,7 +186,7 @@ Task<bool> Solver::leave_kinks(int limit) {
     Status status = co_await sqp.run(kLocal, std::min(limit, sqp.iterations + kTrialIterations));
     const bool better = status == Status::kSuccess
                             ? sqp.objective() + sqp.uncertainty() < aim
-                            : status != Status::kNotFinite && sqp.merit() < aim;
+                            : status != Status::kNotFinite && sqp.standing().merit() < aim;
     if (!better) {
       restore_kept();
       ++fruitless;

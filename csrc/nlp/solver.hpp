@@ -25,7 +25,7 @@ class Solver {
 
  private:
   Task<bool> attempt(Sqp::Strategy strategy, int limit);
-  double badness(Status status) const;
+  bool is_more_telling(Status failure) const;
   void record(Status status);
   Task<bool> solve_cold(int limit);
   Task<bool> solve_nearby(int limit);
@@ -39,7 +39,8 @@ class Solver {
   Iterate kept_;  // the best of the attempts
   double* sizes_;
   std::optional<Status> status_;
-  double energy_ = 0, badness_ = 0;
+  double energy_ = 0;
+  Standing standing_;  // of a result that is not smooth
   bool tie_ = false, tried_nudges_ = false, first_state_nudged_ = false;
 };
 

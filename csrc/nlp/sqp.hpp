@@ -28,10 +28,9 @@ class Sqp {
   // From `iterates.present`, until `iterations` reaches `limit` at most.
   Task<Status> run(Strategy strategy, int limit);
 
-  // At the present iterate. The second adds a price for its infeasibility that errs on the high
-  // side.
+  // At the present iterate.
   double objective() const { return filter_.objective(iterates.present, iterates.smoothing()); }
-  double merit() const { return filter_.merit(iterates.present, iterates.smoothing()); }
+  Standing standing() const { return filter_.standing(iterates.present, iterates.smoothing()); }
   // How far the objective of a converged iterate may be from the exact solution's.
   double uncertainty() const;
 

@@ -85,8 +85,8 @@ class _ExactPieces(Pieces):
         in_dynamics = reached(segment.next_state, *(root.homotopy for root in segment.roots))
         in_rows = reached(segment.stacked(lambda rows: rows.value), *values) & ~in_dynamics
         lifted = in_rows & (in_rows.sum() <= _MOST_LIFTED)
-        free = list(self._crossings)
-        kinks = [free[index] for index in np.argsort(~lifted, stable=True)]
+        free, exact = list(self._crossings), lifted | ~(in_rows | in_dynamics)
+        kinks = [free[index] for index in np.lexsort((~exact, ~lifted))]
         return KinkRows(
             values=ca.vertcat(*(self.place(kink).value for kink in kinks)),
             sides=2 * ca.vertcat(*map(self.is_above, kinks)) - 1,
@@ -96,4 +96,5 @@ class _ExactPieces(Pieces):
             confinement=ca.vertcat(*map(strays.get, kinks)),
             applies=applies,
             lifted=int(lifted.sum()),
+            exact=int(exact.sum()),
         )

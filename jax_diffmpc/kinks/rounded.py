@@ -46,14 +46,14 @@ class _Bend(NamedTuple):
     is_above: ca.SX
     addition: ca.SX
     symbols: dict[str, ca.SX]
-    density: ca.SX = ca.SX(0)  # a table's knots, for each unit of t
+    density: ca.SX = ca.SX(0)  # the mean curvature that a long step meets
 
 
 class _Bending(Pieces):
     def __init__(self, graph: Graph, kinks: list[Kink], reach: ca.SX) -> None:
         super().__init__(graph, kinks)
         self._reach = reach
-        self.bends: dict[tuple[Kink, int], _Bend] = {}
+        self.bends: dict[tuple[Kink | None, int], _Bend] = {}
 
     @abstractmethod
     def _bend_at(self, argument: ca.SX) -> _Bend:
@@ -81,12 +81,17 @@ class _Bending(Pieces):
 
     def _build(self, node: int) -> ca.SX:
         result = super()._build(node)
-        if terms := [self[term] for term in norm_terms(self._graph, node)]:
-            square = (
-                terms[0] if len(terms) == 1 else terms[0] ** 2 + terms[1] ** 2
-            ) / self._reach**2
-            return ca.if_else(_is_within_reach(square), self._reach * _length(square), result)
-        return result
+        terms = [self[term] for term in norm_terms(self._graph, node)]
+        if not terms:
+            return result
+        square = (terms[0] if len(terms) == 1 else terms[0] ** 2 + terms[1] ** 2) / self._reach**2
+        is_within = _is_within_reach(square)
+        # Further out a norm is straight along its argument, so a long step would leap over zero.
+        # This bend is never within reach, and only gives such a step the curvature 1 / t.
+        outside = ca.sqrt(ca.if_else(is_within, 1, square))
+        bend = self.bends[None, node] = self._bend_at(outside)._replace(density=1 / outside)
+        rounded = ca.if_else(is_within, self._reach * _length(square), result)
+        return rounded + self._reach * bend.addition
 
     def listed(self) -> Bends:
         bends = list(self.bends.values())

@@ -26,6 +26,7 @@ class SegmentDescription(NamedTuple):
     rows: int
     kinks: int
     lifted: int
+    exact_kinks: int
     bends: int
     jacobian: np.ndarray
     row_jacobian: np.ndarray
@@ -138,6 +139,7 @@ class _Stage:
             segment.row_count,
             kinks=stage.kinks.values.numel(),
             lifted=segment.lifted,
+            exact_kinks=stage.kinks.exact,
             bends=stage.arguments.numel(),
             bounds=self._bounds(),
             values=self._values(),

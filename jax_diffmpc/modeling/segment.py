@@ -70,13 +70,14 @@ class KinkRows(NamedTuple):
     confinement: ca.SX = _NONE  # see kinks/confinement.py. It may depend on `applies`,
     applies: ca.SX = _NONE  # which has a symbol for each of the segment's own rows
     lifted: int = 0  # so many of the first crossings are controls of the QP
+    exact: int = 0  # those, and the next few, which reach nothing but the cost
 
 
 class Bends(NamedTuple):
     """Columns with an entry for each rounded kink. kinks/rounded.py explains the symbols."""
 
     arguments: ca.SX  # between -1 and 1 within the rounding
-    densities: ca.SX  # of a table's knots along the argument, or zero
+    densities: ca.SX  # more curvature for a long step, as past a table's knots
     symbols: dict[str, ca.SX]
 
 
