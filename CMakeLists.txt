@@ -54,11 +54,13 @@ add_library(common OBJECT
   csrc/batch/batch.cpp
   csrc/batch/kernel.cpp
   csrc/batch/machine.cpp
+  csrc/batch/sums.cpp
   csrc/batch/thread_pool.cpp
   csrc/bindings/description.cpp
   csrc/bindings/ffi.cpp
   csrc/bindings/python.cpp
   csrc/bindings/serial.cpp
+  csrc/model/array_notation.cpp
   csrc/model/graph.cpp
   csrc/model/inspection.cpp
   csrc/model/operations.cpp
@@ -77,6 +79,8 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/batch/lane.cpp
     csrc/batch/worker.cpp
     csrc/bindings/module.cpp
+    csrc/model/alone.cpp
+    csrc/model/array_kernels.cpp
     csrc/model/evaluator.cpp
     csrc/model/interpreter.cpp
     csrc/model/roots.cpp

@@ -1,5 +1,6 @@
 """The problem classes. Stating one calls its functions once, so mistakes show at once."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
@@ -8,8 +9,9 @@ import casadi as ca
 import cloudpickle
 
 from jax_diffmpc.checks import check_callable, check_choice, check_count, describe
-from jax_diffmpc.modeling.functions import Scope, StatedFunction
-from jax_diffmpc.modeling.model import Model, Parameter
+from jax_diffmpc.modeling.derived import Parameter, derived_parameters
+from jax_diffmpc.modeling.functions import Scope, StatedFunction, unrolling
+from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Segment
 from jax_diffmpc.modeling.statement import SegmentBuilder
 from jax_diffmpc.problems.integrators import Integrator
@@ -41,6 +43,18 @@ class _Problem:
         """A call's value for each of the model's parameters, or None for its default."""
         values = self._parameters.match(params)
         return values + [None] * (len(self._model.parameters) - len(values))
+
+    @functools.cached_property
+    def _unrolled(self) -> Any:
+        """The same problem in scalars alone, for solvers that take it from CasADi."""
+        has_all = all(p.symbols.numel() == p.leaf.size for p in self._model.parameters)
+        if has_all and not self._model.derived:
+            return self
+        with unrolling():
+            return self._stated_again()
+
+    def _stated_again(self) -> Any:
+        return replace(self)  # type: ignore[type-var]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # cloudpickle carries lambdas, which pickle cannot.
@@ -113,7 +127,7 @@ class OCP(_Problem):
         last.add_constraints("terminal_constraints", self.terminal_constraints)
 
         segments = (running.build(), last.build())
-        self._set(_scope=scope, _segments=segments, _model=Model(segments, _parameters_of(scope)))
+        self._set(_scope=scope, _segments=segments, _model=_model_of(scope, segments))
         self._set(_stated=((scope, tuple(scope.functions.values())),))
 
     def _declare_stage_data(self) -> Parameters | None:
@@ -156,6 +170,7 @@ class MultiPhaseOCP(_Problem):
 
         segments: list[Segment] = []
         parameters: list[Parameter] = []
+        derived: list[Parameter] = []
         stated = []
         for index, phase in enumerate(phases):
             if any(phase is earlier for earlier in phases[:index]):
@@ -169,9 +184,14 @@ class MultiPhaseOCP(_Problem):
                 if transitions[index] is not None:
                     functions += (scope.functions[f"transitions[{index}]"],)
             stated.append((scope, functions))
-            parameters += _parameters_of(scope, sum(segment.count for segment in segments))
+            first_stage = sum(segment.count for segment in segments)
+            parameters += scope.parameters(first_stage)
+            derived += derived_parameters(scope.store, first_stage)
             segments += [running, last]
-        self._set(_model=Model(segments, parameters), _stated=tuple(stated))
+        self._set(_model=Model(segments, parameters, derived), _stated=tuple(stated))
+
+    def _stated_again(self) -> Any:
+        return replace(self, phases=[replace(phase) for phase in self.phases])
 
     @property
     def params(self) -> tuple[Any, ...]:
@@ -214,7 +234,7 @@ class NLP(_Problem):
         stage.set_cost(self.objective, "objective")
         stage.add_bounds("bounds", z, self.bounds)
         stage.add_constraints("constraints", self.constraints)
-        self._set(_model=Model([stage.build()], _parameters_of(scope)))
+        self._set(_model=_model_of(scope, [stage.build()]))
         self._set(_stated=((scope, tuple(scope.functions.values())),))
 
 
@@ -226,8 +246,8 @@ def _constraints(name: str, constraints: Any) -> tuple[Constraint, ...]:
     return tuple(constraints)
 
 
-def _parameters_of(scope: Scope, first_stage: int = 0) -> list[Parameter]:
-    return [Parameter(leaf, scope.symbols[leaf], first_stage) for leaf in scope.leaves]
+def _model_of(scope: Scope, segments: Sequence[Segment]) -> Model:
+    return Model(segments, scope.parameters(), derived_parameters(scope.store))
 
 
 def _transition(scope: Scope, index: int, transition: Any, x: ca.SX, following: OCP) -> ca.SX:

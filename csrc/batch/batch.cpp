@@ -28,14 +28,9 @@ void check_part(const Problem& problem, const Port& port, Type type, std::int64_
   }
   const bool integer = field >= Field::kStatus && field <= Field::kDifferentiable;
   require(integer ? type == Type::kInt32 : is_real(type), "An array has the wrong element type.");
-  require(size == std::int64_t(port.places.size()), "An array's last axis has the wrong length.");
-}
-
-template <class Visit>
-void with_type(Type type, char* part, Visit visit) {
-  if (type == Type::kFloat64) return visit(reinterpret_cast<double*>(part));
-  if (type == Type::kFloat32) return visit(reinterpret_cast<float*>(part));
-  visit(reinterpret_cast<std::int32_t*>(part));
+  const std::int64_t expected = field == Field::kArray ? problem.arrays[port.places[0]].shape.size()
+                                                       : std::ssize(port.places);
+  require(size == expected, "An array's last axis has the wrong length.");
 }
 
 }  // namespace
@@ -44,6 +39,7 @@ std::int64_t field_size(const Problem& problem, Field field) {
   const Dimensions& dims = problem.dims;
   // clang-format off
   switch (field) {
+    case Field::kArray: return std::ssize(problem.arrays);
     case Field::kShared: return dims.shared_parameters;
     case Field::kStage: return dims.stage_parameters * dims.stride;
     case Field::kX0: return problem.segments[0].nx;
@@ -73,6 +69,12 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
   const auto first = call.results[0].shape;
   require(!first.empty(), "An array has no axes.");
   shape_.assign(first.begin(), first.end() - 1);
+  for (const Array& operand : call.operands) {
+    require(operand.shape.size() == first.size(), "The arrays of a call differ in rank.");
+    for (std::size_t axis = 0; mode == Mode::kReverse && axis < shape_.size(); ++axis) {
+      if (shape_[axis] == 1) shape_[axis] = operand.shape[axis];
+    }
+  }
   lists_problems_.assign(shape_.size(), mode == Mode::kSolve);
 
   for (std::size_t index = 0; index < call.ports.size(); ++index) {
@@ -81,6 +83,7 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
     const std::size_t number = seed ? -1 - call.ports[index] : call.ports[index];
     require(number < ports.size(), "A call names a port out of range.");
     const Port& port = ports[number];
+    const bool is_array = port.field == Field::kArray;
     require((result ? may_ask : may_give)(mode, port.field, seed),
             "A port has no part in this call.");
     require(array.shape.size() == first.size(), "The arrays of a call differ in rank.");
@@ -91,13 +94,22 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
     std::int64_t stride = stream.size * (array.type == Type::kFloat64 ? 8 : 4);
     for (int axis = int(shape_.size()) - 1; axis >= 0; --axis) {
       const std::int64_t length = array.shape[axis];
-      require(length == shape_[axis] || (length == 1 && !result), "The batch axes do not match.");
+      require(length == shape_[axis] || (length == 1 && (!result || is_array)),
+              "The batch axes do not match.");
       if (length == 1) continue;
       stream.strides[axis] = stride;
       stride *= length;
       if (!result && !seed) lists_problems_[axis] = true;
     }
-    (result ? results : seed ? seeds : operands).push_back(std::move(stream));
+    if (!is_array) {
+      (result ? results : seed ? seeds : operands).push_back(std::move(stream));
+    } else if (result) {
+      std::fill_n(stream.data, stride, 0);
+      array_results.push_back(std::move(stream));
+    } else {
+      if (stream.type == Type::kFloat32) widen(stream, stride / 4);
+      (seed ? array_seeds : arrays).push_back(std::move(stream));
+    }
   }
   for (std::size_t axis = 0; axis < shape_.size(); ++axis) {
     (lists_problems_[axis] ? problems : sides) *= shape_[axis];
@@ -105,6 +117,18 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
   auto is_state = [](const Stream& stream) { return stream.port->field == Field::kState; };
   require(mode == Mode::kSolve || std::ranges::any_of(operands, is_state),
           "A derivative needs the state of a solve.");
+  for (Stream& stream : arrays) {
+    const bool is_shared =
+        problems > 0 && sides > 0 && std::ranges::count(stream.strides, 0) == std::ssize(shape_);
+    stream.is_known_finite = is_shared && are_finite(values_of(stream, 0));
+  }
+}
+
+void Batch::widen(Stream& stream, std::int64_t count) {
+  const auto* const values = reinterpret_cast<const float*>(stream.data);
+  stream.data = reinterpret_cast<char*>(widened_.emplace_back(values, values + count).data());
+  stream.type = Type::kFloat64;
+  for (std::int64_t& stride : stream.strides) stride *= 2;
 }
 
 char* Batch::locate(const Stream& stream, std::int64_t problem, std::int64_t side) const {
@@ -120,7 +144,8 @@ char* Batch::locate(const Stream& stream, std::int64_t problem, std::int64_t sid
 
 bool Batch::seeds_parameters() const {
   auto of_parameter = [](const Stream& stream) { return stream.port->field <= Field::kStage; };
-  return std::ranges::any_of(seeds, of_parameter) || std::ranges::any_of(results, of_parameter);
+  return !array_seeds.empty() || !array_results.empty() ||
+         std::ranges::any_of(seeds, of_parameter) || std::ranges::any_of(results, of_parameter);
 }
 
 void Batch::record_failure(std::int64_t problem, Status status) {

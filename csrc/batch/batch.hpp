@@ -13,6 +13,15 @@ namespace diffmpc {
 
 enum class Mode { kSolve, kForward, kReverse };
 
+class PartialSums;
+
+// The problems that some threads take turns at, with at most `at_once` in each thread.
+struct Share {
+  std::atomic<std::int64_t> next;
+  std::int64_t end, at_once;
+  PartialSums* sums = nullptr;  // if there are `array_results`
+};
+
 class Batch {
  public:
   struct Stream {
@@ -21,12 +30,19 @@ class Batch {
     std::int64_t size;  // of one problem's part
     char* data;
     std::vector<std::int64_t> strides;  // in bytes, for each axis
+    bool is_known_finite = false;
   };
 
   // Throws std::invalid_argument unless every array fits its port.
   Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, const Call& call);
 
   char* locate(const Stream& stream, std::int64_t problem, std::int64_t side = 0) const;
+
+  // For one of `arrays` or `array_seeds`.
+  std::span<double> values_of(const Stream& stream, std::int64_t problem,
+                              std::int64_t side = 0) const {
+    return {reinterpret_cast<double*>(locate(stream, problem, side)), std::size_t(stream.size)};
+  }
 
   // Whether a tangent or cotangent of some parameter is given or asked for.
   bool seeds_parameters() const;
@@ -39,14 +55,18 @@ class Batch {
   void record_failure(std::int64_t problem, Status status);
 
   std::vector<Stream> operands, seeds, results;
+  // Those of the field kArray. The first two are in float64, and the last starts at zero.
+  std::vector<Stream> arrays, array_seeds, array_results;
   std::int64_t problems = 1, sides = 1;
 
   // Shared by the threads.
-  std::atomic<std::int64_t> next_problem = 0;
   std::atomic<std::int64_t> failures = 0;
   std::atomic<std::int64_t> first_failure = INT64_MAX;  // its index * 16 + its status
 
  private:
+  void widen(Stream& stream, std::int64_t count);
+
+  std::vector<std::vector<double>> widened_;
   std::vector<std::int64_t> shape_;
   std::vector<bool> lists_problems_;
 };

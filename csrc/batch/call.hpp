@@ -12,6 +12,7 @@ namespace diffmpc {
 // The values of Field in modeling/ports.py.
 enum class Field {
   // The problem's inputs.
+  kArray,  // one of Problem::arrays, whose number is the port's only place
   kShared,
   kStage,
   kX0,
@@ -43,12 +44,20 @@ struct Port {
 
 enum class Type { kFloat64, kFloat32, kInt32, kUInt32, kOther };
 
-// Its shape is the batch's axes, each whole or of length 1, and then the port's size.
+// Its shape is the batch's axes, each whole or of length 1, and then the port's size. Of the
+// results, only the gradient in a kArray may have length 1, and is then summed along that axis.
 struct Array {
   void* data;
   Type type;
   std::span<const std::int64_t> shape;
 };
+
+template <class Visit>
+void with_type(Type type, char* part, Visit visit) {
+  if (type == Type::kFloat64) return visit(reinterpret_cast<double*>(part));
+  if (type == Type::kFloat32) return visit(reinterpret_cast<float*>(part));
+  visit(reinterpret_cast<std::int32_t*>(part));
+}
 
 struct Call {
   // For each operand and then each result, its port p, or -1 - p for a tangent or cotangent.

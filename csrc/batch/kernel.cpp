@@ -3,6 +3,7 @@
 #include <list>
 #include <mutex>
 
+#include "batch/sums.hpp"
 #include "batch/thread_pool.hpp"
 #include "batch/worker.hpp"
 
@@ -61,6 +62,7 @@ std::vector<Program> compile_derivative(const Problem& problem, Mode mode,
     auto& residuals = mode == Mode::kForward ? signature.writes : signature.reads;
     parameters[kSharedSeed] = problem.dims.shared_parameters;
     parameters[kStageSeed] = problem.dims.stage_parameters;
+    parameters[kArraySeeds] = int(problem.arrays.size());
     residuals[kCost] = 1;
     residuals[kStationarity] = problem.dims.nz();
     residuals[kDefect] = segment.next_nx;
@@ -68,6 +70,16 @@ std::vector<Program> compile_derivative(const Problem& problem, Mode mode,
     programs.push_back(compile(tapes[index], signature));
   }
   return programs;
+}
+
+std::set<int> arrays_whose_seeds_are_read(const std::vector<Tape>& tapes) {
+  std::set<int> arrays;
+  for (const Tape& tape : tapes) {
+    for (const auto [op, table, row, c] : tape.instructions) {
+      if (op == Op::kInput && tape.tables[table] == kSlotNames[kArraySeeds]) arrays.insert(row);
+    }
+  }
+  return arrays;
 }
 
 void throw_if_failed(const Batch& batch, const std::vector<std::string>& messages) {
@@ -88,12 +100,14 @@ Kernel::Kernel(std::shared_ptr<const Problem> problem_, Mode mode, const std::ve
     : problem(std::move(problem_)),
       mode(mode),
       programs(compile_derivative(*problem, mode, tapes)),
+      seeded_arrays(arrays_whose_seeds_are_read(tapes)),
       ports(std::move(ports_)),
       defaults(std::move(defaults_)),
       settings(std::move(settings_)) {
   for (const Port& port : ports) {
-    require(port.field >= Field::kShared && port.field < Field::kCount,
-            "A port has no such field.");
+    require(port.field >= Field::kArray && port.field < Field::kCount, "A port has no such field.");
+    require(port.field != Field::kArray || (port.places.size() == 1 && port.places[0] >= 0),
+            "A port must name one array.");
     for (const std::int32_t place : port.places) {
       require(place >= -1 && place < field_size(*problem, port.field),
               "A port has a place outside its table.");
@@ -118,16 +132,28 @@ void Kernel::run(const Call& call) const {
   Batch batch(*problem, ports, mode, call);
   require(mode == Mode::kSolve || !programs.empty() || !batch.seeds_parameters(),
           "This kernel has no tapes for the parameters' derivatives.");
+  for (const int array : seeded_arrays) {
+    auto number = [](const Batch::Stream& stream) { return stream.port->places[0]; };
+    require(std::ranges::count(batch.array_seeds, array, number) > 0,
+            "A call lacks an array's tangent.");
+  }
   ++calls;
   if (batch.problems == 0 || batch.sides == 0) return;
 
-  const int threads = int(std::min<std::int64_t>(settings.threads, batch.problems));
-  const std::int64_t share = (batch.problems + threads - 1) / threads;
-  run_on_threads(threads, [&] {
-    std::unique_ptr<Worker> worker = IdleWorkers::instance().take(*this, share > 2);
+  auto work_on = [&](Share& share) {
+    std::unique_ptr<Worker> worker = IdleWorkers::instance().take(*this, share.at_once > 2);
     worker->run(batch, share);
     IdleWorkers::instance().give_back(std::move(worker));
-  });
+  };
+  if (batch.array_results.empty()) {
+    const int threads = int(std::min<std::int64_t>(settings.threads, batch.problems));
+    Share all{0, batch.problems, (batch.problems + threads - 1) / threads};
+    run_on_threads(threads, [&] { work_on(all); });
+  } else {
+    Slices slices(batch.problems);
+    const int threads = int(std::min<std::int64_t>(settings.threads, slices.count));
+    run_on_threads(threads, [&] { slices.work(work_on); });
+  }
   throw_if_failed(batch, settings.failure_messages);
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <memory>
+#include <set>
 #include <string>
 
 #include "batch/batch.hpp"
@@ -39,6 +40,7 @@ class Kernel {
   const std::shared_ptr<const Problem> problem;
   const Mode mode;
   const std::vector<Program> programs;
+  const std::set<int> seeded_arrays;  // those whose tangents the programs read
   const std::vector<Port> ports;
   const std::vector<double> defaults;
   const KernelSettings settings;

@@ -1,5 +1,6 @@
 #include "batch/lane.hpp"
 
+#include "batch/sums.hpp"
 #include "nlp/sensitivity.hpp"
 #include "nlp/solver.hpp"
 
@@ -10,7 +11,7 @@ using Stream = Batch::Stream;
 
 Table table_of(const Inputs& inputs, Field field) {
   const Table tables[] = {inputs.shared, inputs.stage, inputs.x0, inputs.smoothing};
-  return tables[int(field)];
+  return tables[int(field) - int(Field::kShared)];
 }
 
 Table table_of(const Outputs& outputs, Field field) {
@@ -172,6 +173,11 @@ class DerivativeLane final : public Lane {
       // whatever the option.
       const bool has_none = !solved || sensitivity_.findings.tie;
       const bool zero = !seeded || (has_none && kernel_.settings.options.zero_on_failure);
+      for (const Stream& stream : batch.array_results) {
+        if (accurate || zero)
+          continue;  // the tape has added to the sum, or there is nothing to add
+        std::fill_n(sums_->of(stream, batch.locate(stream, problem, side)), stream.size, kNaN);
+      }
       for (const Stream& stream : batch.results) {
         char* const part = batch.locate(stream, problem, side);
         if (accurate) {
@@ -207,10 +213,18 @@ class DerivativeLane final : public Lane {
     for (const Stream& stream : batch.seeds) {
       Batch::read(stream, batch.locate(stream, problem, side), seed(stream.port->field).data);
     }
-    for (int field = first; field <= last; ++field) {
-      if (!is_zero(seed(Field(field)))) return true;
+    bool any = false;
+    for (int field = first; field <= last && !any; ++field) any = !is_zero(seed(Field(field)));
+    for (const Stream& stream : batch.array_seeds) {
+      const std::span values = batch.values_of(stream, problem, side);
+      nlp_.evaluator.set_array_seed(stream.port->places[0], values.data());
+      any = any || std::ranges::any_of(values, [](double value) { return value != 0; });
     }
-    return false;
+    for (const Stream& stream : batch.array_results) {
+      double* const sum = sums_->of(stream, batch.locate(stream, problem, side));
+      nlp_.evaluator.set_array_seed(stream.port->places[0], sum);
+    }
+    return any;
   }
 
   Sensitivity sensitivity_;
@@ -223,7 +237,12 @@ Lane::Lane(const Kernel& kernel, double* registers, Arena& arena)
       nlp_(*kernel.problem, kernel.programs, registers, arena),
       sources_(kernel.ports.size()) {}
 
-void Lane::begin_batch() {
+void Lane::begin_batch(PartialSums* sums) {
+  sums_ = sums;
+  for (int index = 0; const WholeArray& array : nlp_.problem.arrays) {
+    nlp_.evaluator.set_array(index, array.values.data(), array.is_valid);
+    nlp_.evaluator.set_array_seed(index++, nullptr);
+  }
   const Inputs& inputs = nlp_.evaluator.inputs;
   const auto stage_values = kernel_.defaults.begin() + nlp_.problem.dims.shared_parameters;
   std::copy(kernel_.defaults.begin(), stage_values, inputs.shared.data);
@@ -245,6 +264,13 @@ void Lane::read_inputs(const Batch& batch, std::int64_t problem) {
     if (std::exchange(sources_[stream.port - kernel_.ports.data()], part) == part) continue;
     Batch::read(stream, part, table_of(nlp_.evaluator.inputs, field).data);
     if (field == Field::kShared) nlp_.evaluator.shared_changed();
+  }
+  for (const Stream& stream : batch.arrays) {
+    const char* const part = batch.locate(stream, problem);
+    if (std::exchange(sources_[stream.port - kernel_.ports.data()], part) == part) continue;
+    const std::span values = batch.values_of(stream, problem);
+    nlp_.evaluator.set_array(stream.port->places[0], values.data(),
+                             stream.is_known_finite || are_finite(values));
   }
   if (nlp_.evaluator.inputs.kink_width() != width) nlp_.evaluator.shared_changed();
 }

@@ -13,7 +13,7 @@ class Lane {
   Lane(const Kernel& kernel, double* registers, Arena& arena);
   virtual ~Lane() = default;
 
-  void begin_batch();
+  void begin_batch(PartialSums* sums);
   // Both run until the problem is done or waits for its Newton system to be solved.
   void start(Batch& batch, std::int64_t problem);
   void resume();
@@ -26,6 +26,7 @@ class Lane {
 
   const Kernel& kernel_;
   Nlp nlp_;
+  PartialSums* sums_ = nullptr;
   bool new_batch_ = false;  // set by begin_batch()
 
  private:

@@ -44,17 +44,17 @@ class LaneWorker final : public Worker {
 
   std::size_t bytes() const override { return arena_.bytes(); }
 
-  void run(Batch& batch, std::int64_t at_once) override {
+  void run(Batch& batch, Share& share) override {
     [[maybe_unused]] const FlushSubnormals flush;
-    const int count = int(std::min<std::int64_t>(lanes_.size(), at_once));
-    for (int index = 0; index < count; ++index) lanes_[index]->begin_batch();
+    const int count = int(std::min<std::int64_t>(lanes_.size(), share.at_once));
+    for (int index = 0; index < count; ++index) lanes_[index]->begin_batch(share.sums);
     std::array<NewtonSystem*, kLanes> served{};
     while (true) {
       int waiting = 0, solving_again = 0;
       for (int index = 0; index < count; ++index) {
         Lane& lane = *lanes_[index];
         if (served[index]) lane.resume();
-        for (std::int64_t next; !lane.busy() && (next = batch.next_problem++) < batch.problems;) {
+        for (std::int64_t next; !lane.busy() && (next = share.next++) < share.end;) {
           lane.start(batch, next);
         }
         waiting += lane.busy();

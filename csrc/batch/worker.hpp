@@ -10,8 +10,8 @@ class Worker {
   Worker(const Kernel& kernel, bool packed) : kernel(kernel), packed(packed) {}
   virtual ~Worker() = default;
 
-  // Takes problems from the batch until none is left, at most `at_once` at a time.
-  virtual void run(Batch& batch, std::int64_t at_once) = 0;
+  // Takes problems from the share until none is left.
+  virtual void run(Batch& batch, Share& share) = 0;
   virtual std::size_t bytes() const = 0;
 
   const Kernel& kernel;

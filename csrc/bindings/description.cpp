@@ -7,6 +7,7 @@
 #include "batch/machine.hpp"
 #include "bindings/serial.hpp"
 #include "bindings/weak_cache.hpp"
+#include "model/alone.hpp"
 
 namespace diffmpc {
 namespace {
@@ -60,6 +61,12 @@ SegmentDescription to_segment(const Value& segment) {
           .roots = segment["roots"].each(to_root)};
 }
 
+WholeArray to_array(const Value& array) {
+  return {.shape = {array["rows"].integer(), array["columns"].integer()},
+          .is_parameter = array["is_parameter"].flag(),
+          .values = array["values"].reals()};
+}
+
 std::unique_ptr<Problem> to_problem(const Value& problem) {
   const Dimensions dims{.stages = problem["stages"].integer(),
                         .stride = problem["stride"].integer(),
@@ -75,7 +82,8 @@ std::unique_ptr<Problem> to_problem(const Value& problem) {
                       .serves_other_widths = problem["serves_other_widths"].flag(),
                       .is_rough = problem["is_rough"].flag()};
   return std::make_unique<Problem>(dims, problem["segments"].each(to_segment),
-                                   problem["row_flags"].integers<std::uint8_t>(), traits);
+                                   problem["row_flags"].integers<std::uint8_t>(),
+                                   problem["arrays"].each(to_array), traits);
 }
 
 Hessian to_hessian(const Value& name) {
@@ -113,6 +121,13 @@ std::unique_ptr<Kernel> to_kernel(std::shared_ptr<const Problem> problem, const 
 }
 
 }  // namespace
+
+std::vector<double> evaluate_alone(std::string_view bytes) {
+  const Value given = Value::parse(bytes);
+  const std::vector<WholeArray> arrays = given["arrays"].each(to_array);
+  return evaluate_alone(to_tape(given["tape"]), arrays, given["inputs"].reals(),
+                        given["outputs"].integer(), given["points"].integer());
+}
 
 // The keys are the bytes themselves, so no two solvers can be mistaken for each other.
 std::shared_ptr<const Kernel> load_kernel(std::string_view problem_bytes,

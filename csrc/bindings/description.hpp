@@ -13,4 +13,7 @@ namespace diffmpc {
 // std::invalid_argument if they are malformed.
 std::shared_ptr<const Kernel> load_kernel(std::string_view problem, std::string_view kernel);
 
+// The outputs for a serialised Evaluation of native/evaluation.py.
+std::vector<double> evaluate_alone(std::string_view description);
+
 }  // namespace diffmpc

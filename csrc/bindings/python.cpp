@@ -73,6 +73,12 @@ void make_kernel(KernelHandle* self, const nb::bytes& problem, const nb::bytes& 
       KernelHandle{load_kernel({problem.c_str(), problem.size()}, {kernel.c_str(), kernel.size()})};
 }
 
+nb::bytes evaluate(nb::handle description) {
+  const nb::bytes bytes = serialise(description);
+  const std::vector<double> outputs = evaluate_alone({bytes.c_str(), bytes.size()});
+  return nb::bytes(outputs.data(), outputs.size() * sizeof(double));
+}
+
 nb::dict handlers_by_stage(const std::string& version) {
   const FfiHandlers handlers = ffi_handlers(version);
   nb::dict stages;
@@ -110,6 +116,7 @@ void define_module(nb::module_& module) {
   module.def("ffi_handlers", handlers_by_stage, "version"_a);
   module.def("scratch_limit", scratch_limit);
   module.def("serialise", serialise, "description"_a);
+  module.def("evaluate", evaluate, "description"_a);
 
   nb::class_<KernelHandle>(module, "Kernel")
       .def("__init__", make_kernel, "problem"_a, "kernel"_a)

@@ -26,7 +26,10 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
       extra_(extra),
       registers_(registers),
       applies_(arena, problem.dims.rows, problem.dims.stride),
-      root_finder_(problem, arena) {
+      root_finder_(problem, arena),
+      arrays_(2 * problem.arrays.size()),
+      valid_arrays_(problem.arrays.size()) {
+  bindings_.arrays = arrays_.data();
   for (std::size_t place = 0; place < problem.row_flags.size(); ++place) {
     applies_.data[place] = (problem.row_flags[place] & kRowApplies) != 0;
   }
@@ -67,6 +70,17 @@ void Evaluator::bind_iterate(Table z, Table lambda, Table y, Table roots, Table 
   bind(kRowMultipliers, y);
   bind(kRoots, roots);
   bind(kThresholds, thresholds);
+}
+
+void Evaluator::set_array(int array, const double* values, bool is_valid) {
+  arrays_[array_number(array, false)] = const_cast<double*>(values);
+  valid_arrays_[array] = is_valid;
+  shared_changed();
+}
+
+int Evaluator::invalid_array() const {
+  const auto found = std::find(valid_arrays_.begin(), valid_arrays_.end(), false);
+  return found == valid_arrays_.end() ? -1 : int(found - valid_arrays_.begin());
 }
 
 bool Evaluator::run(Program Segment::* program, bool keep) {

@@ -42,6 +42,12 @@ class Evaluator {
   void bind(Slot slot, Table table) { bindings_[slot] = table.data; }
   void bind_iterate(Table z, Table lambda, Table y, Table roots, Table thresholds);
 
+  // The caller keeps the values alive. Nothing writes to them.
+  void set_array(int array, const double* values, bool is_valid);
+  void set_array_seed(int array, double* seed) { arrays_[array_number(array, true)] = seed; }
+  // The first that is a parameter and not finite, or -1.
+  int invalid_array() const;
+
   // With `keep`, the caller promises that the outputs still hold this program's last results, and
   // a program that depends on nothing but unchanged shared parameters is skipped. Returns whether
   // anything ran.
@@ -72,6 +78,8 @@ class Evaluator {
   double* registers_;
   Table applies_;
   RootFinder root_finder_;
+  std::vector<double*> arrays_;
+  std::vector<bool> valid_arrays_;
   Bindings bindings_{};
   std::vector<Uniforms> uniforms_;
   std::uint64_t shared_version_ = 1;

@@ -13,6 +13,8 @@
 #include <cmath>
 #include <map>
 
+#include "model/array_notation.hpp"
+
 namespace diffmpc {
 namespace {
 
@@ -21,16 +23,7 @@ constexpr int kNone = -1;
 bool is_discontinuous(Op op) {
   return op == Op::kSign || op == Op::kFloor || op == Op::kCeil || op == Op::kNot ||
          (op >= Op::kLess && op <= Op::kOr) || op == Op::kFmod || op == Op::kRemainder ||
-         op == Op::kCopySign || op == Op::kAtan2;
-}
-
-int find_slot(const Tape& tape, int table, int row, const std::array<int, kSlotCount>& rows) {
-  require(table >= 0 && table < int(tape.tables.size()), "A tape names a table out of range.");
-  const auto found = std::find(kSlotNames.begin(), kSlotNames.end(), tape.tables[table]);
-  require(found != kSlotNames.end(), "A tape names an unknown table.");
-  const int slot = int(found - kSlotNames.begin());
-  require(row >= 0 && row < rows[slot], "A tape uses a row that its table does not have.");
-  return slot;
+         op == Op::kCopySign || op == Op::kAtan2 || op == Op::kLookUp || is_search(op);
 }
 
 void check_operands(const Tape& tape) {
@@ -39,7 +32,7 @@ void check_operands(const Tape& tape) {
     auto defined = [&](int value) {
       return value >= 0 && value < index && tape.instructions[value].op != Op::kOutput;
     };
-    require(op >= Op::kConst && op < Op::kCount, "A tape has an unknown operation.");
+    require(op >= Op::kConst && !is_of_array(op), "A tape has an unknown operation.");
     require(op != Op::kConst || (a >= 0 && a < int(tape.constants.size())),
             "A tape names a constant out of range.");
     require((op != Op::kOutput || defined(c)) && (!is_arithmetic(op) || defined(a)) &&
@@ -58,6 +51,7 @@ class Builder {
         table_(std::bit_ceil(2 * tape.instructions.size() + 2), kNone) {}
 
   Graph build(const Signature& signature) {
+    graph_.arrays = signature.arrays;
     survey();
     for (std::size_t index = 0; index < values_.size(); ++index) {
       const auto [op, a, b, c] = tape_.instructions[index];
@@ -120,6 +114,13 @@ class Builder {
         return sum(a, {b.node, !b.negated, b.taken});
       case Op::kIfElseZero:
         return {branch(a.node, b.node), b.negated, both(a.node, b.taken)};
+      case Op::kTerm:
+      case Op::kProduct:
+      case Op::kTransposedProduct:
+      case Op::kComponent:
+        return {node(op, plain(a), b.node), false, a.taken};
+      case Op::kJoin:
+        return {node(op, a.node, b.node), false, a.taken == b.taken ? a.taken : kNone};
       default:
         return {node(op, plain(a), plain(b))};
     }
@@ -171,7 +172,7 @@ class Builder {
   }
 
   int& bucket(Op op, int a, int b) {
-    std::uint64_t hash = (std::uint64_t(a) << 32 | std::uint32_t(b)) * 64 + std::uint64_t(op);
+    std::uint64_t hash = (std::uint64_t(a) << 32 | std::uint32_t(b)) * 128 + std::uint64_t(op);
     hash *= 0x9E3779B97F4A7C15;
     for (std::size_t at = hash >> 32;; ++at) {
       int& entry = table_[at & (table_.size() - 1)];
@@ -194,8 +195,9 @@ class Builder {
     if (entry != kNone) return entry;
     if (is_arithmetic(op)) {
       const bool by_constant = op == Op::kDiv && nodes[b].op == Op::kConst;
-      risky_.push_back((is_singular(op) && !by_constant) || risky_[a] || risky_[b]);
-      nodes.push_back({op, a, b, nodes[a].uniform && nodes[b].uniform});
+      risky_.push_back((is_singular(op) && !by_constant) || op == Op::kLookUp || risky_[a] ||
+                       risky_[b]);
+      nodes.push_back({op, a, b, nodes[a].uniform && nodes[b].uniform && !is_of_array(op)});
     } else {
       risky_.push_back(op == Op::kConst && !std::isfinite(graph_.constants[a]));
       nodes.push_back({op, a, b, op == Op::kConst || is_shared(a)});
@@ -215,9 +217,19 @@ class Builder {
 
 }  // namespace
 
+int find_slot(const Tape& tape, int table, int row, const std::array<int, kSlotCount>& rows) {
+  require(table >= 0 && table < int(tape.tables.size()), "A tape names a table out of range.");
+  const auto found = std::find(kSlotNames.begin(), kSlotNames.end(), tape.tables[table]);
+  require(found != kSlotNames.end(), "A tape names an unknown table.");
+  const int slot = int(found - kSlotNames.begin());
+  require(row >= 0 && row < rows[slot], "A tape uses a row that its table does not have.");
+  return slot;
+}
+
 Graph simplify(const Tape& tape, const Signature& signature) {
   check_operands(tape);
-  return Builder(tape).build(signature);
+  if (signature.arrays.empty()) return Builder(tape).build(signature);
+  return Builder(read_array_notation(tape, signature)).build(signature);
 }
 
 }  // namespace diffmpc

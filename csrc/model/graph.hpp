@@ -19,9 +19,30 @@ struct Graph {
     int slot, row, node;
   };
 
+  // The value of a constant that is a position or an array's number.
+  int integer(int node) const { return int(constants[nodes[node].a]); }
+  const ArrayShape& shape(int node) const { return arrays[integer(node) / 2]; }
+
+  // Calls visit(position, node) for each entry of a vector, the last one first.
+  template <class Visit>
+  void for_each_entry(int vector, Visit visit) const {
+    for (; nodes[vector].op == Op::kJoin; vector = nodes[vector].a) {
+      const Node& term = nodes[nodes[vector].b];
+      visit(integer(term.b), term.a);
+    }
+    visit(integer(nodes[vector].b), nodes[vector].a);
+  }
+
+  // How far apart in its array a product's inputs lie, and its components.
+  std::pair<int, int> strides(int product) const {
+    const int columns = shape(nodes[product].b).columns;
+    return nodes[product].op == Op::kProduct ? std::pair(1, columns) : std::pair(columns, 1);
+  }
+
   std::vector<Node> nodes;
   std::vector<double> constants;
   std::vector<Output> outputs;
+  std::vector<ArrayShape> arrays;
 };
 
 // Throws std::invalid_argument unless the tape is well formed and keeps to `signature`.

@@ -16,7 +16,8 @@ bool is_parameter(int slot) { return slot == kShared || slot == kStageParameters
 bool is_truth(Op op) { return op == Op::kNot || (op >= Op::kLess && op <= Op::kOr); }
 
 bool is_step(Op op) {
-  return is_truth(op) || op == Op::kSign || op == Op::kFloor || op == Op::kCeil;
+  return is_truth(op) || op == Op::kSign || op == Op::kFloor || op == Op::kCeil ||
+         op == Op::kLookUp || is_search(op);
 }
 
 bool lacks_slope(Op op, double a, double b, bool in_a, bool in_b) {
@@ -65,11 +66,32 @@ Inspection::Inspection(Graph graph) : graph_(std::move(graph)) {
   std::ranges::reverse(suspects_);
 }
 
+template <class Term>
+double Inspection::sum_along(int component, const Place& place, Term term) const {
+  const int product = graph_.nodes[component].a;
+  const auto [of_inputs, of_results] = graph_.strides(product);
+  const double* const weights = place.bindings.arrays[graph_.integer(graph_.nodes[product].b)] +
+                                graph_.integer(graph_.nodes[component].b) * of_results;
+  double sum = 0;
+  graph_.for_each_entry(graph_.nodes[product].a, [&, stride = of_inputs](int position, int node) {
+    sum += term(weights[position * stride], node);
+  });
+  return sum;
+}
+
 double Inspection::value_of(int node, const Place& place, int stage) const {
   const auto [op, a, b, uniform] = graph_.nodes[node];
   if (op == Op::kConst) return graph_.constants[a];
   if (op == Op::kInput) return entry(place.bindings, a, b, place.stride, stage);
-  return apply(op, place.scratch[a], place.scratch[b]);
+  if (op == Op::kComponent) {
+    return sum_along(node, place, [&](double weight, int x) { return weight * place.scratch[x]; });
+  }
+  if (op == Op::kLookUp || is_search(op)) {
+    const std::span array(place.bindings.arrays[graph_.integer(b)], graph_.shape(b).size());
+    return is_search(op) ? count_below(op, array, place.scratch[a])
+                         : array[inside(place.scratch[a], int(array.size()))];
+  }
+  return is_of_array(op) ? 0 : apply(op, place.scratch[a], place.scratch[b]);
 }
 
 // Each operation passes on its operands' errors, and adds one rounding of its own.
@@ -83,7 +105,12 @@ void Inspection::bound_rounding(const Place& place) const {
       if (uniform && stage > place.first) continue;
       const double value = values[node] = value_of(node, place, stage);
       errors[node] = 0;
-      if (!is_arithmetic(op) || is_step(op)) continue;
+      if (op == Op::kComponent) {
+        errors[node] = sum_along(node, place, [&](double weight, int x) {
+          return std::fabs(weight) * (errors[x] + kEpsilon * std::fabs(values[x]));
+        });
+      }
+      if (!is_arithmetic(op) || is_step(op) || is_of_array(op)) continue;
       auto change = [&, op = op](double left, double right) {
         const double size = std::fabs(apply(op, left, right) - value);
         return std::isfinite(size) ? size : 0;
@@ -156,7 +183,7 @@ std::vector<bool> Inspection::moved_by_variables() const {
 }
 
 Graph Inspection::switches() const {
-  Graph result{graph_.nodes, graph_.constants, {}};
+  Graph result{graph_.nodes, graph_.constants, {}, graph_.arrays};
   std::vector<bool> listed(graph_.nodes.size());
   const std::vector<bool> moves = moved_by_variables();
   auto add_node = [&](Op op, int a, int b) {
@@ -174,8 +201,9 @@ Graph Inspection::switches() const {
   auto is_zero = [&](int node) {
     return graph_.nodes[node].op == Op::kConst && graph_.constants[graph_.nodes[node].a] == 0;
   };
-  result.constants.push_back(0.5);
+  result.constants.insert(result.constants.end(), {0.5, 1});
   const int half = add_node(Op::kConst, int(graph_.constants.size()), 0);
+  const int one = add_node(Op::kConst, int(graph_.constants.size()) + 1, 0);
 
   for (int node = 0; node < int(graph_.nodes.size()); ++node) {
     const auto [op, a, b, uniform] = graph_.nodes[node];
@@ -193,6 +221,10 @@ Graph Inspection::switches() const {
     } else if (op == Op::kFloor || op == Op::kCeil) {
       const int shifted = add_node(Op::kAdd, a, half);
       add_switch(add_node(Op::kSub, a, add_node(Op::kFloor, shifted, shifted)));
+    } else if (is_search(op)) {
+      for (const int knot : {node, add_node(Op::kSub, node, one)}) {
+        add_switch(add_node(Op::kSub, a, add_node(Op::kLookUp, knot, b)));
+      }
     } else if (op == Op::kFmod || op == Op::kRemainder) {
       add_switch(add_node(Op::kRemainder, add_node(Op::kAdd, a, a), b));
     }

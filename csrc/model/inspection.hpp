@@ -32,6 +32,9 @@ class Inspection {
 
  private:
   std::vector<bool> moved_by_variables() const;
+  // The sum of term(weight, node) over the inputs of a product's component.
+  template <class Term>
+  double sum_along(int component, const Place& place, Term term) const;
   double value_of(int node, const Place& place, int stage) const;
   double dependence_of(int node, const Place& place, int stage, const Bindings& chosen) const;
 

@@ -1,15 +1,13 @@
 #include "model/interpreter.hpp"
 
 #include "linalg/dense.hpp"
+#include "model/array_kernels.hpp"
 #include "model/vector_math.hpp"
 
 namespace diffmpc {
 namespace {
 
 using Code = Program::Code;
-
-// The most vectors that a register holds.
-constexpr int kBlockVectors = 8;
 
 // Blocks of equal size, rather than full ones and a narrow, slow remainder.
 int next_block_vectors(int stages_left) {
@@ -189,6 +187,19 @@ struct Block {
         return repeat(count, [&] {
           const Vec *const a = indexed(), *const b = indexed();
           apply(form.op, a, b, indexed(), kVectors);
+        });
+      case Code::kComponent:
+        return repeat(count, [&] {
+          const Vec* a = indexed();
+          a += *next++ * kVectors;
+          result([&](int k) { return a[k]; });
+        });
+      case Code::kRead:
+      case Code::kProduct:
+      case Code::kScatter:
+      case Code::kOuter:
+        return repeat(count, [&] {
+          next = run_on_array(form, next, bindings, {registers, kVectors, kLast * kLanes + tail});
         });
     }
   }

@@ -5,6 +5,9 @@
 
 namespace diffmpc {
 
+// The most vectors that a register holds.
+inline constexpr int kBlockVectors = 8;
+
 void run_prologue(const Program& program, const Bindings& bindings, double* uniforms);
 
 // Evaluates the `count` stages that the program was compiled for, from stage `first`. Rows are

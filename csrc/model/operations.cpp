@@ -79,4 +79,21 @@ double apply(Op op, double a, double b) {
   // clang-format on
 }
 
+// Most grids are even, and then the first guess is right.
+int count_below(Op op, std::span<const double> sorted, double value) {
+  auto is_below = [=](double knot) { return op == Op::kCountBelow ? knot < value : knot <= value; };
+  if (!is_below(sorted.front())) return 0;
+  const int size = int(sorted.size());
+  if (is_below(sorted.back())) return size;
+  const double share = (value - sorted.front()) / (sorted.back() - sorted.front());
+  const int guess = 1 + inside(share * (size - 1), size - 1);
+  const bool is_further = is_below(sorted[guess]);
+  if (!is_further && is_below(sorted[guess - 1])) return guess;
+  int first = is_further ? guess : 0;  // always below
+  for (int left = is_further ? size - guess : guess; left > 1; left -= left / 2) {
+    first += is_below(sorted[first + left / 2]) ? left / 2 : 0;
+  }
+  return first + 1;
+}
+
 }  // namespace diffmpc

@@ -1,6 +1,7 @@
 #include "model/problem.hpp"
 
 #include <algorithm>
+#include <bit>
 #include <climits>
 #include <map>
 #include <utility>
@@ -88,7 +89,8 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
     segment.roots.push_back({size, offset, denominators, compile(tape, signature)});
   }
 
-  Signature values = problem.base_signature(segment), matrices = values, limits{segment.count};
+  Signature values = problem.base_signature(segment), matrices = values;
+  Signature limits = signature_with(problem.arrays, segment.count);
   values.writes[kCost] = 1;
   values.writes[kGradient] = values.writes[kStationarity] = problem.dims.nz();
   values.writes[kDefect] = segment.next_nx;
@@ -123,15 +125,42 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
 
 }  // namespace
 
+Signature signature_with(std::span<const WholeArray> arrays, int stages) {
+  Signature signature{stages};
+  for (const WholeArray& array : arrays) {
+    const std::int64_t size = std::int64_t(array.shape.rows) * array.shape.columns;
+    require(array.shape.rows > 0 && size > 0 && size < 1 << 30 && size == std::ssize(array.values),
+            "An array's values do not fit its shape.");
+    signature.arrays.push_back(array.shape);
+  }
+  signature.reads[kAxes] = arrays.empty() ? 0 : 3;
+  signature.reads[kArrays] = int(arrays.size());
+  return signature;
+}
+
+// Only the exponent of infinity and NaN carries into the sign. The compiler vectorises this.
+bool are_finite(std::span<const double> values) {
+  constexpr std::uint64_t kExponent = 0x7FFull << 52;
+  std::uint64_t carries = 0;
+  for (const double value : values) {
+    carries |= (std::bit_cast<std::uint64_t>(value) & kExponent) + (1ull << 52);
+  }
+  return carries >> 63 == 0;
+}
+
 Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descriptions,
-                 std::vector<std::uint8_t> row_flags, Traits traits)
+                 std::vector<std::uint8_t> row_flags, std::vector<WholeArray> arrays, Traits traits)
     : Traits(traits),
       dims(dims),
       row_flags(std::move(row_flags)),
+      arrays(std::move(arrays)),
       any_soft(std::ranges::any_of(this->row_flags, [](int flags) { return flags & kRowSoft; })) {
   require(dims.stages > 0 && dims.stride >= dims.stages, "The stride must cover the stages.");
   for (int rows : {1, dims.nu, dims.nx, dims.rows, dims.stage_parameters}) {
     require_indexable(rows, dims);
+  }
+  for (WholeArray& array : this->arrays) {
+    array.is_valid = !array.is_parameter || are_finite(array.values);
   }
   const std::int64_t nz = dims.nz();
   require(nz < 1 << 15 && dims.shared_parameters >= 0, "A dimension is out of range.");
@@ -190,7 +219,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
 }
 
 Signature Problem::base_signature(const Segment& segment) const {
-  Signature signature{segment.count};
+  Signature signature = signature_with(arrays, segment.count);
   signature.reads[kShared] = dims.shared_parameters;
   signature.reads[kStageParameters] = dims.stage_parameters;
   signature.reads[kApplies] = signature.reads[kRowMultipliers] = segment.rows;

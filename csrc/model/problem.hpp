@@ -91,10 +91,22 @@ struct Traits {
   bool is_rough;  // the model has kinks or jumps that have no rows
 };
 
+// A table or a matrix that tapes use whole. A call may give other values for a parameter.
+struct WholeArray {
+  ArrayShape shape;
+  bool is_parameter;
+  std::vector<double> values;
+  bool is_valid = true;  // a parameter must be finite
+};
+
+// The shapes of `arrays`, for tapes that may read them. Throws unless their values fit.
+Signature signature_with(std::span<const WholeArray> arrays, int stages);
+bool are_finite(std::span<const double> values);
+
 struct Problem : Traits {
   // Throws std::invalid_argument if the pieces do not fit together.
   Problem(Dimensions dims, const std::vector<SegmentDescription>& descriptions,
-          std::vector<std::uint8_t> row_flags, Traits traits);
+          std::vector<std::uint8_t> row_flags, std::vector<WholeArray> arrays, Traits traits);
 
   // What any of the segment's tapes may read: the parameters and the iterate.
   Signature base_signature(const Segment& segment) const;
@@ -134,6 +146,7 @@ struct Problem : Traits {
   Dimensions dims;
   std::vector<Segment> segments;
   std::vector<std::uint8_t> row_flags;  // laid out as a table of the rows
+  std::vector<WholeArray> arrays;
   bool any_soft, has_kinks = false, has_bends = false;
 };
 

@@ -55,23 +55,36 @@ void encode(const Selection& selection, const std::vector<int>& order, int regis
   for (const auto [source, is_value] : selection.operands) {
     if (is_value) ++reads_left[source];
   }
-  std::vector<std::uint32_t> offset(order.size()), free;
+  std::vector<std::uint32_t> offset(order.size());
+  std::map<int, std::vector<std::uint32_t>> free;  // by the number of registers
+  auto allocate = [&](int count) {
+    std::vector<std::uint32_t>& unused = free[count];
+    if (unused.empty()) {
+      unused.push_back(std::uint32_t(program.register_doubles));
+      program.register_doubles += std::size_t(count) * register_size;
+      require(program.register_doubles < 1u << 31, "The model is too large: it needs over 16 GiB.");
+    }
+    const std::uint32_t first = unused.back();
+    unused.pop_back();
+    return first;
+  };
   for (const int index : order) {
     const Program::Form& form = selection.instructions[index].form;
     if (program.runs.empty() || program.runs.back().form != form) program.runs.push_back({form, 0});
     ++program.runs.back().count;
+    auto release = [&](int value) {
+      free[selection.instructions[value].form.results].push_back(offset[value]);
+    };
+    // Only a single result may overwrite an operand.
+    if (form.results > 1 || form.code == Code::kOuter) offset[index] = allocate(form.results);
     for (const auto [number, is_value] : selection.operands_of(index)) {
       program.operands.push_back(is_value ? offset[number] : number);
-      if (is_value && --reads_left[number] == 0) free.push_back(offset[number]);
+      if (is_value && --reads_left[number] == 0) release(number);
     }
-    if (form.code >= Code::kStore && form.code <= Code::kAccumulate) continue;
-    if (free.empty()) {
-      require(program.register_doubles < 1u << 31, "The model is too large: it needs over 16 GiB.");
-      free.push_back(std::uint32_t(program.register_doubles));
-      program.register_doubles += register_size;
-    }
-    program.operands.push_back(offset[index] = free.back());
-    free.pop_back();
+    if (form.results == 0) continue;
+    if (form.results == 1 && form.code != Code::kOuter) offset[index] = allocate(1);
+    program.operands.push_back(offset[index]);
+    if (reads_left[index] == 0) release(index);
   }
 }
 

@@ -31,13 +31,22 @@ struct Program {
     kSum,         // an optional a, then the products A * b, then a * b, then -a * b
     kIfElseZero,  // a, b: b where a is not zero
     kOther,       // op(a, b)
+    kComponent,   // a, which: one of the registers of a product
+    // These start with an array's number and size. A vector is its length, and then for each entry
+    // an offset into the array and a register.
+    kRead,     // op(a): a look-up or a search
+    kProduct,  // a vector, and an offset for each result
+    kScatter,  // index, value: adds to the array
+    kOuter,    // two vectors: adds to the array. The results, one for each column, are scratch.
   };
+  static constexpr int kProductPadding = 8;  // a product's results are a multiple of this
 
   struct Form {
     Code code;
     Op op = Op::kAssign;
     int addend = 0;                             // its sign, or 0 for none
     int scaled = 0, added = 0, subtracted = 0;  // how many products of each kind
+    int results = 1;                            // registers, side by side
 
     auto operator<=>(const Form&) const = default;
   };

@@ -1,6 +1,7 @@
 #include "model/selection.hpp"
 
 #include <algorithm>
+#include <map>
 
 namespace diffmpc {
 namespace {
@@ -27,6 +28,7 @@ class Selector {
   Selection run() {
     count_uses();
     absorb_products();
+    list_components();
     std::vector<Graph::Output> outputs = graph_.outputs;
     std::ranges::stable_sort(outputs, {}, &Graph::Output::node);
     auto output = outputs.begin();
@@ -40,12 +42,16 @@ class Selector {
         uniform_[node] = is_arithmetic(op) ? step(op, uniform_[a], uniform_[b]) : step(op, a, b);
       }
       for (; output != outputs.end() && output->node == node; ++output) {
+        if (output->slot == kArraySeeds) {
+          add_to_array(output->row, node);
+          continue;
+        }
         if (is_shared(output->slot) && op == Op::kConst && graph_.constants[a] == 0) continue;
         const Code code = is_shared(output->slot) ? Code::kAccumulate
                           : is_uniform            ? Code::kFill
                                                   : Code::kStore;
         const Operand source = code == Code::kFill ? uniform(node) : value(node);
-        emit({code}, {{output->slot, false}, {output->row, false}, source});
+        emit({.code = code, .results = 0}, {{output->slot, false}, {output->row, false}, source});
       }
     }
     return std::move(selection_);
@@ -137,8 +143,65 @@ class Selector {
                 operands);
   }
 
+  void list_components() {
+    for (int node = 0; node < int(nodes_.size()); ++node) {
+      const auto [op, a, b, is_uniform] = nodes_[node];
+      if (uses_[node] > 0 && op == Op::kComponent) components_[a].push_back(graph_.integer(b));
+    }
+    for (auto& [product, positions] : components_) std::ranges::sort(positions);
+  }
+
+  std::vector<Operand> array(int number) const {
+    return {{number, false}, {graph_.arrays[number / 2].size(), false}};
+  }
+
+  void append_vector(int vector, int stride, std::vector<Operand>& operands) {
+    std::vector<Operand> reversed;
+    graph_.for_each_entry(vector, [&](int position, int entry) {
+      reversed.insert(reversed.end(), {value(entry), {position * stride, false}});
+    });
+    operands.push_back({int(reversed.size() / 2), false});
+    operands.insert(operands.end(), reversed.rbegin(), reversed.rend());
+  }
+
+  int select_of_array(int node) {
+    const auto [op, a, b, is_uniform] = nodes_[node];
+    if (op == Op::kComponent) {
+      const std::vector<int>& positions = components_[a];
+      const auto which = std::ranges::lower_bound(positions, graph_.integer(b)) - positions.begin();
+      return emit({Code::kComponent}, {value(a), {int(which), false}});
+    }
+    if (op == Op::kTerm || op == Op::kJoin || op == Op::kScatter || op == Op::kOuter) return kNone;
+    std::vector<Operand> operands = array(graph_.integer(b));
+    if (op == Op::kLookUp || is_search(op)) {
+      operands.push_back(value(a));
+      return emit({Code::kRead, op}, operands);
+    }
+    const auto [of_inputs, of_results] = graph_.strides(node);
+    append_vector(a, of_inputs, operands);
+    std::vector<int> positions = components_[node];
+    while (positions.size() % Program::kProductPadding != 0) positions.push_back(positions.back());
+    for (const int position : positions) operands.push_back({position * of_results, false});
+    return emit({.code = Code::kProduct, .results = int(positions.size())}, operands);
+  }
+
+  void add_to_array(int row, int node) {
+    const auto [op, a, b, is_uniform] = nodes_[node];
+    std::vector<Operand> operands = array(array_number(row, true));
+    const int columns = graph_.arrays[row].columns;
+    if (op == Op::kScatter) {
+      operands.insert(operands.end(), {value(a), value(b)});
+      emit({.code = Code::kScatter, .results = 0}, operands);
+    } else {
+      append_vector(a, columns, operands);
+      append_vector(b, 1, operands);
+      emit({.code = Code::kOuter, .results = columns}, operands);
+    }
+  }
+
   int select(int node) {
     const auto [op, a, b, is_uniform] = nodes_[node];
+    if (is_of_array(op)) return select_of_array(node);
     if (op == Op::kInput) return emit({Code::kLoad}, {{a, false}, {b, false}});
     if (products_[node] > 0) return select_sum(node);
     const bool minus = op == Op::kSub;
@@ -164,6 +227,7 @@ class Selector {
   std::vector<int> uses_, products_;
   std::vector<bool> absorbed_;
   std::vector<int> uniform_, negated_, value_;
+  std::map<int, std::vector<int>> components_;  // for each product, the positions that are used
 };
 
 }  // namespace

@@ -16,6 +16,7 @@ namespace diffmpc {
 enum Slot {
   // One number a row, for all stages. Outputs to kSharedSeed are summed over the stages.
   kShared, kSharedSeed, kKinkWidth,
+  kAxes, kArrays, kArraySeeds,  // see array_notation.hpp
   kMarkedZero,  // see Inspection::moved_by_variables
   // One number a row and stage.
   kStageParameters, kStageSeed, kApplies,
@@ -30,7 +31,7 @@ enum Slot {
 };
 
 inline constexpr std::array<std::string_view, kSlotCount> kSlotNames = {
-  "shared", "shared_seed", "kink_width", "marked_zero",
+  "shared", "shared_seed", "kink_width", "axes", "arrays", "array_seeds", "marked_zero",
   "stage", "stage_seed", "applies",
   "z", "next_state", "lambda", "next_lambda", "y", "roots",
   "thresholds", "prices", "spacings", "confinement",
@@ -46,12 +47,24 @@ inline constexpr std::array<std::string_view, kSlotCount> kSlotNames = {
 constexpr bool is_shared(int slot) { return slot <= kMarkedZero; }
 
 // For each slot, the start of its first row.
-using Bindings = std::array<double*, kSlotCount>;
+struct Bindings : std::array<double*, kSlotCount> {
+  double* const* arrays = nullptr;  // by array_number. A seed that nobody wants is null.
+};
+
+constexpr int array_number(int array, bool is_seed) { return 2 * array + is_seed; }
+
+// An array that tapes use whole. Its rows lie one after another.
+struct ArrayShape {
+  int rows, columns;
+
+  int size() const { return rows * columns; }
+};
 
 // How many rows of each slot a tape may read and write, and on how many stages it runs.
 struct Signature {
   int stages;
   std::array<int, kSlotCount> reads{}, writes{};
+  std::vector<ArrayShape> arrays{};
 };
 
 // See Tape in modeling/tape.py.
@@ -68,5 +81,8 @@ struct Tape {
 inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
+
+// The slot of a tape's table, which must have that row.
+int find_slot(const Tape& tape, int table, int row, const std::array<int, kSlotCount>& rows);
 
 }  // namespace diffmpc

@@ -38,6 +38,7 @@ Fault find_input_fault(const Nlp& nlp) {
   const Dimensions& dims = nlp.problem.dims;
   const Inputs& inputs = nlp.evaluator.inputs;
   const Limits& limits = nlp.limits;
+  if (const int array = nlp.evaluator.invalid_array(); array >= 0) return {kArray, array};
   Search search;
   search.look(kX0, inputs.x0, dims.nx, 1);
   search.look(kSmoothing, inputs.smoothing, 2, 1);

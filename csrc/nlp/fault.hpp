@@ -11,6 +11,7 @@ struct Fault {
     kUnknown,
     kX0,
     kSmoothing,
+    kArray,
     kShared,
     kStage,
     kLimit,

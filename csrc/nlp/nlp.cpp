@@ -71,7 +71,7 @@ Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* regi
 std::optional<Status> Nlp::begin() {
   const Inputs& inputs = evaluator.inputs;
   if (std::exchange(checked_version_, evaluator.shared_version()) != evaluator.shared_version()) {
-    shared_finite_ = all_finite(inputs.shared);
+    shared_finite_ = all_finite(inputs.shared) && evaluator.invalid_array() < 0;
   }
   if (!shared_finite_) return Status::kNotFinite;
   for (Table table : {inputs.stage, inputs.x0, inputs.smoothing}) {

@@ -47,6 +47,12 @@ def stage_values(ocp: OCP, params: Any = None) -> list[dict[str, np.ndarray]]:
 def _formulate(ocp: OCP, params: Any, varying: bool, caller: str) -> Formulation:
     import_acados()
     check_single_phase(ocp, caller)
+    ocp = ocp._unrolled
+    for parameter in ocp._model.prepared:
+        raise NotImplementedError(
+            f"{parameter.leaf.name} needs an operation that only JAX has, so {caller} cannot "
+            "export it. Compute that value outside the model, and pass it in `params`."
+        )
     stages, declared = ocp.horizon + 1, ocp._parameters.leaves
     shared, per_stage, runtime = [np.zeros(0)], [np.zeros((0, stages))], []
     for parameter, given in zip(ocp._model.parameters, ocp._match(params), strict=True):

@@ -80,7 +80,7 @@ def _with_pinning_rows(free: Model, pinned: Model) -> Model:
     at_first, zero = np.zeros((running.count, nu), dtype=bool), ca.SX.zeros(nu)
     at_first[0] = True
     pin = Rows("u0", None, nu, np.arange(nu), running.u, given, given, False, zero, zero, at_first)
-    return Model([replace(running, rows=(*rows, pin)), last], pinned.parameters)
+    return Model([replace(running, rows=(*rows, pin)), last], pinned.parameters, pinned.derived)
 
 
 class _Prepared:

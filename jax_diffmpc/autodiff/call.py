@@ -4,6 +4,7 @@ Every operand and result has some batch axes and then one flat axis. The operand
 broadcast as NumPy's do, so an array that the problems share has length 1 there and is not copied.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +19,12 @@ class Slot(NamedTuple):
     port: int
     size: int
     dtype: np.dtype[Any]
+    # The batch axes along which the native code sums a result. They count from the end, at -2.
+    summed: tuple[int, ...] = ()
+
+    def shape(self, batch: Sequence[int]) -> tuple[int, ...]:
+        axes = enumerate(batch, -1 - len(batch))
+        return (*(1 if axis in self.summed else length for axis, length in axes), self.size)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """How a native call enters a compiled program: by which transport, and on which devices."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -21,12 +22,17 @@ def lower(context: Any, *operands: Any, engine: Engine, call: NativeCall, on_cpu
     if transport == "ffi" and not on_cpu:
         raise ValueError('transport="ffi" works only in programs on the CPU. Use "auto".')
     direct = on_cpu and transport != "callback"
+    devices = _devices_to_partition_over(context) if direct else ()
+    mesh = mesh_of(context.avals_in)
+    is_split = any(mesh.shape[name] > 1 for name in (*mesh.explicit_axes, *mesh.auto_axes))
+    if (devices or is_split) and any(slot.summed for slot in call.results):
+        return _summed_by_xla(context, operands, engine, call, on_cpu)
     send: Any = functools.partial(by_ffi if direct else by_callback, kernel, call)
     if direct:
         context, operands = _with_descriptions(context, operands, kernel)
 
-    types, mesh = context.avals_in, mesh_of(context.avals_in)
-    if direct and (devices := _devices_to_partition_over(context)):
+    types = context.avals_in
+    if devices:
         send = split_by_compiler(send, devices, types, len(call.results))
         results = mlir.lower_fun(send)(_with_devices(context, devices), *operands)
         # JAX's persistent cache cannot see inside a partitioned call, and would confuse two.
@@ -36,9 +42,28 @@ def lower(context: Any, *operands: Any, engine: Engine, call: NativeCall, on_cpu
             lower_with_sharding_in_types(context, result, t)
             for result, t in zip(results, context.avals_out, strict=True)
         ]
-    if any(mesh.shape[name] > 1 for name in (*mesh.explicit_axes, *mesh.auto_axes)):
+    if is_split:
         send = split_by_types(send, mesh, types)
     return mlir.lower_fun(send)(context, *operands)
+
+
+def _summed_by_xla(
+    context: Any, operands: Any, engine: Engine, call: NativeCall, on_cpu: bool
+) -> Any:
+    """Only XLA can sum over devices, so each problem gets a gradient of its own."""
+    apart = replace(call, results=tuple(slot._replace(summed=()) for slot in call.results))
+    batch = batch_shape(context.avals_in)
+    pairs = zip(context.avals_out, apart.results, strict=True)
+    types = [t.update(shape=slot.shape(batch)) for t, slot in pairs]
+    results = lower(
+        context.replace(avals_out=types), *operands, engine=engine, call=apart, on_cpu=on_cpu
+    )
+
+    def add_up(*arrays: jax.Array) -> list[jax.Array]:
+        pairs = zip(arrays, call.results, strict=True)
+        return [array.sum(slot.summed, keepdims=True) for array, slot in pairs]
+
+    return mlir.lower_fun(add_up)(context.replace(avals_in=types), *results)
 
 
 def _with_descriptions(context: Any, operands: Any, kernel: Kernel) -> tuple[Any, Any]:

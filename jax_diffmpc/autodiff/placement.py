@@ -17,7 +17,7 @@ Split = Sequence[Any]
 
 def aligned(operands: Sequence[Any]) -> list[Any]:
     """The operands of one call, placed so that every device has all that its problems need."""
-    operands = _varying_alike(operands)
+    operands = varying_alike(operands)
     types = [jax.typeof(operand) for operand in operands]
     mesh = mesh_of(types)
     if not mesh.explicit_axes:
@@ -57,7 +57,7 @@ def operand_specs(operands: Sequence[Any], split: Split) -> tuple[PartitionSpec,
     return tuple(spec(operand.shape) for operand in operands)
 
 
-def _varying_alike(arrays: Sequence[Any]) -> list[Any]:
+def varying_alike(arrays: Sequence[Any]) -> list[Any]:
     """Under shard_map, marks every array as differing between devices wherever one of them does.
 
     This moves no data. Its transpose is the psum in a replicated parameter's gradient.

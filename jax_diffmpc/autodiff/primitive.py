@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from jax_diffmpc.autodiff.call import NativeCall
+from jax_diffmpc.autodiff.call import NativeCall, Slot, batch_shape
 from jax_diffmpc.autodiff.lowering import lower
-from jax_diffmpc.autodiff.placement import aligned, result_template
+from jax_diffmpc.autodiff.placement import aligned, mesh_of, result_template
+from jax_diffmpc.modeling.ports import Field
 from jax_diffmpc.native.engine import Engine, Mode
 
 diffmpc_p = Primitive("diffmpc")
@@ -35,7 +36,7 @@ def _evaluate(*operands: Any, engine: Engine, call: NativeCall) -> list[jax.Arra
 def _result_shapes(*operands: Any, engine: Engine, call: NativeCall) -> list[Any]:
     template = result_template(operands)
     batch = template.shape[:-1]
-    return [template.update(shape=(*batch, slot.size), dtype=slot.dtype) for slot in call.results]
+    return [template.update(shape=slot.shape(batch), dtype=slot.dtype) for slot in call.results]
 
 
 def _batch(
@@ -54,11 +55,22 @@ def _transpose(
     primals, seeds = operands[: len(call.primals)], operands[len(call.primals) :]
     given = [index for index, value in enumerate(cotangents) if type(value) is not ad.Zero]
     wanted = [index for index, seed in enumerate(seeds) if given and ad.is_undefined_primal(seed)]
+    types = [jax.typeof(primal) for primal in primals]
+    batch = batch_shape(types)
+
+    def result(index: int) -> Slot:
+        """The gradient in a large array that problems share is summed as it is made."""
+        slot, shape = call.seeds[index], seeds[index].aval.shape
+        if engine.ports[slot.port].field != Field.ARRAY or mesh_of(types).explicit_axes:
+            return slot
+        axes = range(-len(shape), -1)
+        return slot._replace(summed=tuple(a for a in axes if shape[a] == 1 != batch[a + 1]))
+
     transposed = NativeCall(
         Mode.REVERSE if call.mode == Mode.FORWARD else Mode.FORWARD,
         call.primals,
-        seeds=tuple(call.results[index] for index in given),
-        results=tuple(call.seeds[index] for index in wanted),
+        seeds=tuple(call.results[index]._replace(summed=()) for index in given),
+        results=tuple(map(result, wanted)),
     )
     results: list[Any] = [None] * len(seeds)
     values = bind(engine, transposed, *primals, *(cotangents[index] for index in given))

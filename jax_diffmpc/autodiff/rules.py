@@ -4,9 +4,9 @@ A solve that will be differentiated also returns its state: the float64 solution
 The derivative starts from that, so it never solves the problem again.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -99,30 +99,60 @@ def in_both_modes(calls: Linearisation) -> Solve:
     return solve
 
 
-def in_reverse_mode(calls: Linearisation, max_grad_norm: float | None) -> Solve:
-    """The backward pass is free to be nonlinear, so it can cap each problem's gradient."""
-    solve = jax.custom_vjp(calls.plain)
+class Prepare(Protocol):
+    """From a call's inputs to the native ones. Both are by port."""
+
+    def __call__(self, given: dict[int, jax.Array]) -> dict[int, jax.Array]: ...
+    def reached_by(self, given: Collection[int]) -> list[int]: ...
+
+
+def in_reverse_mode(
+    calls: Linearisation, ports: Sequence[int], prepare: Prepare, max_grad_norm: float | None
+) -> Solve:
+    """The backward pass is free to be nonlinear, so it can cap each problem's gradient.
+
+    That is the gradient in the call's own inputs, which have `ports`, so `prepare` is inside.
+    """
+
+    def prepared(values: Arrays) -> list[jax.Array]:
+        return list(prepare(dict(zip(ports, values, strict=True))).values())
+
+    solve = jax.custom_vjp(lambda values, guess: calls.plain(prepared(values), guess))
 
     def forward(inputs: Any, guess: Any) -> Any:
         values = [primal.value for primal in inputs]
-        outputs, state = calls.with_state(values, [primal.value for primal in guess])
+        native = prepared(values)
+        outputs, state = calls.with_state(native, [primal.value for primal in guess])
         # Under jit, JAX remembers one tree structure for all uses of this rule, so which inputs
         # are perturbed travels in the shapes of empty arrays.
         marks = [jnp.zeros((0, int(primal.perturbed))) for primal in inputs]
-        return outputs, (values, state, marks)
+        return outputs, (values, native, state, marks)
 
     def backward(saved: Any, cotangents: Arrays) -> Any:
-        inputs, state, marks = saved
-        wanted = calls.perturbed_inputs([mark.shape[1] > 0 for mark in marks])
+        values, native, state, marks = saved
+        given = dict(zip(ports, values, strict=True))
+        moved = {
+            port: given[port] for port, mark in zip(ports, marks, strict=True) if mark.shape[1]
+        }
+        reached, slots = prepare.reached_by(moved), calls.solve.primals[: len(native)]
+        wanted = calls.perturbed_inputs([slot.port in reached for slot in slots])
         seeds = {
             index: cotangents[index]
             for index in calls.differentiable_outputs()
             if type(cotangents[index]) is not SymbolicZero
         }
-        gradients = calls.derivative(Mode.REVERSE, inputs, state, seeds, wanted)
-        if max_grad_norm is not None and gradients:
+        found = calls.derivative(Mode.REVERSE, native, state, seeds, wanted)
+        if not found:
+            return [None] * len(ports), None
+
+        def native_inputs(moved: dict[int, jax.Array]) -> list[jax.Array]:
+            arrays = prepared(list((given | moved).values()))
+            return [arrays[index] for index in found]
+
+        (gradients,) = jax.vjp(native_inputs, moved)[1](list(found.values()))
+        if max_grad_norm is not None:
             gradients = _capped(gradients, max_grad_norm)
-        return [gradients.get(index) for index in range(len(inputs))], None
+        return [gradients.get(port) for port in ports], None
 
     solve.defvjp(forward, backward, symbolic_zeros=True)
     return solve

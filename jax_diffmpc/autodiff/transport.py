@@ -17,7 +17,7 @@ jax.ffi.register_ffi_target(_TARGET, core.ffi_handlers(VERSION), platform="cpu")
 
 def result_types(call: NativeCall, operands: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     batch = batch_shape(operands)
-    return [jax.ShapeDtypeStruct((*batch, slot.size), slot.dtype) for slot in call.results]
+    return [jax.ShapeDtypeStruct(slot.shape(batch), slot.dtype) for slot in call.results]
 
 
 def ffi_attributes(kernel: Kernel, call: NativeCall) -> dict[str, Any]:

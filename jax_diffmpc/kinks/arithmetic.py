@@ -4,9 +4,45 @@ import array
 import math
 import operator
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
+from typing import Literal, NamedTuple
 
 import casadi as ca
+import numpy as np
+
+from jax_diffmpc.translation import WholeArray
+
+
+class Table:
+    """A whole array, with typical values."""
+
+    def __init__(self, array: WholeArray, find_values: Callable[[], np.ndarray]) -> None:
+        self.array, self._find_values = array, find_values
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self._find_values()
+
+
+class Read(NamedTuple):
+    """A unary operation: the entry at an index, or with a `side` the index of a value."""
+
+    table: Table
+    side: Literal["left", "right"] | None = None
+
+    def value(self, a: float) -> float:
+        values = self.table.values
+        if self.side:
+            return 0.0 if math.isnan(a) else float(values.searchsorted(a, self.side))
+        return float(values[int(min(a, values.size - 1)) if a > 0 else 0])
+
+    def expression(self, a: ca.SX) -> ca.SX:
+        array = self.table.array
+        return array.count_below(a, self.side == "right") if self.side else array.entries(a)
+
+
+Operation = int | Read
+
 
 COMPARISONS = frozenset((ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE))
 ROUNDINGS = frozenset((ca.OP_FLOOR, ca.OP_CEIL))
@@ -23,7 +59,7 @@ _BINARY = frozenset(
 )
 
 # A call into CasADi takes fifty times as long, so the commonest are written out.
-_VALUES: dict[int, Callable[[float, float], float]] = {
+_VALUES: dict[Operation, Callable[[float, float], float]] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
     ca.OP_MUL: operator.mul,
@@ -35,7 +71,7 @@ _VALUES: dict[int, Callable[[float, float], float]] = {
     ca.OP_NOT: lambda a, _: float(a == 0),
     ca.OP_IF_ELSE_ZERO: lambda a, b: b if a else 0.0,
 }
-_SLOPES: dict[int, Callable[[float, float], tuple[float, float]]] = {
+_SLOPES: dict[Operation, Callable[[float, float], tuple[float, float]]] = {
     ca.OP_ADD: lambda a, b: (1, 1),
     ca.OP_SUB: lambda a, b: (1, -1),
     ca.OP_MUL: lambda a, b: (b, a),
@@ -45,14 +81,23 @@ _SLOPES: dict[int, Callable[[float, float], tuple[float, float]]] = {
 }
 
 
-def value_of(operation: int, a: float, b: float) -> float:
+def is_step(operation: Operation) -> bool:
+    return operation in STEPS or isinstance(operation, Read)
+
+
+def is_search(operation: Operation) -> bool:
+    return isinstance(operation, Read) and operation.side is not None
+
+
+def value_of(operation: Operation, a: float, b: float) -> float:
     """A unary operation takes its operand twice."""
-    known = _VALUES.get(operation)
-    return known(a, b) if known else _rule(operation)(a, b)[0]
+    if known := _VALUES.get(operation):
+        return known(a, b)
+    return operation.value(a) if isinstance(operation, Read) else _rule(operation)(a, b)[0]
 
 
-def slope_of(operation: int, a: float, b: float, slope_a: float, slope_b: float) -> float:
-    if operation in STEPS or (slope_a == 0 and slope_b == 0):
+def slope_of(operation: Operation, a: float, b: float, slope_a: float, slope_b: float) -> float:
+    if (slope_a == 0 and slope_b == 0) or is_step(operation):
         return 0.0
     known = _SLOPES.get(operation)
     in_a, in_b = known(a, b) if known else _rule(operation)(a, b)[1:]

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import casadi as ca
 
-from jax_diffmpc.kinks.arithmetic import STEPS, value_of
-from jax_diffmpc.translation import TIE_MARK
+from jax_diffmpc.kinks.arithmetic import Operation, Read, Table, is_step, value_of
+from jax_diffmpc.translation import AXES, TIE_MARK
 
 _COMMUTATIVE = (ca.OP_ADD, ca.OP_MUL, ca.OP_EQ, ca.OP_NE)
 
@@ -16,10 +16,15 @@ class Graph:
     """A node's operands come before it. Its sample is its value at one typical point."""
 
     def __init__(
-        self, outputs: ca.SX, variables: ca.SX, parameters: ca.SX, samples: Sequence[float]
+        self,
+        outputs: ca.SX,
+        variables: ca.SX,
+        parameters: ca.SX,
+        samples: Sequence[float],
+        tables: Sequence[Table] = (),
     ) -> None:
         """`samples` has a value for each variable, and then for each parameter."""
-        self.operations: list[int] = []
+        self.operations: list[Operation] = []
         self.operands: list[tuple[int, ...]] = []
         self.samples: list[float] = []
         self.varies: list[bool] = []  # with the variables
@@ -27,13 +32,15 @@ class Graph:
         self.leaves: dict[int, ca.SX] = {}
         self.reach: list[int] = []  # see mark_reach
         self._known: dict[tuple[object, ...], int] = {}
-        symbols = ca.vertcat(variables, parameters)
-        self.variables: list[int] = []
+        symbols = ca.vertcat(variables, parameters, *(table.array.symbol for table in tables), AXES)
+        self._tables = dict(enumerate(tables, len(samples)))
+        self._entry, *self._matrix_axes = range(symbols.numel())[-AXES.numel() :]
+        self.variables = list(range(variables.numel()))
         for index, symbol in enumerate(symbols.nonzeros()):
-            is_variable = index < variables.numel()
+            is_variable, sample = index < variables.numel(), samples[index : index + 1] or [1.0]
             self.leaves[index] = symbol
-            self._append(ca.OP_INPUT, (), samples[index], is_variable, is_variable)
-            self.variables += [index] * is_variable
+            varies = is_variable or index in self._matrix_axes  # so that a product is no Line
+            self._append(ca.OP_INPUT, (), sample[0], varies, is_variable)
         options = {"live_variables": False}
         self.outputs = self._read(ca.Function("graph", [symbols], [ca.densify(outputs)], options))
 
@@ -53,7 +60,12 @@ class Graph:
         return outputs
 
     def _append(
-        self, operation: int, operands: tuple[int, ...], sample: float, varies: bool, sloped: bool
+        self,
+        operation: Operation,
+        operands: tuple[int, ...],
+        sample: float,
+        varies: bool,
+        sloped: bool,
     ) -> int:
         self.operations.append(operation)
         self.operands.append(operands)
@@ -72,7 +84,7 @@ class Graph:
     def is_constant(self, node: int, value: float | None = None) -> bool:
         return self.operations[node] == ca.OP_CONST and value in (None, self.samples[node])
 
-    def add(self, operation: int, *operands: int) -> int:
+    def add(self, operation: Operation, *operands: int) -> int:
         if operation in _COMMUTATIVE and operands[0] > operands[1]:
             operands = operands[::-1]
         key = (operation, *operands)
@@ -81,17 +93,24 @@ class Graph:
             self._known[key] = self._new(operation, operands) if simpler is None else simpler
         return self._known[key]
 
-    def _new(self, operation: int, operands: tuple[int, ...]) -> int:
+    def _new(self, operation: Operation, operands: tuple[int, ...]) -> int:
         a, b = operands[0], operands[-1]
         sample = value_of(operation, self.samples[a], self.samples[b])
-        if self.operations[a] == self.operations[b] == ca.OP_CONST:
+        if a in self._matrix_axes:  # the matrix gets a typical stand-in of rank one
+            sample = 0.3 * math.cos(len(self.samples))
+        if self.operations[a] == self.operations[b] == ca.OP_CONST and isinstance(operation, int):
             return self.constant(sample)
         sloped = self.sloped[b] or (self.sloped[a] and operation != ca.OP_IF_ELSE_ZERO)
         varies = self.varies[a] or self.varies[b]
-        return self._append(operation, operands, sample, varies, sloped and operation not in STEPS)
+        return self._append(operation, operands, sample, varies, sloped and not is_step(operation))
 
-    def _simplified(self, operation: int, operands: tuple[int, ...]) -> int | None:
+    def _simplified(self, operation: Operation, operands: tuple[int, ...]) -> int | None:
         a, b = operands[0], operands[-1]
+        if a in self._tables and operation in (ca.OP_LT, ca.OP_LE):
+            return self.add(Read(self._tables[a], "left" if operation == ca.OP_LT else "right"), b)
+        if a in self._tables and self._entry in self.operands[b]:
+            (index,) = set(self.operands[b]) - {self._entry}
+            return self.add(Read(self._tables[a]), index)
         if operation in (ca.OP_ADD, ca.OP_MUL):
             for kept, other in ((a, b), (b, a)):
                 if self.is_constant(other, float(operation == ca.OP_MUL)):
@@ -103,11 +122,8 @@ class Graph:
         if operation == ca.OP_IF_ELSE_ZERO and self.operations[b] == ca.OP_MUL:
             # CasADi moves factors into a branch, which would give a relu a copy for each weight.
             for factor, rest in (self.operands[b], self.operands[b][::-1]):
-                if (
-                    self.sloped[rest]
-                    and not self.varies[factor]
-                    and math.isfinite(self.samples[factor])
-                ):
+                is_weight = not self.varies[factor] or self._is_unit_vector(factor)
+                if self.sloped[rest] and is_weight and math.isfinite(self.samples[factor]):
                     return self.add(ca.OP_MUL, factor, self.add(operation, a, rest))
         if operation == ca.OP_MUL and a == b:
             return self.add(ca.OP_SQ, a)
@@ -116,6 +132,13 @@ class Graph:
         if operation == ca.OP_SQRT and self.operations[a] == ca.OP_SQ:
             return self.add(ca.OP_FABS, *self.operands[a])
         return None
+
+    def _is_unit_vector(self, node: int) -> bool:
+        return self.operations[node] == ca.OP_EQ and self.operands[node][0] in self._matrix_axes
+
+    def enters_product(self, node: int) -> bool:
+        """Whether it is a term of a whole matrix's product, and so no number."""
+        return any(map(self._is_unit_vector, self.operands[node]))
 
     def _breaks_tie(self, kink: int, term: int) -> bool:
         """Whether `term` is the zero by which translation gives a tie JAX's slope.
@@ -171,5 +194,7 @@ class Graph:
         return [node for node, readers in enumerate(self.readers) if readers or node in outputs]
 
 
-def expression(operation: int, operands: Sequence[ca.SX]) -> ca.SX:
+def expression(operation: Operation, operands: Sequence[ca.SX]) -> ca.SX:
+    if isinstance(operation, Read):
+        return operation.expression(*operands)
     return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from jax_diffmpc.kinks.arithmetic import CORNERS, ROUNDINGS
+from jax_diffmpc.kinks.arithmetic import CORNERS, ROUNDINGS, Operation, Read
 from jax_diffmpc.kinks.graph import Graph, expression
 from jax_diffmpc.kinks.survey import Finding, Kind, pivot_of
 from jax_diffmpc.kinks.switches import Switch
 from jax_diffmpc.modeling.segment import MARKED_ZERO, Segment
 
 # Each corner is something smooth plus this share of the absolute value of its argument.
-_SHARES = {ca.OP_FABS: 1.0, ca.OP_FMAX: 0.5, ca.OP_FMIN: -0.5}
+_SHARES: dict[Operation, float] = {ca.OP_FABS: 1.0, ca.OP_FMAX: 0.5, ca.OP_FMIN: -0.5}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,7 @@ class Place(NamedTuple):
     value: ca.SX  # core + offset
     offset: ca.SX  # of the nearest knot
     spacing: ca.SX  # from that knot to the nearer of its neighbours, or zero if it has none
+    index: ca.SX | None = None  # of that knot in a grid
 
 
 class Pieces(ABC):
@@ -86,6 +87,8 @@ class Pieces(ABC):
         kinks = self._members.get(node)
         if not kinks:
             result = expression(graph.operations[node], operands)
+        elif kinks[0].switch.grid:
+            result = self._count_of_knots(node, kinks)
         elif graph.operations[node] in ROUNDINGS:
             result = self._whole_number(node, kinks)
         else:
@@ -107,11 +110,35 @@ class Pieces(ABC):
     def place(self, kink: Kink) -> Place:
         if kink not in self._places:
             core = self[kink.switch.core]
-            offset, spacing = self._nearest_knot(kink.switch, kink.parity, core)
-            self._places[kink] = Place(core + offset, offset, spacing)
+            find = self._nearest_in_grid if kink.switch.grid else self._nearest_knot
+            offset, *rest = find(kink.switch, kink.parity, core)
+            self._places[kink] = Place(core + offset, offset, *rest)
         return self._places[kink]
 
-    def _nearest_knot(self, switch: Switch, parity: int, core: ca.SX) -> tuple[ca.SX, ca.SX]:
+    def _nearest_in_grid(self, switch: Switch, parity: int, core: ca.SX) -> tuple[ca.SX, ...]:
+        assert switch.grid is not None
+        knots, scale, offset = (
+            switch.grid.array,
+            self[switch.first.scale],
+            self[switch.first.offset],
+        )
+        below = knots.count_below(scale * (core + offset) + MARKED_ZERO, or_equal=False)
+        cell = ca.fmin(ca.fmax(below - 1, 0), knots.rows - 2)
+        index = 2 * ca.floor((cell + 1 - parity) / 2) + parity
+        knot = knots.entries(index)
+        neighbours = ca.vertcat(
+            ca.fabs(index - 1), knots.rows - 1 - ca.fabs(knots.rows - 2 - index)
+        )
+        spacing = ca.mmin(ca.fabs(knots.entries(neighbours) - knot)) / ca.fabs(scale)
+        return offset - knot / scale, spacing, index
+
+    def _count_of_knots(self, node: int, ends: list[Kink]) -> ca.SX:
+        """The result of a search, from the two knots that its argument lies between."""
+        scale = ends[0].switch.first.scale
+        passed = sum(self._signs(end, node, self.is_above(end, scale))[1] for end in ends)
+        return ca.fmin(*(self.place(end).index for end in ends)) + passed
+
+    def _nearest_knot(self, switch: Switch, parity: int, core: ca.SX) -> tuple[ca.SX, ...]:
         if not switch.offsets:
             scale, offset = self[switch.first.scale], self[switch.first.offset]
             half = (scale * (core + offset) + (1 - parity)) / 2
@@ -154,6 +181,8 @@ class Pieces(ABC):
         operation, (a, b) = self._graph.operations[node], (operands[0], operands[-1])
         negative, positive = self._signs(kink, node, is_above)
         match operation:
+            case Read():
+                return self.place(kink).index + positive
             case ca.OP_LT:
                 return negative
             case ca.OP_LE:

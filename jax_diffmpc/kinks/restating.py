@@ -1,15 +1,18 @@
 """A model as the solver gets it: with rows for its kinks, or with the kinks rounded."""
 
+import functools
 from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
+from jax_diffmpc.kinks.arithmetic import Table
 from jax_diffmpc.kinks.exact import with_kink_rows
 from jax_diffmpc.kinks.graph import Graph
 from jax_diffmpc.kinks.norms import norm_terms
 from jax_diffmpc.kinks.pieces import Kink
 from jax_diffmpc.kinks.rounded import with_bends
+from jax_diffmpc.kinks.samples import Samples
 from jax_diffmpc.kinks.survey import Kind, pivot_of, survey
 from jax_diffmpc.kinks.switches import SWITCHING, Lines, find_switches
 from jax_diffmpc.modeling.model import Model
@@ -24,27 +27,26 @@ class Restatement:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._looks = [_Look(model, segment) for segment in model.segments]
+        samples = Samples(model)
+        self._looks = [_Look(model, samples, segment) for segment in model.segments]
 
     @property
     def can_round(self) -> bool:
         return any(look.can_round for look in self._looks)
 
     def exact(self) -> Model:
-        model, width = self._model, ca.SX(0) if self.can_round else None
-        segments = [look.exact() for look in self._looks]
-        return Model(segments, model.parameters, model.given_control, width)
+        width = ca.SX(0) if self.can_round else None
+        return self._model.restated([look.exact() for look in self._looks], width)
 
     def rounded(self) -> Model:
-        model, width = self._model, ca.SX.sym("kink_width")
-        segments = [look.rounded(width) for look in self._looks]
-        return Model(segments, model.parameters, model.given_control, width)
+        width = ca.SX.sym("kink_width")
+        return self._model.restated([look.rounded(width) for look in self._looks], width)
 
 
 class _Look:
     """What one segment has that is not smooth."""
 
-    def __init__(self, model: Model, segment: Segment) -> None:
+    def __init__(self, model: Model, samples: Samples, segment: Segment) -> None:
         self._segment, self.can_round = segment, False
         self._kinks: list[Kink] = []
         outputs = ca.vertcat(*segment.expressions())
@@ -53,7 +55,7 @@ class _Look:
         if operations.isdisjoint(SWITCHING | _WRAPPING | _ROOTS):
             return
 
-        self._graph = graph = _graph(model, segment, outputs)
+        self._graph = graph = _graph(model, samples, segment, outputs)
         has_norm = any(norm_terms(graph, node) for node in graph.needed)
         wraps = any(graph.sloped[n] and graph.operations[n] in _WRAPPING for n in graph.needed)
         self._lines = Lines(graph)
@@ -79,18 +81,12 @@ class _Look:
         return with_bends(self._segment, self._graph, self._kinks, width)
 
 
-def _graph(model: Model, segment: Segment, outputs: ca.SX) -> Graph:
-    """Its samples have the parameters near their defaults, but not at any special value."""
+def _graph(model: Model, samples: Samples, segment: Segment, outputs: ca.SX) -> Graph:
     rng = np.random.default_rng(0)
     unknowns = (root.unknowns for root in segment.roots)
     variables = ca.vertcat(segment.u, segment.x, model.given_control, *unknowns)
-    stated = [p for p in model.parameters if p.symbols is not model.given_control]
-    fractions = [root.fraction for root in segment.roots]
-    parameters = ca.vertcat(ca.SX(0, 1), *(p.symbols for p in stated), *fractions)
-    defaults = np.concatenate(
-        [*(p.leaf.default.ravel()[: p.leaf.size] for p in stated), np.ones(len(fractions))]
-    )
-    noise = rng.uniform(0.5, 1, defaults.size)
-    near = np.where(np.isfinite(defaults) & (defaults != 0), defaults * (1 + 1e-6 * noise), noise)
-    samples = np.concatenate([rng.uniform(0.3, 0.9, variables.numel()), near])
-    return Graph(outputs, variables, parameters, samples.tolist())
+    fractions = ca.vertcat(ca.SX(0, 1), *(root.fraction for root in segment.roots))
+    parameters, values = samples.scalars()
+    point = np.r_[rng.uniform(0.3, 0.9, variables.numel()), values, np.ones(fractions.numel())]
+    tables = [Table(p.whole, functools.partial(samples.of, p)) for p in model.arrays if p.whole]
+    return Graph(outputs, variables, ca.vertcat(parameters, fractions), point.tolist(), tables)

@@ -12,8 +12,17 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import casadi as ca
+import numpy as np
 
-from jax_diffmpc.kinks.arithmetic import CORNERS, ROUNDINGS, differ, slope_of, value_of
+from jax_diffmpc.kinks.arithmetic import (
+    CORNERS,
+    ROUNDINGS,
+    Operation,
+    Read,
+    differ,
+    slope_of,
+    value_of,
+)
 from jax_diffmpc.kinks.graph import Graph
 from jax_diffmpc.kinks.switches import MOST_SEPARATE_KNOTS, Switch
 
@@ -22,6 +31,7 @@ from jax_diffmpc.kinks.switches import MOST_SEPARATE_KNOTS, Switch
 _KINK_PATIENCE, _JUMP_PATIENCE = 200, 40
 _SIDES = (-1.0, 1.0, 0.0)
 _SUMS = (ca.OP_ADD, ca.OP_SUB)
+_LINEAR = CORNERS | {*_SUMS, ca.OP_NEG, ca.OP_TWICE, ca.OP_IF_ELSE_ZERO}
 
 
 class Kind(enum.IntEnum):
@@ -65,7 +75,8 @@ def survey(graph: Graph, switch: Switch, mask: int) -> Finding:
         return total
     # The knots that were tried may lie where a table is straight.
     last = _last_corners(graph, total.corners)
-    return Finding(Kind.ROUGH) if last is None else Finding(Kind.KINK, last)
+    has_double_knots = switch.grid and not (np.diff(switch.grid.values) > 0).all()
+    return Finding(Kind.ROUGH) if last is None or has_double_knots else Finding(Kind.KINK, last)
 
 
 def _last_corners(graph: Graph, corners: set[int]) -> set[int] | None:
@@ -91,6 +102,10 @@ def _trial_offsets(graph: Graph, switch: Switch) -> list[float]:
     scale, offset = (graph.typical(node) for node in switch.first[1:])
     if not scale or not math.isfinite(scale * offset):
         return []
+    if switch.grid:
+        knots = switch.grid.values
+        tried = knots[[1, knots.size // 3, knots.size // 2, -2]]
+        return [offset - knot / scale for knot in sorted(set(tried.tolist()))]
     nearest = round(scale * (graph.typical(switch.core) + offset))
     return [offset - whole / scale for whole in sorted({nearest, 1, 2})]
 
@@ -102,6 +117,7 @@ class _Walk:
         is_fixed = all(map(graph.is_constant, switch.offsets))
         start = _Reading((-sign * offset,) * 3, (sign, sign), is_fixed)
         self._readings = {pivot_of(graph, switch): start}
+        self._degrees = {pivot_of(graph, switch): 1}
         self._corners: set[int] = set()
         # Corners whose kinks are part of a later corner's.
         self._absorbed: set[int] = set()
@@ -115,6 +131,12 @@ class _Walk:
         lasting: set[int] = set()
         while pending:
             node = heapq.heappop(pending)
+            if graph.enters_product(node):
+                given = [self._read(operand) for operand in graph.operands[node]]
+                if any(reading.jumps for reading in given):
+                    return Finding(Kind.ROUGH, self._corners)
+                lasting = lasting.union(*(reading.sources for reading in given))
+                continue
             reading = self._read(node)
             if reading.jumps:
                 jump_patience -= 1
@@ -203,7 +225,22 @@ class _Walk:
 
     def _may_bend(self, node: int) -> bool:
         """Whether a node that is straight here may have a kink elsewhere."""
-        return len(self._switch.offsets) != 1 or node in self._switch.members
+        is_table = len(self._switch.offsets) != 1
+        return node in self._switch.members or (is_table and not self._is_curved(node))
+
+    def _is_curved(self, node: int) -> bool:
+        """Whether it is not linear in the core. A spline that bends nowhere by chance is rare."""
+        graph, degrees = self._graph, self._degrees
+
+        def is_known(other: int) -> bool:
+            return other in degrees or not (graph.sloped[other] and graph.reach[other] & self._mask)
+
+        for inner in graph.upstream(node, is_known):
+            operation, operands = graph.operations[inner], graph.operands[inner]
+            a, b = degrees.get(operands[0], 0), degrees.get(operands[-1], 0)
+            is_linear = operation in _LINEAR or (operation == ca.OP_DIV and b == 0)
+            degrees[inner] = max(a, b) if is_linear else a + b if operation == ca.OP_MUL else 2
+        return degrees.get(node, 0) > 1
 
     def _member(
         self, node: int, a: _Reading, b: _Reading
@@ -214,6 +251,12 @@ class _Walk:
         if not differ(beyond, 0, 1e-5 * abs(self._offset)):
             beyond = 0
         signs = [scale * (beyond or side) for side in _SIDES]
+        if isinstance(operation, Read):
+            knots = operation.table.values
+            knot = float(knots[np.abs(knots - a.values[1]).argmin()])
+            below, above = (Read(operation.table, side).value(knot) for side in ("left", "right"))
+            on = operation.value(knot)
+            return tuple(above if s > 0 else below if s < 0 else on for s in signs), (0.0, 0.0)
         if operation in ROUNDINGS:
             whole = value_of(ca.OP_FLOOR, *(a.values[1] + 0.5,) * 2)
             up = operation == ca.OP_CEIL
@@ -228,7 +271,7 @@ class _Walk:
         return (value,) * 3, tuple(chosen[k].slopes[k] for k in range(2))
 
 
-def _passed_on(operation: int, a: _Reading, b: _Reading) -> _Reading | None:
+def _passed_on(operation: Operation, a: _Reading, b: _Reading) -> _Reading | None:
     """The kinked operand of another switch. That this point does not take it proves nothing."""
     if a.jumps or b.jumps:
         return None

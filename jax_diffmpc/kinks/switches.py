@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from jax_diffmpc.kinks.arithmetic import COMPARISONS, CORNERS, ROUNDINGS
+from jax_diffmpc.kinks.arithmetic import COMPARISONS, CORNERS, ROUNDINGS, Read, Table, is_search
 from jax_diffmpc.kinks.graph import Graph
 
 # A search among more knots than this is one switch, at whichever knot is nearest.
@@ -30,12 +30,14 @@ class Switch:
     """Nodes that change their branch where `core + offset` is zero, each with its argument.
 
     A *ladder* has an offset for each of its knots, and `floor` has a knot at each whole number.
+    A search of a whole array has one at each entry of its `grid`.
     """
 
     core: int
     members: dict[int, Line] = field(default_factory=dict)
-    offsets: list[int] = field(default_factory=list)  # none for floor and ceil
+    offsets: list[int] = field(default_factory=list)  # none for floor, ceil and a search
     parities: dict[int, int] = field(default_factory=dict)  # of each member's knot in a ladder
+    grid: Table | None = None
 
     @property
     def first(self) -> Line:
@@ -134,7 +136,8 @@ def find_switches(graph: Graph, lines: Lines) -> list[Switch]:
         operation, operands = graph.operations[node], graph.operands[node]
         if operation == ca.OP_FLOOR and _is_scaled_to_be_whole(graph, *operands):
             continue
-        if operation in SWITCHING and any(graph.sloped[operand] for operand in operands):
+        is_switching = operation in SWITCHING or is_search(operation)
+        if is_switching and any(graph.sloped[operand] for operand in operands):
             line = lines.of_difference(*operands) if operation in _OF_TWO else lines.of(*operands)
             if not graph.is_constant(line.offset) or math.isfinite(graph.samples[line.offset]):
                 arguments[node] = line
@@ -143,13 +146,14 @@ def find_switches(graph: Graph, lines: Lines) -> list[Switch]:
     switches: dict[object, Switch] = {}
     for node, line in arguments.items():
         key: object = _place(graph, line)
-        offsets, index = [line.offset], 0
-        if graph.operations[node] in ROUNDINGS:
-            key, offsets = line, []
-        elif key in ladders and graph.operations[node] not in CORNERS:
+        operation, offsets, index = graph.operations[node], [line.offset], 0
+        grid = operation.table if isinstance(operation, Read) else None
+        if grid or operation in ROUNDINGS:
+            key, offsets = (line, grid), []
+        elif key in ladders and operation not in CORNERS:
             offsets, index = ladders[key]
             key = id(offsets)
-        switch = switches.setdefault(key, Switch(line.core, {}, offsets))
+        switch = switches.setdefault(key, Switch(line.core, {}, offsets, grid=grid))
         switch.members[node], switch.parities[node] = line, index % 2
     return list(switches.values())
 

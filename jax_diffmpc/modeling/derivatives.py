@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from jax_diffmpc.modeling.derived import ArrayDescription, describe_array
 from jax_diffmpc.modeling.lagrangian import Lagrangian
 from jax_diffmpc.modeling.matrices import Matrices, Traits
 from jax_diffmpc.modeling.model import Model
@@ -17,6 +18,8 @@ from jax_diffmpc.modeling.segment import Root, Segment
 from jax_diffmpc.modeling.tape import Tape, record
 
 _APPLIES, _SOFT, _MOVABLE = 1, 2, 4
+# The tables of parameters, and those of their tangents or gradients.
+_SEEDS = {"shared": "shared_seed", "stage": "stage_seed", "arrays": "array_seeds"}
 
 
 class SegmentDescription(NamedTuple):
@@ -52,6 +55,7 @@ class ProblemDescription(NamedTuple):
     stage_parameters: int
     segments: list[SegmentDescription]
     row_flags: np.ndarray
+    arrays: list[ArrayDescription]
     linear_quadratic: bool
     piecewise_quadratic: bool
     gauss_newton_is_exact: bool
@@ -89,6 +93,7 @@ class Derivatives:
             model.stage_symbols.numel(),
             list(segments),
             flags,
+            [describe_array(array) for array in model.arrays],
             linear_quadratic=all(t.linear_quadratic for t in traits),
             piecewise_quadratic=all(t.piecewise_quadratic for t in traits),
             gauss_newton_is_exact=all(t.gauss_newton_is_exact for t in traits),
@@ -99,12 +104,11 @@ class Derivatives:
 
     def tangent_tapes(self, ports: Sequence[Port]) -> list[Tape]:
         """Only the parameters behind `ports` have a tangent."""
-        seeded: dict[str, set[int]] = {"shared": set(), "stage": set()}
+        seeded: dict[str, set[int]] = {name: set() for name in _SEEDS}
         for port in ports:
-            if port.field == Field.SHARED:
-                seeded["shared"].update(port.places.ravel().tolist())
-            else:
-                seeded["stage"].update((port.places.ravel() // self._model.stride).tolist())
+            name = {Field.ARRAY: "arrays", Field.SHARED: "shared", Field.STAGE: "stage"}[port.field]
+            stride = self._model.stride if port.field == Field.STAGE else 1
+            seeded[name].update((port.places.ravel() // stride).tolist())
         return [stage.tangent(seeded) for stage in self._stages]
 
     def adjoint_tapes(self) -> list[Tape]:
@@ -212,9 +216,9 @@ class _Stage:
 
     def tangent(self, seeded: dict[str, set[int]]) -> Tape:
         seeds, moved, directions = {}, {}, {}
-        for name, symbols in self.parameters.items():
-            seeds[f"{name}_seed"] = seed = ca.SX.sym("seed", symbols.numel())
-            rows = sorted(seeded[name])
+        for name, table in _SEEDS.items():
+            symbols, rows = self.parameters[name], sorted(seeded[name])
+            seeds[table] = seed = ca.SX.sym("seed", symbols.numel())
             moved[name], directions[name] = symbols[rows, 0], seed[rows, 0]
         changes = _sweep(ca.forward, self._residuals(), moved, directions)
         return record({**self.inputs, **seeds}, dict(zip(self._residuals(), changes, strict=True)))
@@ -222,8 +226,14 @@ class _Stage:
     def adjoint(self) -> Tape:
         residuals = self._residuals()
         seeds = {name: ca.SX.sym("seed", value.numel()) for name, value in residuals.items()}
-        shared, stage = _sweep(ca.reverse, residuals, self.parameters, seeds)
-        return record({**self.inputs, **seeds}, {"shared_seed": shared, "stage_seed": stage})
+        varying = [k for k, array in enumerate(self._model.arrays) if array.origin]
+        symbols = {name: self.parameters[name] for name in _SEEDS}
+        symbols["arrays"] = symbols["arrays"][varying, 0]
+        shared, stage, found = _sweep(ca.reverse, residuals, symbols, seeds)
+        of_arrays = ca.SX.zeros(len(self._model.arrays))
+        of_arrays[varying, 0] = found
+        outputs = dict(zip(_SEEDS.values(), (shared, stage, of_arrays), strict=True))
+        return record({**self.inputs, **seeds}, outputs)
 
 
 def _sweep(direction: Callable[..., Any], *groups: dict[str, ca.SX]) -> list[ca.SX]:

@@ -1,6 +1,8 @@
 """Calls a user's functions on symbols, in either language, and checks what they return."""
 
-from collections.abc import Callable, Mapping
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -8,9 +10,31 @@ import jax
 import numpy as np
 
 from jax_diffmpc.checks import describe
+from jax_diffmpc.modeling.derived import Parameter
 from jax_diffmpc.modeling.tape import check_no_stray_nan, check_runnable
 from jax_diffmpc.problems.parameters import Leaf, Parameters
-from jax_diffmpc.translation import SymbolicArray, refuse_stopped_variables, translate
+from jax_diffmpc.translation import (
+    AXES,
+    LARGE,
+    Deferred,
+    Origin,
+    Store,
+    SymbolicArray,
+    refuse_stopped_variables,
+    translate,
+)
+
+_UNROLLS = contextvars.ContextVar("unrolls", default=False)
+
+
+@contextlib.contextmanager
+def unrolling() -> Iterator[None]:
+    """Problems that are stated within have no whole arrays, so that CasADi can evaluate them."""
+    token = _UNROLLS.set(True)
+    try:
+        yield
+    finally:
+        _UNROLLS.reset(token)
 
 
 class StatedFunction(NamedTuple):
@@ -28,17 +52,55 @@ class Scope:
     def __init__(self, language: str, params: Parameters, stage_data: Parameters | None) -> None:
         self.language = language
         self.leaves = params.leaves + (stage_data.leaves if stage_data else [])
-        self.symbols = {leaf: ca.SX.sym("p", leaf.size) for leaf in self.leaves}
+        self.store = Store(_UNROLLS.get())
+        self._arrays = {leaf: self._declare(leaf) for leaf in self.leaves}
+        # The leaves that have symbols in the model. A large one is added when it is first used.
+        self._used = {leaf for leaf in self.leaves if leaf.size < LARGE or self.store.unrolls}
         self.functions: dict[str, StatedFunction] = {}
         self._params, self._stage_data = params, stage_data
 
+    def unrolled(self) -> "Scope":
+        """One for the same leaves, with symbols of its own and no whole arrays."""
+        with unrolling():
+            return Scope(self.language, self._params, self._stage_data)
+
+    def _declare(self, leaf: Leaf) -> Deferred:
+        origin = Origin(frozenset([leaf]), leaf.per_stage)
+        return Deferred(lambda: ca.SX.sym("p", leaf.size), leaf.shape, origin)
+
+    @property
+    def symbols(self) -> dict[Leaf, ca.SX]:
+        return {
+            leaf: array.values if leaf in self._used else ca.SX(0, 1)
+            for leaf, array in self._arrays.items()
+        }
+
+    def parameters(self, first_stage: int = 0) -> list[Parameter]:
+        return [Parameter(leaf, symbols, first_stage) for leaf, symbols in self.symbols.items()]
+
+    def _all_symbols(self, expression: ca.SX) -> list[ca.SX]:
+        """Those that the expression may have, other than its variables."""
+        for leaf, array in self._arrays.items():
+            if leaf not in self._used and array.has_symbols and _has_any(expression, array.values):
+                self._used.add(leaf)
+        prepared = (array.values for array in self.store.prepared.values())
+        whole = (array.symbol for array in self.store.arrays.values())
+        return [*self.symbols.values(), *prepared, *whole, AXES]
+
     def array(self, fn: Callable[..., Any], name: str, *vectors: ca.SX) -> SymbolicArray:
         """`fn(*vectors, p)`."""
-        if self.language == "jax":
-            result = self._call_jax(fn, name, vectors)
-        else:
-            result = self._call_casadi(fn, name, vectors)
-        check_runnable(result.values, [*vectors, *self.symbols.values()], name)
+        call = self._call_jax if self.language == "jax" else self._call_casadi
+        arrays = dict(self.store.arrays)
+        try:
+            with self.store.in_use():
+                result = call(fn, name, vectors)
+        except RuntimeError:
+            if self.language == "jax":
+                raise
+            # The function may put a result of to_casadi in a Function of its own.
+            self.store.arrays = arrays
+            result = call(fn, name, vectors)
+        check_runnable(result.values, [*vectors, *self._all_symbols(result.values)], name)
         if self.language == "casadi":
             check_no_stray_nan(result.values, name)
             refuse_stopped_variables(result.values, vectors, name)
@@ -86,12 +148,15 @@ class Scope:
         assert p is None or isinstance(p, Mapping)
         return {**(p or {}), **self._stage_data.map(convert)}
 
-    def _p(self, wrap: Callable[[ca.SX, tuple[int, ...]], Any]) -> Any:
-        return self.p(lambda leaf: wrap(self.symbols[leaf], leaf.shape))
+    def _in_casadi(self, leaf: Leaf) -> ca.SX:
+        shaped = _shaped(self._arrays[leaf].values, leaf.shape)
+        shaped.parameter = ca.SX(shaped), self._arrays[leaf]  # for to_casadi
+        return shaped
 
     def _call_jax(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
         arguments = [SymbolicArray(vector, (vector.numel(),)) for vector in vectors]
-        result = translate(fn, *arguments, self._p(SymbolicArray), name=name, variables=vectors)
+        p = self.p(self._arrays.get)
+        result = translate(fn, *arguments, p, name=name, variables=vectors)
         if isinstance(result, list | tuple) and all(isinstance(r, SymbolicArray) for r in result):
             return _column(ca.vertcat(ca.SX(0, 1), *(entry.values for entry in result)))
         if not isinstance(result, SymbolicArray):
@@ -101,7 +166,7 @@ class Scope:
     def _call_casadi(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
         arguments = [_shaped(vector, (vector.numel(),)) for vector in vectors]
         try:
-            result = fn(*arguments, self._p(_shaped))
+            result = fn(*arguments, self.p(self._in_casadi))
         except Exception as error:
             if _raised_inside_jax(error):
                 raise _written_in_jax(name) from error
@@ -114,6 +179,12 @@ class Scope:
 
 def is_vector(shape: tuple[int, ...]) -> bool:
     return sum(extent != 1 for extent in shape) <= 1 or 0 in shape
+
+
+def _has_any(expression: ca.SX, symbols: ca.SX) -> bool:
+    """Quick for a million symbols, as none becomes a Python object."""
+    function = ca.Function("uses", [symbols], [expression], {"allow_free": True})
+    return len(function.get_free()) < len(ca.symvar(expression))
 
 
 def _column(values: ca.SX) -> SymbolicArray:

@@ -5,6 +5,7 @@ import numpy as np
 
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import MARKED_ZERO, Bends, KinkRows, Segment, uses
+from jax_diffmpc.translation import AXES
 
 
 class Lagrangian:
@@ -20,6 +21,7 @@ class Lagrangian:
         own_rows, nx_next = segment.soft.size, segment.next_state.numel()
         self.z = ca.vertcat(segment.u, ca.SX.sym("unused", model.nu - segment.u.numel()), segment.x)
         self.parameters = {"shared": model.shared_symbols, "stage": model.stage_symbols}
+        self.parameters |= {"arrays": model.array_symbols, "axes": AXES}
         self.iterate = {
             "z": self.z,
             "next_state": ca.SX.sym("next_state", nx_next),

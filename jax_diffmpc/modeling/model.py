@@ -6,23 +6,15 @@ last of those controls are the lifted crossings of kinks, and each segment has i
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import accumulate
 
 import casadi as ca
 import numpy as np
 
+from jax_diffmpc.modeling.derived import Parameter
 from jax_diffmpc.modeling.segment import Cost, Root, Segment, dependence, uses
 from jax_diffmpc.problems.parameters import Leaf
-
-
-@dataclass(frozen=True, eq=False)
-class Parameter:
-    """A leaf with its symbols. The values of a per-stage leaf start at `first_stage`."""
-
-    leaf: Leaf
-    symbols: ca.SX
-    first_stage: int = 0
 
 
 class Model:
@@ -32,6 +24,7 @@ class Model:
         self,
         segments: Sequence[Segment],
         parameters: Sequence[Parameter],
+        derived: Sequence[Parameter] = (),
         given_control: ca.SX | None = None,
         kink_width: ca.SX | None = None,
     ) -> None:
@@ -40,6 +33,9 @@ class Model:
         self.kink_width = ca.SX(0, 1) if kink_width is None else kink_width
         self.segments = (_without_given_rows(segments[0]), *segments[1:])
         self.parameters = tuple(parameters)
+        self.prepared = tuple(p for p in derived if not p.whole)
+        self.arrays = tuple(p for p in derived if p.whole)
+        self.array_symbols = ca.vertcat(ca.SX(0, 1), *(p.symbols for p in self.arrays))
         *self.first_stages, self.stages = accumulate((s.count for s in segments), initial=0)
         # Rows of more than one column start on a cache line.
         self.stride = 1 if self.stages == 1 else -(-self.stages // 8) * 8
@@ -50,8 +46,20 @@ class Model:
         self.shared_symbols = self._symbols(per_stage=False)
         self.stage_symbols = self._symbols(per_stage=True)
 
+    @property
+    def derived(self) -> tuple[Parameter, ...]:
+        return self.prepared + self.arrays
+
+    @property
+    def in_tables(self) -> tuple[Parameter, ...]:
+        """The parameters whose entries lie in the shared and the per-stage table, in order."""
+        return self.parameters + self.prepared
+
+    def restated(self, segments: Sequence[Segment], kink_width: ca.SX | None) -> "Model":
+        return Model(segments, self.parameters, self.derived, self.given_control, kink_width)
+
     def _symbols(self, per_stage: bool) -> ca.SX:
-        chosen = (p.symbols for p in self.parameters if p.leaf.per_stage == per_stage)
+        chosen = (p.symbols for p in self.in_tables if p.leaf.per_stage == per_stage)
         return ca.vertcat(ca.SX(0, 1), *chosen)
 
     def movable_rows(self) -> list[np.ndarray]:
@@ -102,6 +110,7 @@ class Model:
         return Model(
             [pinned, *([later] if later.count else []), *self.segments[1:]],
             [*self.parameters, Parameter(leaf, given)],
+            self.derived,
             given,
         )
 

@@ -11,12 +11,14 @@ from jax_diffmpc.solution import Multipliers, NLPMultipliers, NLPSlacks, Slacks
 
 # The entries of the field of that name.
 SMOOTHING = ("tau_min", "kink_width")
+X0, TAU, KINK_WIDTH, FIRST_PARAMETER = range(4)  # the indices of `input_ports`
 
 
 class Field(enum.IntEnum):
     """As in csrc/batch/call.hpp."""
 
-    SHARED = 0
+    ARRAY = 0
+    SHARED = enum.auto()
     STAGE = enum.auto()
     X0 = enum.auto()
     SMOOTHING = enum.auto()
@@ -46,8 +48,11 @@ class Port:
 
 def parameter_ports(model: Model) -> list[Port]:
     ports, shared, per_stage = [], 0, 0
-    for parameter in model.parameters:
+    for parameter in model.in_tables:
         leaf = parameter.leaf
+        if leaf.size and parameter.symbols.is_empty():
+            ports.append(Port(Field.SHARED, np.zeros(0)))
+            continue
         if leaf.per_stage:
             stages = parameter.first_stage + np.arange(len(leaf.default))
             places = (per_stage + np.arange(leaf.size)) * model.stride + stages[:, None]
@@ -64,9 +69,16 @@ def default_parameters(model: Model) -> np.ndarray:
     """The shared table followed by the per-stage one."""
     shared = model.shared_symbols.numel()
     values = np.zeros(shared + model.stage_symbols.numel() * model.stride)
-    for parameter, port in zip(model.parameters, parameter_ports(model), strict=True):
-        values[port.places + (shared if port.field == Field.STAGE else 0)] = parameter.leaf.default
+    for parameter, port in zip(model.in_tables, parameter_ports(model), strict=True):
+        if port.places.size:
+            values[port.places + shared * (port.field == Field.STAGE)] = parameter.leaf.default
     return values
+
+
+def derived_ports(model: Model) -> list[Port]:
+    """For those of `model.derived` that are not constant."""
+    arrays = [Port(Field.ARRAY, np.array([k])) for k, p in enumerate(model.arrays) if p.origin]
+    return parameter_ports(model)[len(model.parameters) :] + arrays
 
 
 def phase_ports(model: Model, first: int, horizon: int, nx: int, nu: int) -> dict[str, Any]:
@@ -108,10 +120,10 @@ def phase_ports(model: Model, first: int, horizon: int, nx: int, nu: int) -> dic
 
 
 def input_ports(model: Model) -> list[Port]:
-    """x0, the `SMOOTHING`, and the parameters."""
+    """x0, the `SMOOTHING`, and the declared parameters."""
     x0 = Port(Field.X0, np.arange(model.segments[0].x.numel()))
     smoothing = [Port(Field.SMOOTHING, np.array(place)) for place in range(len(SMOOTHING))]
-    return [x0, *smoothing, *parameter_ports(model)]
+    return [x0, *smoothing, *parameter_ports(model)[: len(model.parameters)]]
 
 
 def nlp_ports(model: Model) -> dict[str, Any]:

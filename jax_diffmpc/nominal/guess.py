@@ -11,7 +11,7 @@ import numpy as np
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import Field, Port, default_parameters
 from jax_diffmpc.nominal.interface import Instance, Point
-from jax_diffmpc.solving.program import Arrays
+from jax_diffmpc.solving.preparation import Arrays, Preparation
 
 _POINT_FIELDS = (Field.VARIABLES, Field.DYNAMICS_MULTIPLIERS, Field.ROW_MULTIPLIERS)
 
@@ -29,6 +29,8 @@ def nominal_guess(
         for index, port in enumerate(ports)
         if port.field in _POINT_FIELDS and (port.places >= 0).any()
     }
+    prepare = Preparation(model, len(ports))
+    ports = [*ports, *prepare.ports]
     lock = threading.Lock()  # outside solvers have state
 
     def solve_one(inputs: dict[int, np.ndarray], guess: dict[int, np.ndarray]) -> Point:
@@ -54,6 +56,7 @@ def nominal_guess(
     def improve(inputs: Arrays, guess: Arrays) -> Arrays:
         # Arrays cross as 32-bit words, since x64 may be off on the callback's thread.
         dtype = np.dtype(jnp.result_type(float))
+        inputs = prepare({index: value.ravel() for index, value in inputs.items()})
         arrays = {index: value for index, value in (inputs | guess).items() if value.size}
         dtypes, guessed = {index: value.dtype for index, value in arrays.items()}, set(guess)
 

@@ -16,6 +16,7 @@ class Source(enum.IntEnum):
     UNKNOWN = 0
     X0 = enum.auto()
     SMOOTHING = enum.auto()
+    ARRAY = enum.auto()
     SHARED = enum.auto()
     STAGE = enum.auto()
     LIMIT = enum.auto()
@@ -45,6 +46,8 @@ class Fault(NamedTuple):
             return f"x0[{self.row}] is not finite."
         if self.source == Source.SMOOTHING:
             return f"{SMOOTHING[self.row]} is not finite."
+        if self.source == Source.ARRAY:
+            return f"{model.arrays[self.row].leaf.name} is not finite."
         if self.source == Source.SHARED:
             return f"{self._parameter(model, Field.SHARED, self.row)} is not finite."
 
@@ -77,7 +80,7 @@ class Fault(NamedTuple):
         return f"{what} {'has a kink or a jump' if self.is_jump else 'is not finite'}{where}."
 
     def _parameter(self, model: Model, field: Field, place: int) -> str:
-        pairs = zip(model.parameters, parameter_ports(model), strict=True)
+        pairs = zip(model.in_tables, parameter_ports(model), strict=True)
         return next(
             p.leaf.name for p, port in pairs if port.field == field and place in port.places
         )

@@ -18,10 +18,8 @@ from jax_diffmpc.native.engine import Engine, Mode
 from jax_diffmpc.solving.fault import Fault
 from jax_diffmpc.solving.log import Iteration, Log
 from jax_diffmpc.solving.options import Options
+from jax_diffmpc.solving.preparation import Arrays, Preparation
 from jax_diffmpc.status import Status
-
-# Arrays by the index of their port.
-Arrays = dict[int, jax.Array]
 
 _WORDS = np.dtype(np.uint32)
 
@@ -34,7 +32,8 @@ class Program:
         outputs, self._structure = jax.tree.flatten(layout)
         inputs = input_ports(model)
         extras = [Port(field, np.zeros(0)) for field in (Field.STATE, Field.LOG)]
-        self.ports = [*inputs, *outputs, *extras]
+        self._prepare = Preparation(model, len(inputs) + len(outputs))
+        self.ports = [*inputs, *outputs, *self._prepare.ports, *extras]
         self.outputs = range(len(inputs), len(inputs) + len(outputs))
         self.engine = Engine(model, self.ports, options._native_settings(), options.transport)
         self._autodiff, self._max_grad_norm = options.autodiff, options.max_grad_norm
@@ -48,15 +47,18 @@ class Program:
         """A missing input keeps its default. The outputs have the type `dtype`."""
         # Some outputs are zero whatever happens, such as the multipliers of absent bounds.
         wanted = [index for index in self.outputs if (self.ports[index].places >= 0).any()]
-        call, operands, start = self._call(inputs, guess, [self._result(i, dtype) for i in wanted])
+        call, given, start = self._call(inputs, guess, [self._result(i, dtype) for i in wanted])
         calls = Linearisation(
             self.engine, call, Slot(len(self.ports) - 2, 2 * self.engine.state_size, _WORDS)
         )
         if self._autodiff == "both":
-            solve = in_both_modes(calls)
+            results = in_both_modes(calls)(list(self._prepare(given).values()), start)
         else:
-            solve = in_reverse_mode(calls, self._max_grad_norm)
-        found = dict(zip(wanted, solve(operands, start), strict=True))
+            solve = in_reverse_mode(calls, list(given), self._prepare, self._max_grad_norm)
+            results = solve(list(given.values()), start)
+        found = dict(zip(wanted, results, strict=True))
+        for has_slopes in self._prepare.have_slopes(given):
+            found[self.ports.index(self.layout._differentiable)] *= has_slopes
         shapes = {index: self.ports[index].places.shape for index in self.outputs}
         # The zeros get the others' mesh and varying axes, or a solution could not be a carry.
         zero = aligned([jnp.zeros(1, dtype), found[wanted[0]]])[0].reshape(())
@@ -69,8 +71,8 @@ class Program:
     def log(self, inputs: Arrays, guess: Arrays, horizons: Sequence[int]) -> Log:
         status = self._result(self.ports.index(self.layout.status), _WORDS)
         lines = Slot(len(self.ports) - 1, 2 * len(Iteration._fields) * self._log_lines, _WORDS)
-        call, operands, start = self._call(inputs, guess, [status, lines])
-        code, words = bind(self.engine, call, *operands, *start)
+        call, given, start = self._call(inputs, guess, [status, lines])
+        code, words = bind(self.engine, call, *self._prepare(given).values(), *start)
         if isinstance(code, jax.core.Tracer):
             raise TypeError(
                 "log() shows one problem's solve, so call it outside jit, grad and vmap."
@@ -85,7 +87,7 @@ class Program:
 
     def _call(
         self, inputs: Arrays, guess: Arrays, results: Sequence[Slot]
-    ) -> tuple[NativeCall, list[jax.Array], list[jax.Array]]:
+    ) -> tuple[NativeCall, Arrays, list[jax.Array]]:
         guess = jax.lax.stop_gradient(guess)
         if self._improve_guess is not None:
             guess = self._improve_guess(jax.lax.stop_gradient(inputs), guess)
@@ -93,8 +95,10 @@ class Program:
         guess = {
             i: value.ravel() for i, value in guess.items() if (self.ports[i].places >= 0).any()
         }
-        slots = tuple(Slot(i, value.size, value.dtype) for i, value in (inputs | guess).items())
+        slots = self._prepare.slots(inputs) + tuple(
+            Slot(i, x.size, x.dtype) for i, x in guess.items()
+        )
         call = NativeCall(Mode.SOLVE, slots, (), tuple(results))
         # Outside the differentiation rules, so that JAX sums a shared input's gradient itself.
         operands = aligned([*inputs.values(), *guess.values()])
-        return call, operands[: len(inputs)], operands[len(inputs) :]
+        return call, dict(zip(inputs, operands, strict=False)), operands[len(inputs) :]

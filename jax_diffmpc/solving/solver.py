@@ -11,8 +11,17 @@ import numpy as np
 
 from jax_diffmpc.checks import describe
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import Field, Port, nlp_ports, phase_ports
-from jax_diffmpc.native.engine import CASADI_LOCK, check_size
+from jax_diffmpc.modeling.ports import (
+    FIRST_PARAMETER,
+    KINK_WIDTH,
+    TAU,
+    X0,
+    Field,
+    Port,
+    nlp_ports,
+    phase_ports,
+)
+from jax_diffmpc.native.engine import check_size
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
 from jax_diffmpc.solution import NLPSolution, Solution
 from jax_diffmpc.solving.arguments import (
@@ -23,8 +32,8 @@ from jax_diffmpc.solving.arguments import (
 )
 from jax_diffmpc.solving.log import Log
 from jax_diffmpc.solving.options import Options
-from jax_diffmpc.solving.program import Arrays
-from jax_diffmpc.solving.variants import FIRST_PARAMETER, KINK_WIDTH, TAU, X0, Variants
+from jax_diffmpc.solving.preparation import Arrays
+from jax_diffmpc.solving.variants import Variants
 from jax_diffmpc.status import SolveError
 from jax_diffmpc.version import stamped
 
@@ -132,13 +141,11 @@ class MPC(_Solver):
 
     @functools.cached_property
     def _free(self) -> Variants:
-        return Variants(self.ocp, self.ocp._model, self._layout, self)
+        return Variants(self.ocp, False, self._layout, self)
 
     @functools.cached_property
     def _pinned(self) -> Variants:
-        with CASADI_LOCK:
-            pinned = self.ocp._model.with_first_control_given()
-        return Variants(self.ocp, pinned, self._layout, self)
+        return Variants(self.ocp, True, self._layout, self)
 
     def _layout(self, model: Model) -> Solution:
         phases, first = [], 0
@@ -204,7 +211,7 @@ class NLPSolver(_Solver):
 
     @functools.cached_property
     def _free(self) -> Variants:
-        return Variants(self.nlp, self.nlp._model, self._layout, self)
+        return Variants(self.nlp, False, self._layout, self)
 
     def _layout(self, model: Model) -> NLPSolution:
         return NLPSolution(**nlp_ports(model), **_scalar_ports())

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 
 from jax_diffmpc.kinks.restating import Restatement
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import input_ports
+from jax_diffmpc.modeling.ports import FIRST_PARAMETER, KINK_WIDTH, TAU, input_ports
 from jax_diffmpc.native.engine import CASADI_LOCK
 from jax_diffmpc.nominal.guess import nominal_guess
 from jax_diffmpc.solving.arguments import as_real, output_type
 from jax_diffmpc.solving.log import Log
 from jax_diffmpc.solving.options import Options
-from jax_diffmpc.solving.program import Arrays, Program
-
-X0, TAU, KINK_WIDTH, FIRST_PARAMETER = range(4)  # a Program's input ports
+from jax_diffmpc.solving.preparation import Arrays
+from jax_diffmpc.solving.program import Program
 
 
 class Variants:
@@ -27,15 +26,23 @@ class Variants:
     """
 
     def __init__(
-        self, problem: Any, model: Model, layout_of: Callable[[Model], Any], options: Options
+        self, problem: Any, has_u0: bool, layout_of: Callable[[Model], Any], options: Options
     ) -> None:
+        def model_of(problem: Any) -> Model:
+            with CASADI_LOCK:
+                return problem._model.with_first_control_given() if has_u0 else problem._model
+
         self._layout_of, self._options = layout_of, options
-        self._improve_guess = None
+        self._improve_guess, model = None, model_of(problem)
+        self._shapes = {
+            index: parameter.leaf.default.shape
+            for index, parameter in enumerate(model.parameters, FIRST_PARAMETER)
+        }
         if options.nominal is not None:
-            ports = [*input_ports(model), *jax.tree.leaves(layout_of(model))]
-            self._improve_guess = nominal_guess(
-                model, ports, options.nominal.prepare(problem, model)
-            )
+            plain = model_of(problem._unrolled)
+            ports = [*input_ports(plain), *jax.tree.leaves(layout_of(plain))]
+            solve = options.nominal.prepare(problem._unrolled, plain)
+            self._improve_guess = nominal_guess(plain, ports, solve)
         with CASADI_LOCK:
             self._restatement = Restatement(model)
             self.as_written = self._program(self._restatement.exact())
@@ -58,11 +65,8 @@ class Variants:
 
     def _prepared(self, arrays: Arrays) -> Arrays:
         """Also repeats a per-stage parameter that was given once."""
-        ports = self.as_written.ports
-        return {
-            index: jnp.broadcast_to(as_real(jnp.asarray(value)), ports[index].places.shape)
-            for index, value in arrays.items()
-        }
+        arrays = {index: as_real(jnp.asarray(value)) for index, value in arrays.items()}
+        return {i: jnp.broadcast_to(x, self._shapes.get(i, x.shape)) for i, x in arrays.items()}
 
     def _solve(self, inputs: Arrays, guess: Arrays) -> Any:
         dtype = output_type([v for index, v in inputs.items() if index not in (TAU, KINK_WIDTH)])

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_diffmpc.modeling.derived import derived_parameters
 from jax_diffmpc.modeling.functions import Scope, StatedFunction
 from jax_diffmpc.native.engine import CASADI_LOCK
+from jax_diffmpc.native.evaluation import NativeFunction
 from jax_diffmpc.ocp import NLP, MultiPhaseOCP
 from jax_diffmpc.problems.parameters import Leaf
 from jax_diffmpc.translation import stopped_symbols
@@ -45,10 +47,11 @@ def check_functions(
     tolerance, phased = _Tolerance(step, rtol, atol), isinstance(problem, MultiPhaseOCP)
     for phase, (scope, functions) in enumerate(problem._stated):
         values = {leaf: next(given) for leaf in scope.leaves}
+        held = _Held(scope, values)
         for function in functions:
             stages, arguments = _variables(problem, solution, phase, len(function.vectors))
-            arguments |= {leaf.name: _at(stages, leaf, value) for leaf, value in values.items()}
-            findings = _findings(scope, function, stages, arguments, tolerance, count)
+            arguments |= {leaf.name: _at(stages, leaf, values[leaf]) for leaf in held.others}
+            findings = _findings(scope, held, function, stages, arguments, tolerance, count)
             own = not phased or function.name.startswith("transitions")
             name = function.name if own else f"phases[{phase}]'s {function.name}"
             checks[name] = max(findings, key=_gravity, default=FunctionCheck())
@@ -62,7 +65,8 @@ def stopped_leaves(scope: Scope, function: StatedFunction) -> list[Leaf]:
         return [
             leaf
             for leaf, symbols in scope.symbols.items()
-            if stopped and any(s.element_hash() in stopped for s in symbols.nonzeros())
+            if (stopped and any(s.element_hash() in stopped for s in symbols.nonzeros()))
+            or any(leaf in origin.stopped for origin in scope.store.in_model())
         ]
 
 
@@ -89,8 +93,33 @@ def _at(stages: np.ndarray, leaf: Leaf, value: Any) -> np.ndarray:
     return np.broadcast_to(array, (len(stages), *leaf.shape)).reshape(len(stages), leaf.size)
 
 
+class _Held:
+    """The large leaves, and those behind whole arrays and JAX's work, which keep their values.
+
+    The check of the solution covers them.
+    """
+
+    def __init__(self, scope: Scope, given: dict[Leaf, Any]) -> None:
+        feeding = {leaf for origin in scope.store.in_model() for leaf in origin.leaves}
+        self.values = {
+            leaf: np.broadcast_to(leaf.default if value is None else value, leaf.default.shape)
+            for leaf, value in given.items()
+            if leaf in feeding or scope.symbols[leaf].numel() < leaf.size
+        }
+        self.others = [leaf for leaf in scope.leaves if leaf not in self.values]
+        derived = derived_parameters(scope.store, value_of=self.values.__getitem__)
+        self.arrays = [p for p in derived if p.whole]
+        self.scalars = [(p.symbols, p.leaf, None) for p in derived if not p.whole]
+        self.scalars += [
+            (scope.symbols[leaf], leaf, value)
+            for leaf, value in self.values.items()
+            if scope.symbols[leaf].numel()
+        ]
+
+
 def _findings(
     scope: Scope,
+    held: _Held,
     function: StatedFunction,
     stages: np.ndarray,
     arguments: dict[str, np.ndarray],
@@ -101,8 +130,8 @@ def _findings(
     if not (point.size and function.expression.numel()):
         return
     owners, seeds = zip(*_directions(arguments, count), strict=True)
-    model = _Model(scope, function)
-    original = _run_in_jax(scope, function, point, np.stack(seeds))
+    model = _Model(scope, held, function, stages)
+    original = _run_in_jax(scope, held, function, stages, point, np.stack(seeds))
     stopped = {leaf.name for leaf in stopped_leaves(scope, function)}
 
     def report(
@@ -187,47 +216,58 @@ def _directions(arguments: dict[str, np.ndarray], count: int) -> Iterator[tuple[
 class _Model:
     """A function as the solver has it: its value, and two derivatives along a direction."""
 
-    def __init__(self, scope: Scope, function: StatedFunction) -> None:
+    def __init__(
+        self, scope: Scope, held: _Held, function: StatedFunction, stages: np.ndarray
+    ) -> None:
+        self._fixed = [_at(stages, leaf, value) for _, leaf, value in held.scalars]
         with CASADI_LOCK:
-            point = ca.vertcat(*function.vectors, *scope.symbols.values())
+            point = ca.vertcat(*function.vectors, *map(scope.symbols.get, held.others))
             seed = ca.SX.sym("seed", point.numel())
             slope = ca.jtimes(function.expression, point, seed)
-            outputs = [function.expression, slope, ca.jtimes(slope, point, seed)]
-            self._function = ca.Function("model", [point, seed], list(map(ca.densify, outputs)))
+            outputs = ca.vertcat(function.expression, slope, ca.jtimes(slope, point, seed))
+            inputs = ca.vertcat(point, seed, *(symbols for symbols, _, _ in held.scalars))
+            self._function = NativeFunction(inputs, outputs, held.arrays)
 
     def __call__(self, points: np.ndarray, seeds: np.ndarray, step: float) -> list[np.ndarray]:
-        with CASADI_LOCK:
-            outputs = self._function((points + step * seeds).T, seeds.T)
-            return [output.full().T for output in outputs]
+        inputs = np.hstack([points + step * seeds, seeds, *self._fixed])
+        return np.hsplit(self._function(inputs), 3)
 
 
 def _run_in_jax(
-    scope: Scope, function: StatedFunction, points: np.ndarray, seeds: np.ndarray
+    scope: Scope,
+    held: _Held,
+    function: StatedFunction,
+    stages: np.ndarray,
+    points: np.ndarray,
+    seeds: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The values by stage, and the slopes by direction and stage: NaN if JAX has none."""
     if scope.language != "jax":
         return None
     count = len(function.vectors)
-    sizes = [symbols.numel() for symbols in (*function.vectors, *scope.symbols.values())]
+    sizes = [*(vector.numel() for vector in function.vectors), *(leaf.size for leaf in held.others)]
 
-    def fn(point: jax.Array) -> jax.Array:
+    def fn(stage: jax.Array, point: jax.Array) -> jax.Array:
         parts = jnp.split(point, np.cumsum(sizes)[:-1])
-        leaves = dict(zip(scope.leaves, parts[count:], strict=True))
+        leaves = dict(zip(held.others, parts[count:], strict=True))
+        for leaf, value in held.values.items():
+            leaves[leaf] = jnp.asarray(value, float)[stage if leaf.per_stage else ...]
         result = function.fn(*parts[:count], scope.p(lambda leaf: leaves[leaf].reshape(leaf.shape)))
         return jnp.concatenate([jnp.ravel(y).astype(float) for y in jax.tree.leaves(result)])
 
-    def forward(point: jax.Array, seeds: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return fn(point), jax.vmap(lambda seed: jax.jvp(fn, (point,), (seed,))[1])(seeds)
+    def forward(stage: jax.Array, point: jax.Array, seeds: jax.Array) -> tuple[jax.Array, ...]:
+        here = functools.partial(fn, stage)
+        return here(point), jax.vmap(lambda seed: jax.jvp(here, (point,), (seed,))[1])(seeds)
 
-    def reverse(point: jax.Array, seeds: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return fn(point), seeds @ jax.jacrev(fn)(point).T
+    def reverse(stage: jax.Array, point: jax.Array, seeds: jax.Array) -> tuple[jax.Array, ...]:
+        return fn(stage, point), seeds @ jax.jacrev(fn, 1)(stage, point).T
 
     for mode in forward, reverse:
         try:
-            return jax.device_get(jax.jit(jax.vmap(mode, (0, 1), (0, 1)))(points, seeds))
+            return jax.device_get(jax.jit(jax.vmap(mode, (0, 0, 1), (0, 1)))(stages, points, seeds))
         except (TypeError, ValueError, NotImplementedError):
             continue  # A custom_vjp has no forward mode, and a while_loop no reverse mode.
-    values = np.asarray(jax.jit(jax.vmap(fn))(points))
+    values = np.asarray(jax.jit(jax.vmap(fn))(stages, points))
     return values, np.full((len(seeds), *values.shape), np.nan)
 
 

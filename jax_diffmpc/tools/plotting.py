@@ -3,13 +3,17 @@
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jax_diffmpc.checks import describe
+from jax_diffmpc.modeling.derived import leaves_of
 from jax_diffmpc.native.engine import CASADI_LOCK
 from jax_diffmpc.ocp import OCP, MultiPhaseOCP
 from jax_diffmpc.problems.parameters import Leaf
 from jax_diffmpc.solution import Solution
+from jax_diffmpc.translation import Origin, compute
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -125,7 +129,7 @@ def _by_stage(leaf: Leaf, value: Any, phase: OCP, batch: tuple[int, ...]) -> np.
 
 def _bounds(phase: OCP, bounds: Any, size: int, given: list[np.ndarray]) -> np.ndarray:
     """Lower and upper bounds, with the shape (curves, stages, size), and NaN for no bound."""
-    stages, scope = phase.horizon + 1, vars(phase)["_scope"]
+    stages, scope = phase.horizon + 1, vars(phase)["_scope"].unrolled()
     sides = [np.empty((0, stages, size))]
     for side in bounds or ():
         if side is None:
@@ -133,8 +137,10 @@ def _bounds(phase: OCP, bounds: Any, size: int, given: list[np.ndarray]) -> np.n
         # Going through the model's symbols serves both languages.
         with CASADI_LOCK:
             bound = scope.coefficient(side, "a bound", size)
-            symbols = scope.symbols.values()
-            used = [(s, v) for s, v in zip(symbols, given, strict=True) if ca.depends_on(bound, s)]
+            by_leaf = dict(zip(scope.leaves, given, strict=True))
+            known = [(scope.symbols[leaf], value) for leaf, value in by_leaf.items()]
+            known += [(x.values, _computed(o, by_leaf)) for o, x in scope.store.prepared.items()]
+            used = [(symbols, value) for symbols, value in known if ca.depends_on(bound, symbols)]
             p = ca.vertcat(ca.SX(0, 1), *(symbol for symbol, _ in used))
             function = ca.Function("bound", [p], [bound])
             count = max((len(value) for _, value in used), default=1)
@@ -144,6 +150,19 @@ def _bounds(phase: OCP, bounds: Any, size: int, given: list[np.ndarray]) -> np.n
         sides.append(np.reshape(found, (count, stages, size)))
     curves = np.concatenate(sides)
     return np.where(np.isfinite(curves), curves, np.nan)
+
+
+def _computed(origin: Origin, given: dict[Leaf, np.ndarray]) -> np.ndarray:
+    """A value that JAX computes from parameters, in the layout of `_by_stage`."""
+    leaves = leaves_of(origin)
+
+    def one(*values: jax.Array) -> jax.Array:
+        shaped = {leaf: x.reshape(leaf.shape) for leaf, x in zip(leaves, values, strict=True)}
+        return compute([origin], shaped)[0].ravel()
+
+    with jax.enable_x64(True):
+        signature = ",".join(f"(n{k})" for k in range(len(leaves))) + "->(m)"
+        return np.asarray(jnp.vectorize(one, signature=signature)(*map(given.get, leaves)), float)
 
 
 def _distinct(curves: np.ndarray) -> np.ndarray:

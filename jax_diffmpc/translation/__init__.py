@@ -1,7 +1,8 @@
 """Translation of JAX functions to CasADi SX expressions.
 
 A function is traced to a jaxpr, whose equations are then run on arrays of SX. Equations on
-constants alone are evaluated as numbers.
+constants alone are evaluated as numbers. Inside a problem, a `Store` takes tables, large matrices,
+and the work on parameters alone that is large or has no rule.
 """
 
 # Importing these modules registers their rules.
@@ -16,17 +17,28 @@ from . import (  # noqa: F401
     _movement,
     _reductions,
 )
-from ._arrays import SymbolicArray
+from ._arrays import Deferred, SymbolicArray
 from ._errors import TranslationError
 from ._maths import TIE_MARK
+from ._origins import Origin, compute
 from ._stops import refuse_stopped_variables, stopped_symbols
+from ._store import LARGE, Store
 from ._to_casadi import to_casadi
 from ._trace import translate
+from ._whole import AXES, ENTRY, WholeArray
 
 __all__ = [
+    "AXES",
+    "ENTRY",
+    "LARGE",
     "TIE_MARK",
+    "Deferred",
+    "Origin",
+    "Store",
     "SymbolicArray",
     "TranslationError",
+    "WholeArray",
+    "compute",
     "refuse_stopped_variables",
     "stopped_symbols",
     "to_casadi",

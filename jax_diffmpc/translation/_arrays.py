@@ -4,13 +4,16 @@ Entries are never moved one at a time: NumPy rearranges an array of their positi
 indexing call applies the result.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
+
+from ._origins import Origin
 
 Shape = tuple[int, ...]
 
@@ -21,6 +24,7 @@ class SymbolicArray:
 
     values: ca.SX
     shape: Shape
+    origin: Origin | None = None  # if it is known to depend on parameters alone
 
     @property
     def size(self) -> int:
@@ -29,6 +33,27 @@ class SymbolicArray:
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+
+class Deferred(SymbolicArray):
+    """A parameter, or a value that JAX computes from some, which gets symbols only if asked."""
+
+    _symbols: Callable[[], ca.SX]
+
+    def __init__(self, symbols: Callable[[], ca.SX], shape: Shape, origin: Origin) -> None:
+        vars(self).update(_symbols=symbols, shape=shape, origin=origin)
+
+    @functools.cached_property
+    def values(self) -> ca.SX:  # type: ignore[override]
+        return self._symbols()
+
+    @property
+    def has_symbols(self) -> bool:
+        return "values" in vars(self)
+
+    @property
+    def is_prepared(self) -> bool:
+        return self.origin is not None and self.origin.step is not None
 
 
 # Symbolic integers and booleans are stored as floats; only the jaxpr knows their types.

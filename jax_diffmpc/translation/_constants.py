@@ -53,6 +53,13 @@ def to_numpy(value: Any, aval: Any) -> np.ndarray:
     return np.asarray(value, aval.dtype)
 
 
+def as_traced(value: np.ndarray, aval: Any) -> Any:
+    """The inverse of `to_numpy`."""
+    if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
+        return jax.numpy.zeros(aval.shape, aval.dtype)
+    return np.asarray(value, aval.dtype)
+
+
 def evaluate(eqn: JaxprEqn, args: Sequence[np.ndarray]) -> list[np.ndarray]:
     with np.errstate(all="ignore"):
         result = _with_numpy(eqn, args)

@@ -7,10 +7,14 @@ import casadi as ca
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ._arrays import SymbolicArray, Value, from_matrices, join, matrix, positions, take
+from ._arrays import SymbolicArray, Value, column, from_matrices, join, matrix, positions, take
 from ._interpreter import Operation, rule
 from ._movement import padded
 from ._reductions import extremum
+from ._store import LARGE, whole
+
+# A matrix that is narrower or sparser than this is better written out.
+_LEAST_WIDTH, _LEAST_DENSITY = 16, 0.5
 
 
 def _grouped(x: Value, batch: Sequence[int], contracted: Sequence[int]) -> np.ndarray:
@@ -20,11 +24,43 @@ def _grouped(x: Value, batch: Sequence[int], contracted: Sequence[int]) -> np.nd
     return positions(x).transpose([*batch, *free, *contracted]).reshape(sizes)
 
 
+def _whole_products(
+    weights: Value, axes: Sequence[Sequence[int]], other: Value, vectors: np.ndarray
+) -> list[ca.SX] | None:
+    """For each batch entry, a large matrix times each vector, with a column for each."""
+    batch, contracted = axes
+    free = [axis for axis in range(weights.ndim) if axis not in (*batch, *contracted)]
+    count, _, depth = vectors.shape
+    height = weights.size // (count * depth)
+    if height * depth < LARGE or min(height, depth) < _LEAST_WIDTH:
+        return None
+    if isinstance(weights, np.ndarray) and np.mean(weights != 0) < _LEAST_DENSITY:
+        return None
+    in_order, order = list(range(weights.ndim)), [*batch, *free, *contracted]
+    transposed = [*batch, *contracted, *free] == in_order
+    rows = depth if transposed else height
+    array = whole(weights, count * rows, None if transposed or order == in_order else order)
+    if array is None:
+        return None
+    return [
+        ca.horzcat(*(array.times(column(take(other, v)), k * rows, rows, transposed) for v in part))
+        for k, part in enumerate(vectors)
+    ]
+
+
 @rule("dot_general")
 def _dot_general(op: Operation, a: Value, b: Value) -> Value:
     (a_contracted, b_contracted), (a_batch, b_batch) = op["dimension_numbers"]
-    pairs = zip(_grouped(a, a_batch, a_contracted), _grouped(b, b_batch, b_contracted), strict=True)
-    products = [ca.mtimes(matrix(a, left), matrix(b, right).T) for left, right in pairs]
+    lefts, rights = _grouped(a, a_batch, a_contracted), _grouped(b, b_batch, b_contracted)
+    products = None
+    if a.size and isinstance(b, SymbolicArray):
+        products = _whole_products(a, (a_batch, a_contracted), b, rights)
+    if products is None and b.size and isinstance(a, SymbolicArray):
+        products = _whole_products(b, (b_batch, b_contracted), a, lefts)
+        products = products and [product.T for product in products]
+    if products is None:
+        pairs = zip(lefts, rights, strict=True)
+        products = [ca.mtimes(matrix(a, left), matrix(b, right).T) for left, right in pairs]
     if op.dtype == bool:
         products = [product != 0 for product in products]
     return from_matrices(products, op.shape)

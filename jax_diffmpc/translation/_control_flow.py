@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._arrays import SymbolicArray, Value, column, positions, stack, take
+from ._arrays import SymbolicArray, Value, column, stack
 from ._elementwise import select
 from ._errors import Unsupported
 from ._interpreter import Operation, rule, run
 from ._replacements import replacement
+from ._store import slice_of
 
 _MOST_ITERATIONS = 10_000
 
@@ -57,10 +58,9 @@ def _scan(op: Operation, *args: Value) -> list[Value]:
     if op["length"] == 0:
         return carry + [np.zeros(out.shape, out.dtype) for out in op.outputs[len(carry) :]]
     step = -1 if op["reverse"] else 1
-    rows = [positions(x) for x in xs]
     ys = []
     for i in range(op["length"])[::step]:
-        slices = [take(x, where[i]) for x, where in zip(xs, rows, strict=True)]
+        slices = [slice_of(x, i) for x in xs]
         results = run(op["jaxpr"], consts + carry + slices, op.context)
         carry = results[: len(carry)]
         ys.append(results[len(carry) :])

@@ -1,7 +1,7 @@
 """Rules for gather, scatter and dynamic slices.
 
-SX has no indirect addressing, so a traced index becomes a choice among every start that it could
-name. Its cost is proportional to the length of the indexed axis.
+A table of constants or parameters is read whole. For anything else SX has no indirect addressing,
+so a traced index becomes a choice among every start that it could name.
 """
 
 import math
@@ -16,6 +16,7 @@ from jax.lax import GatherScatterMode
 from ._arrays import Shape, SymbolicArray, Value, column, join, matrix, pick, positions, stack, take
 from ._errors import Unsupported
 from ._interpreter import Operation, rule
+from ._store import MOST_CHOICES, whole
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,14 @@ class _Windows:
         clipped = np.clip(starts, 0, self.limits)
         valid = (clipped == starts).all(axis=1) | clip
         return self.offset + (clipped @ self.strides)[self.window], valid[self.window]
+
+    def traced_positions(self) -> tuple[ca.SX, ca.SX]:
+        """Each entry's position in the operand once its window is inside, and whether it was."""
+        starts = matrix(self.starts, positions(self.starts).reshape(-1, len(self.limits)))
+        clipped = ca.fmin(ca.fmax(starts, 0), ca.repmat(ca.DM(self.limits).T, starts.size1(), 1))
+        shifts, moved = clipped @ ca.DM(self.strides), ca.sum2(clipped != starts)
+        window = self.window.tolist()
+        return shifts[window, 0] + ca.DM(self.offset), ca.logic_not(moved)[window, 0]
 
     def traced_targets(self, clip: bool) -> tuple[np.ndarray, ca.SX]:
         """Each entry's possible positions in the operand, a row each, and when each applies."""
@@ -101,6 +110,11 @@ def _read(op: Operation, x: Value, windows: _Windows, fill: np.ndarray | None) -
         if fill is not None and not valid.all():
             x, where = join([x, fill])[0], np.where(valid, where, x.size)
         return take(x, where.reshape(op.shape))
+    if np.prod(windows.limits + 1) > MOST_CHOICES and (table := whole(x, x.size)):
+        indices, is_inside = windows.traced_positions()
+        result = table.entries(indices)
+        result = result if fill is None else ca.if_else(is_inside, result, column(fill))
+        return SymbolicArray(result, op.shape)
     where, masks = windows.traced_targets(clip=fill is None)
     result = ca.sum2(ca.if_else(masks, matrix(x, where), 0))
     if fill is not None:

@@ -1,19 +1,21 @@
 """Runs a jaxpr on constant and symbolic arrays, with one rule for each primitive."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import casadi as ca
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from . import _constants
-from ._arrays import Shape, SymbolicArray, Value
+from ._arrays import Deferred, Shape, SymbolicArray, Value
 from ._errors import COMPLEX, Unsupported, in_jax, locate, no_rule, refuse_impure
 from ._maths import Ties
 from ._stops import Stops
+from ._store import CURRENT, has_origin
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Context:
     steps: ca.SX | None = None
     # In the `solve` of a root or a linear system, which JAX never differentiates.
     in_solve: bool = False
+    # Inside an equation on parameters alone. If need be, JAX gets all of that, with its own rules.
+    in_parameters: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,7 @@ def run(jaxpr: Any, args: Sequence[Value], context: Context) -> list[Value]:
         key = _identify(eqn, operands)
         try:
             if key not in done:
-                done[key] = _apply(Operation(eqn, context), operands)
+                done[key] = _apply_or_defer(Operation(eqn, context), operands)
         except Unsupported as problem:
             # JAX caches its own jitted functions, so lines inside them may be an earlier caller's.
             inside = jax_function(eqn.params["jaxpr"]) if eqn.primitive.name == "jit" else None
@@ -135,6 +139,44 @@ def _live_equations(jaxpr: Any) -> list[JaxprEqn]:
     return live[::-1]
 
 
+def _apply_or_defer(op: Operation, args: list[Value]) -> list[Value]:
+    store, eqn = CURRENT.get(), op.eqn
+    if store is None or eqn.effects or op.context.in_parameters or not has_origin(args):
+        return _apply(op, args)
+    primitives, fn = _primitives(eqn), functools.partial(_run_in_jax, eqn)
+    origins = store.origins(eqn, fn, args, len(eqn.outvars), "stop_gradient" in primitives)
+    if not store.should_defer(args):
+        try:
+            results = _apply(Operation(eqn, replace(op.context, in_parameters=True)), args)
+            return [
+                replace(y, origin=y.origin or origin) if type(y) is SymbolicArray else y
+                for y, origin in zip(results, origins, strict=True)
+            ]
+        except Unsupported:
+            pass
+    for name in primitives - {"pure_callback", "ffi_call"}:
+        refuse_impure(name)
+    return [
+        store.deferred(origin, out.shape, jax.dtypes.issubdtype(out.dtype, np.complexfloating))
+        for origin, out in zip(origins, op.outputs, strict=True)
+    ]
+
+
+def _primitives(eqn: JaxprEqn) -> set[str]:
+    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in _live_equations(jaxpr))
+    return {eqn.primitive.name}.union(*map(_primitives, inner))
+
+
+def _run_in_jax(eqn: JaxprEqn, *operands: Any) -> Sequence[Any]:
+    inputs: list[Any] = eqn.invars
+    typed = [
+        _constants.as_traced(x, atom.aval) if isinstance(x, np.ndarray) else x
+        for x, atom in zip(operands, inputs, strict=True)
+    ]
+    results = eqn.primitive.bind(*typed, **eqn.primitive.get_bind_params(eqn.params))
+    return results if eqn.primitive.multiple_results else [results]
+
+
 def _apply(op: Operation, args: list[Value]) -> list[Value]:
     name = op.eqn.primitive.name
     refuse_impure(name)
@@ -160,7 +202,7 @@ def _apply(op: Operation, args: list[Value]) -> list[Value]:
 
 def _fold(value: Value, dtype: np.dtype) -> Value:
     """Turns SX constants back into numbers, so that they can be indices and loop conditions."""
-    if not (isinstance(value, SymbolicArray) and value.values.is_constant()):
+    if isinstance(value, np.ndarray | Deferred) or not value.values.is_constant():
         return value
     numbers = np.array(ca.DM(value.values).nonzeros()).reshape(value.shape)
     # Symbolic floats are all float64, whatever the jaxpr says, and folding must not round them.

@@ -12,7 +12,7 @@ import operator
 import sys
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -23,6 +23,7 @@ from ._errors import Unsupported
 from ._interpreter import Context, Operation, jax_function, run
 from ._linalg import determinant
 from ._maths import erfc
+from ._store import MOST_CHOICES, whole
 
 _MOST_LAYOUTS = 1000
 
@@ -69,6 +70,7 @@ class _Form(NamedTuple):
 
     fn: Callable[..., ca.SX]
     ranks: tuple[int, ...]
+    side: Literal["left", "right"] | None = None  # of a search
 
 
 _FORMS = {
@@ -79,7 +81,8 @@ _FORMS = {
     "ndtr": [_Form(lambda x: erfc(-x / math.sqrt(2)) / 2, (0,))],
     # `side` is not recorded anywhere.
     "searchsorted": [
-        _Form(functools.partial(_count, before), (1, 0)) for before in (operator.lt, operator.le)
+        _Form(functools.partial(_count, operator.lt), (1, 0), "left"),
+        _Form(functools.partial(_count, operator.le), (1, 0), "right"),
     ],
     "signbit": [_Form(lambda x: ca.copysign(1, x) < 0, (0,))],
     "sinc": [_Form(_sinc, (0,))],
@@ -95,6 +98,12 @@ class _Match(NamedTuple):
     layout: tuple[np.ndarray, ...]
 
     def __call__(self, args: Sequence[Value]) -> ca.SX:
+        if self.form.side and args[0].size > MOST_CHOICES:
+            table, queries = args[0], take(args[1], self.layout[1].ravel())
+            if isinstance(table, np.ndarray) and isinstance(queries, np.ndarray):  # a probe
+                return column(np.searchsorted(table, queries, self.form.side))
+            if array := whole(table, table.size):
+                return array.count_below(column(queries), self.form.side == "right")
         pairs = zip(args, self.layout, strict=True)
         return self.form.fn(*(ca.reshape(column(take(x, at.T)), *at.shape) for x, at in pairs))
 

@@ -1,0 +1,37 @@
+"""Evaluates expressions outside any problem, with the code that the solver runs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from jax_diffmpc.modeling.derived import ArrayDescription, Parameter, describe_array
+from jax_diffmpc.modeling.tape import Tape, record
+from jax_diffmpc.native import core
+from jax_diffmpc.translation import AXES
+
+
+class Evaluation(NamedTuple):
+    """csrc/model/alone.hpp says what these are."""
+
+    tape: Tape
+    arrays: Sequence[ArrayDescription]
+    inputs: np.ndarray
+    outputs: int
+    points: int
+
+
+class NativeFunction:
+    """From a column of symbols to one of expressions. Whole arrays keep their defaults."""
+
+    def __init__(self, inputs: ca.SX, outputs: ca.SX, arrays: Sequence[Parameter]) -> None:
+        handles = ca.vertcat(ca.SX(0, 1), *(array.symbols for array in arrays))
+        self._tape = record({"stage": inputs, "arrays": handles, "axes": AXES}, {"rows": outputs})
+        self._arrays, self._size = list(map(describe_array, arrays)), outputs.numel()
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Both have a row for each point."""
+        inputs = np.ascontiguousarray(points.T, np.float64)
+        found = core.evaluate(Evaluation(self._tape, self._arrays, inputs, self._size, len(points)))
+        return np.frombuffer(found).reshape(self._size, len(points)).T

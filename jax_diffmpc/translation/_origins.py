@@ -1,0 +1,65 @@
+"""How a value that depends on parameters alone comes from them, so that JAX can compute it."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """`fn` takes the operands' values, and returns a list."""
+
+    fn: Callable[..., Sequence[Any]]
+    operands: tuple["Origin | np.ndarray", ...]
+
+    @functools.cached_property
+    def origins(self) -> list["Origin"]:
+        return [operand for operand in self.operands if isinstance(operand, Origin)]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The result `index` of a step, or without one the only leaf itself."""
+
+    leaves: frozenset[Hashable]
+    per_stage: bool
+    step: Step | None = None
+    index: int = 0
+    stopped: frozenset[Hashable] = frozenset()  # the leaves that pass through a stop_gradient
+
+
+def results_of(
+    fn: Callable[..., Sequence[Any]],
+    operands: Sequence[Origin | np.ndarray],
+    count: int,
+    stops: bool,
+) -> list[Origin]:
+    step = Step(fn, tuple(operands))
+    leaves = frozenset().union(*(origin.leaves for origin in step.origins))
+    per_stage = any(origin.per_stage for origin in step.origins)
+    stopped = leaves if stops else frozenset().union(*(origin.stopped for origin in step.origins))
+    return [Origin(leaves, per_stage, step, index, stopped) for index in range(count)]
+
+
+def compute(origins: Sequence[Origin], leaves: Mapping[Any, Any]) -> list[Any]:
+    """Their values for one stage. The types are those of the trace, so x64 must be on."""
+    done: dict[Step, Sequence[Any]] = {}
+
+    def value(operand: Origin | np.ndarray) -> Any:
+        if not isinstance(operand, Origin):
+            return operand
+        if operand.step is None:
+            return leaves[next(iter(operand.leaves))]
+        return done[operand.step][operand.index]
+
+    pending = [origin.step for origin in origins if origin.step]
+    while pending:  # an unrolled loop is too deep for recursion
+        step = pending[-1]
+        if missing := [o.step for o in step.origins if o.step and o.step not in done]:
+            pending += missing
+        elif pending.pop() not in done:
+            done[step] = step.fn(*map(value, step.operands))
+    return [value(origin) for origin in origins]
