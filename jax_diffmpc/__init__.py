@@ -9,6 +9,7 @@ from jax_diffmpc.problems.terms import Constraint, LeastSquares, Soft
 from jax_diffmpc.solution import Multipliers, NLPSolution, Slacks, Solution
 from jax_diffmpc.solving.solver import MPC, NLPSolver
 from jax_diffmpc.status import SolveError, Status
+from jax_diffmpc.tables.table import Table
 from jax_diffmpc.tools.checking import check_gradients
 from jax_diffmpc.tools.plotting import plot
 from jax_diffmpc.translation import TranslationError, to_casadi
@@ -30,6 +31,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "Table",
     "TranslationError",
     "acados",
     "check_gradients",

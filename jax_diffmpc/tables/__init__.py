@@ -1,0 +1,1 @@
+"""Interpolation on grids, by B-splines that are evaluated in jax.numpy."""
