@@ -64,8 +64,9 @@ def test_a_mistake_in_the_problem(given, words):
     assert_refused(lambda: integrator(**given), words)
 
 
-def table(x, u, p):
-    return ca.interpolant("table", "linear", [[0, 1, 2]], [0, 1, 4])(x[0])
+def decayed(x, u, p):
+    z = ca.SX.sym("z")
+    return ca.integrator("decay", "rk", {"x": z, "ode": -z}, 0, 1)(x0=x[0])["xf"]
 
 
 def in_jax(cost):
@@ -86,7 +87,7 @@ def by_callback(x, u, p):
     ({"dynamics": lambda x, u, p: jnp.array([x[1], u[0]])}, ["dynamics", 'language="jax"']),
     ({"dynamics": lambda x, u, p: jnp.eye(2) @ jnp.tanh(x)}, ["dynamics", 'language="jax"']),
     ({"stage_cost": lambda x, u, p: math.sin(x[0])}, ["stage_cost", "math", "casadi"]),
-    ({"stage_cost": table}, ["stage_cost", "'table'", "SX"]),
+    ({"stage_cost": decayed}, ["stage_cost", "'decay'", "dm.rk4"]),
     ({"stage_cost": lambda x, u, p: x[0] * ca.SX.sym("gain")}, ["stage_cost", "gain", "params"]),
     ({"stage_cost": lambda x, u, p: ca.MX.sym("a")}, ["stage_cost", "MX", "SX"]),
     (in_jax(lambda x, u, p: ca.sumsqr(x)), ["stage_cost", 'language="casadi"']),

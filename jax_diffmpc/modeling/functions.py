@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jax_diffmpc.checks import describe
+from jax_diffmpc.inlining import call_model, inline_calls
 from jax_diffmpc.modeling.derived import Parameter
 from jax_diffmpc.modeling.tape import check_no_stray_nan, check_runnable
 from jax_diffmpc.problems.parameters import Leaf, Parameters
@@ -166,7 +167,7 @@ class Scope:
     def _call_casadi(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
         arguments = [_shaped(vector, (vector.numel(),)) for vector in vectors]
         try:
-            result = fn(*arguments, self.p(self._in_casadi))
+            result = call_model(fn, name, *arguments, self.p(self._in_casadi))
         except Exception as error:
             if _raised_inside_jax(error):
                 raise _written_in_jax(name) from error
@@ -174,7 +175,7 @@ class Scope:
             raise
         if isinstance(result, jax.Array) and np.isnan(result).any():
             raise _written_in_jax(name)
-        return _from_casadi(result, name)
+        return inline_calls(_from_casadi(result, name), name)
 
 
 def is_vector(shape: tuple[int, ...]) -> bool:

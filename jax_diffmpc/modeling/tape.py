@@ -81,13 +81,26 @@ def check_runnable(expression: ca.SX, symbols: Sequence[ca.SX], name: str) -> No
     for index in range(function.n_instructions()):
         operation = function.instruction_id(index)
         if _CODES[operation] < 0:
-            called = ", ".join(repr(f.name()) for f in function.find_functions(0))
-            raise TypeError(
-                f"{name} has a CasADi node that the solver cannot run: "
-                f"{f'a call to {called}' if called else f'operation {operation}'}. Only scalar SX "
-                "operations work. Write an interpolant, integrator, root finder or callback out "
-                "in SX (casadi.pw_lin, dm.collocation), or call its expand()."
-            )
+            what = f"operation {operation}."
+            if operation == ca.OP_CALL:
+                what = _call_and_remedy(function.instructions_sx()[index].which_function())
+            raise TypeError(f"{name} has a CasADi node that the solver cannot run: {what}")
+
+
+def _call_and_remedy(called: ca.Function) -> str:
+    if "adj_xf" in called.name_in():  # CasADi does not tell a class's base.
+        kind = "an integrator"
+        remedy = "Pass its ODE itself, as dynamics=dm.rk4(ode, dt) or dm.collocation(ode, dt)."
+    elif called.class_name() in ("Newton", "FastNewton", "KinsolInterface", "ImplicitToNlp"):
+        kind = "a root finder"
+        remedy = "Write out a fixed number of Newton steps, z -= casadi.solve(jacobian, residual)."
+    else:
+        kind = f"compiled or Python code ({called.class_name()})"
+        remedy = (
+            "Write it with CasADi's operations, or in jax.numpy inside dm.to_casadi, or sample it "
+            "into a dm.Table."
+        )
+    return f"a call to {called.name()!r}, which is {kind}. {remedy}"
 
 
 def check_no_stray_nan(expression: ca.SX, name: str) -> None:
