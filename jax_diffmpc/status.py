@@ -54,7 +54,7 @@ _MESSAGES = {
     ),
     Status.INTERRUPTED: "No solve ends this way: a call in flight finishes despite Ctrl-C.",
     Status.NOT_SMOOTH: (
-        "The solver is held up at a kink or a jump of the model. Its log() names the function. "
+        "The solver is held up at a kink or a jump of the model, which the log names. "
         "Round kinks with kink_width, such as 1e-2, or a larger one. Write a jump as a steep ramp: "
         "clip(v / 0.01, -1, 1) for sign(v)."
     ),

@@ -201,6 +201,80 @@ def test_a_bad_width():
         jax.grad(lambda width: mpc(x0, kink_width=width).cost)(0.1)
 
 
+@pytest.mark.parametrize(
+    ("outer", "weights", "target", "best"),
+    [
+        (jnp.maximum, [0.82, 1.02, -0.79], [-0.81, -0.18], -0.78),
+        (jnp.minimum, [0.33, 1.22, 1.08], [-1.09, 0.66], -0.76),
+    ],
+)
+def test_a_concave_kink_of_convex_ones(outer, weights, target, best, qp_solver):
+    """All three meet at the start, which is a minimum on one side of the outer kink."""
+
+    def objective(z, p):
+        terms = jnp.array([abs(z[0]), abs(z[1]), outer(abs(z[0]), abs(z[1]))])
+        return terms @ np.array(weights) + jnp.sum((z - np.array(target)) ** 2) / 2
+
+    solution = dm.NLPSolver(dm.NLP(n=2, objective=objective), qp_solver=qp_solver)()
+    assert_solved(solution)
+    assert_near(solution.z, [best, 0])
+
+
+def test_a_kink_that_only_just_holds(qp_solver):
+    solver = nlp_solver(qp_solver, 1, lambda z, p: (z - p) ** 2 / 2 + ca.fabs(z - 1), 0.0)
+    assert_solved(solutions := jax.vmap(solver)(np.geomspace(1e-6, 1e-1, 200)))
+    assert_near(solutions.z, np.ones((200, 1)))
+
+
+@pytest.mark.parametrize("knots", [11, 41])
+def test_a_grid_that_is_a_parameter_and_has_a_zero(knots):
+    grid = np.linspace(0, 1, knots)
+    nlp = dm.NLP(
+        n=1,
+        params={"grid": grid, "pull": 0.0},
+        objective=lambda z, p: jnp.interp(z[0], p["grid"], grid**2) + (z[0] - p["pull"]) ** 2,
+        bounds=(0.02, 0.98),
+    )
+    solutions = jax.vmap(dm.NLPSolver(nlp))({"pull": 2 * grid[2:-2] + 0.001})
+    assert_solved(solutions)
+    assert_near(solutions.z[:, 0], grid[2:-2])
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda z, p: jnp.where(z[0] - z[1] > 0, z[0], z[1]),
+        lambda z, p: jnp.where(z[0] > 0, jnp.maximum(p, 1), 1) * z[0],
+        lambda z, p: jnp.tanh(abs(z[0]) + z[1] + 30 * (p - 3)),
+        lambda z, p: abs(z).sum() - abs(z + np.array([0, 1])).max(),
+    ],
+)
+def test_kinks_that_a_typical_point_hides(fn):
+    solver = dm.NLPSolver(dm.NLP(n=2, params=0.5, objective=fn, bounds=([0, 0], [0, 0])))
+    assert solver(3.0, kink_width=0.01).cost > solver(3.0).cost + 0.005
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda z, p: jnp.logaddexp(z[0], z[1]),
+        lambda z, p: jnp.sqrt(z @ z + p**2),
+        lambda z, p: jnp.hypot(z[0], p),
+    ],
+)
+def test_what_is_smooth_is_not_rounded(fn):
+    solver = dm.NLPSolver(dm.NLP(n=2, params=0.01, objective=lambda z, p: fn(z, p) + z @ z))
+    assert solver().differentiable
+    assert_identical(solver(kink_width=0.1).cost, solver().cost)
+
+
+def test_a_cusp_is_not_smooth():
+    nlp = dm.NLP(n=1, params=0.0, objective=lambda z, p: abs(z[0] - 1) ** 0.5 + (z[0] - p) ** 2 / 2)
+    solutions = jax.vmap(dm.NLPSolver(nlp))(np.linspace(0.5, 1.5, 100))
+    assert_status(solutions, dm.Status.NOT_SMOOTH)
+    assert_near(solutions.z, np.ones((100, 1)), 1e-3)
+
+
 def test_a_norm_at_zero_is_not_smooth_until_it_is_rounded():
     nlp = dm.NLP(n=2, objective=lambda z, p: jnp.linalg.norm(z - 1) + 0.1 * (z[0] ** 2 + z[1]))
     solver = dm.NLPSolver(nlp)

@@ -9,6 +9,8 @@ constexpr int kPatience = 15;
 constexpr double kErrorGain = 0.5, kMeritGain = 1e-2;
 // A line search that failed has tried no step shorter than this.
 constexpr double kShortestLength = 1e-3;
+// In units. At a cusp the steps become too short to change anything.
+constexpr double kLeastStretch = 1e-7;
 // A jump is narrowed down so often, and is then so many times steeper than the whole stretch.
 constexpr int kHalvings = 20;
 constexpr double kAbrupt = 30;
@@ -58,8 +60,10 @@ bool Impasse::evaluate_at(double length, const Direction& step, Iterate& out) {
   out.copy(iterates_.present);
   out.z.add(length, step.z);
   // A kink that the QP accounts for in full is not what holds the steps up, so it keeps its side.
+  // A lifted one may be, if it is concave, but is the last to be suspected.
   for (const Segment& segment : nlp_.problem.segments) {
-    for (int index = 0; index < segment.exact_kinks; ++index) {
+    for (int index = fruitless_ < 2 * kPatience ? 0 : segment.lifted; index < segment.exact_kinks;
+         ++index) {
       double* const thresholds = out.thresholds.row(segment.first_kink() + index) + segment.first;
       for (int k = 0; k < segment.count; ++k) thresholds[k] *= kInfinity;
     }
@@ -76,8 +80,14 @@ bool Impasse::jumps(double Units::Change::* kind, const Direction& step) {
   auto change = [&](const Iterate& a, const Iterate& b) {
     return iterates_.units.largest_change(nlp_, a, b).*kind;
   };
+  double size = 0;
+  for (int j = 0; j < nlp_.problem.dims.nz(); ++j) {
+    const double move = largest_in_row(step.z.row(j), nlp_.problem.dims.stages);
+    size = std::max(size, move * iterates_.units.inverse_variable[j]);
+  }
+  if (size == 0) return false;
   // From the last iterate to the shortest trial that was refused.
-  const double length = iterates_.last_step.length;
+  const double length = std::max(iterates_.last_step.length, kLeastStretch / size);
   from_ = -length;
   to_ = std::max(3 * length, kShortestLength);
   Iterate &near = iterates_.trial, &middle = *middle_, &far = *far_;

@@ -12,6 +12,8 @@ constexpr double kNear = 1e-6;
 constexpr double kFarApart = 1e4;
 // In units, how much the residuals may differ between the two pieces of a kink that holds.
 constexpr double kMismatch = 1e-5, kSlackOfTolerance = 1e3;
+// All choices of sides are tried for so many loose kinks of a stage.
+constexpr int kMostTurned = 4;
 
 }  // namespace
 
@@ -19,6 +21,7 @@ Kinks::Kinks(Nlp& nlp, Iterates& iterates, Arena& arena)
     : nlp_(nlp),
       iterates_(iterates),
       units_(nlp.problem, arena),
+      is_loose_(kink_table(nlp.problem, arena)),
       predicted_rows_(row_table(nlp.problem, arena)),
       row_misses_(row_table(nlp.problem, arena)) {
   const Dimensions& dims = nlp.problem.dims;
@@ -37,9 +40,14 @@ bool Kinks::are_near(Nudge::Reach reach) {
   guarded_ = false;
   if (!exist()) return loose_ = false;
   choose_units();
-  Mask loose{};
-  for (int i = 0; i < nlp_.pieces.is_kink.blocks; ++i) loose |= is_on_kink(i) & ~is_held(i);
-  loose_ = any(loose);
+  Mask concave{}, held{};
+  for (int i = 0; i < is_loose_.blocks; ++i) {
+    is_loose_[i] = only(is_on_kink(i) & ~is_held(i), splat(1));
+    concave |= is_on_kink(i) & (push(i) < -iterates_.tolerances.reachable(i));
+    held |= is_held(i);
+  }
+  loose_ = !is_zero(is_loose_);
+  on_ridge_ = any(concave) && any(held);
   if (here_.blocks == 0) return loose_;
   const Iterate &present = iterates_.present, &trial = iterates_.trial;
   nlp_.evaluate_switches(present, here_);
@@ -68,8 +76,32 @@ Mask Kinks::is_on_kink(int i) const {
 }
 
 Mask Kinks::is_held(int i) const {
-  const Vec push = iterates_.present.prices[i] * nlp_.scaling.compliance[i];
-  return is_on_kink(i) & (push > iterates_.tolerances.reachable(i));
+  return is_on_kink(i) & (push(i) > iterates_.tolerances.reachable(i));
+}
+
+Vec Kinks::push(int i) const { return iterates_.present.prices[i] * nlp_.scaling.compliance[i]; }
+
+int Kinks::count_other_sides() const {
+  int most = 0;
+  for (int k = 0; on_ridge_ && k < nlp_.problem.dims.stages; ++k) {
+    int count = 0;
+    for (int row = 0; row < nlp_.problem.dims.rows; ++row) count += is_loose_.at(row, k) > 0;
+    most = std::max(most, count);
+  }
+  return (1 << std::min(most, kMostTurned)) - 1;
+}
+
+// The bits of 1 + choice say which of a stage's loose kinks change their side.
+void Kinks::take_other_sides(int choice) const {
+  const Iterate& at = iterates_.present;
+  for (int k = 0; k < nlp_.problem.dims.stages; ++k) {
+    for (int row = 0, index = 0; row < nlp_.problem.dims.rows; ++row) {
+      if (is_loose_.at(row, k) == 0 || ((1 + choice) >> index++ % kMostTurned & 1) == 0) continue;
+      double& threshold = at.thresholds.at(row, k);
+      const double band = std::max(std::fabs(threshold), 2 * std::fabs(at.rows.at(row, k)));
+      threshold = -std::copysign(band, threshold);
+    }
+  }
 }
 
 // A price comes from a look at the model's graph, which cannot see all that happens at a kink. If
@@ -82,17 +114,23 @@ bool Kinks::prices_are_wrong() {
     any_pressed |= nlp_.is_kink(i) & (present.y[i] != 0);
   if (!any(any_pressed)) return false;
   trial.copy(present);
+  Vec strongest{};
   for (int i = 0; i < present.prices.blocks; ++i) {
     const Mask touches = abs(present.rows[i]) <= 2 * iterates_.tolerances.reachable(i);
     const Mask turns = is_held(i) & touches, above = present.side(i) > 0;
     const Vec mu = present.prices[i] - abs(present.y[i]);
+    strongest = max(only(turns, present.prices[i] * push(i)), strongest);
     trial.thresholds[i] = turns ? present.side(i) * kInfinity : trial.thresholds[i];
     trial.mu[0][i] = turns ? only(~above, mu) : trial.mu[0][i];
     trial.mu[1][i] = turns ? only(above, mu) : trial.mu[1][i];
   }
   const double allowed = std::max(kMismatch, kSlackOfTolerance * iterates_.tolerances.stated);
   if (!nlp_.evaluate(trial, &present)) return true;
+  // On this piece next to nothing may be at stake, while on the other the whole price is.
+  const double energy = units_.energy;
+  units_.set(nlp_, present, std::max(energy, max_of(strongest)));
   const auto [of_values, of_slopes] = units_.largest_change(nlp_, present, trial);
+  units_.set(nlp_, present, energy);
   return std::max(of_values, of_slopes) > allowed;
 }
 

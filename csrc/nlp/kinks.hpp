@@ -28,6 +28,10 @@ class Kinks {
   bool cast_doubt_on_minimum();
   // After that, whether the kinks that seem to hold the iterate do not.
   bool prices_are_wrong();
+  // After that too. The prices of kinks that hold the iterate depend on the side of any concave
+  // kink that has them in its argument, so the other choices of sides need a try: so many of them.
+  int count_other_sides() const;
+  void take_other_sides(int choice) const;
   // Whether some derivative is right on neither side. With `is_suspect`, it looks in any case.
   bool spoil_derivatives(bool is_suspect);
 
@@ -40,6 +44,7 @@ class Kinks {
 
   Mask is_on_kink(int block) const;
   Mask is_held(int block) const;
+  Vec push(int block) const;  // the price, as a distance
   Verdict examine(Nudge::Reach reach);
   Verdict probe_in_units(Nudge::Reach reach, Probe probe);
   void count_misses(Probe probe);
@@ -48,12 +53,14 @@ class Kinks {
   Iterates& iterates_;
   Units units_;
   Table here_, ahead_, behind_;  // the switches
+  Table is_loose_;
   Table move_, predicted_, predicted_rows_;
   // How many probes mispredicted each residual.
   Table force_misses_, defect_misses_, row_misses_;
   int cost_misses_ = 0;
-  bool guarded_ = false;  // some switch changes whichever way the iterate moves
-  bool loose_ = false;    // the iterate is on a kink that has a row, but is not held there
+  bool guarded_ = false;   // some switch changes whichever way the iterate moves
+  bool on_ridge_ = false;  // a loose kink is concave, and another one holds
+  bool loose_ = false;     // the iterate is on a kink that has a row, but is not held there
 };
 
 }  // namespace diffmpc

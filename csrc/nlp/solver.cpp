@@ -164,16 +164,22 @@ Task<bool> Solver::solve_nearby(int limit) {
   co_return false;
 }
 
-// Returns whether it ends at a solution that no pattern of nudges improves on.
+// Returns whether it ends at a solution that no other choice of sides, and no nudge, improves on.
 Task<bool> Solver::leave_kinks(int limit) {
   Iterates& iterates = sqp.iterates;
   double energy = 0;
-  for (int pattern = 0, fruitless = 0; fruitless < Nudge::kPatterns; ++pattern) {
+  int other_sides = 0;
+  for (int pattern = 0, fruitless = 0; fruitless < other_sides + Nudge::kPatterns;) {
     if (fruitless == 0) {
       kept_.copy(solution());
       const bool doubtful = kinks_.cast_doubt_on_minimum();
-      if (kinks_.prices_are_wrong()) status_ = Status::kNotSmooth;
-      if (!doubtful || status_ != Status::kSuccess) co_return status_ == Status::kSuccess;
+      if (kinks_.prices_are_wrong()) {
+        sqp.log.write(Fault{.is_jump = true});
+        status_ = Status::kNotSmooth;
+        co_return false;
+      }
+      if (!doubtful) co_return true;
+      other_sides = kinks_.count_other_sides();
       energy = std::max(energy, energy_);
     }
     if (sqp.iterations >= limit) {
@@ -181,8 +187,12 @@ Task<bool> Solver::leave_kinks(int limit) {
       co_return false;
     }
     const double aim = sqp.objective() - sqp.uncertainty() - kBetter * energy;
-    Nudge::of_pattern(pattern % Nudge::kPatterns, kNudge, Reach::kVariables)
-        .apply(nlp_, kinks_.units().variable, iterates.present.z);
+    if (fruitless < other_sides) {
+      kinks_.take_other_sides(fruitless);
+    } else {
+      Nudge::of_pattern(pattern++ % Nudge::kPatterns, kNudge, Reach::kVariables)
+          .apply(nlp_, kinks_.units().variable, iterates.present.z);
+    }
     Status status = co_await sqp.run(kLocal, std::min(limit, sqp.iterations + kTrialIterations));
     const bool better = status == Status::kSuccess
                             ? sqp.objective() + sqp.uncertainty() < aim

@@ -96,6 +96,11 @@ class Graph:
     def _new(self, operation: Operation, operands: tuple[int, ...]) -> int:
         a, b = operands[0], operands[-1]
         sample = value_of(operation, self.samples[a], self.samples[b])
+        is_limited = operation in (ca.OP_FMAX, ca.OP_FMIN) and not (
+            self.varies[a] or self.varies[b]
+        )
+        if is_limited and not (self.is_constant(a) and self.is_constant(b)):
+            sample *= 1 + 1e-7  # a parameter that is at its limit here need not stay there
         if a in self._matrix_axes:  # the matrix gets a typical stand-in of rank one
             sample = 0.3 * math.cos(len(self.samples))
         if self.operations[a] == self.operations[b] == ca.OP_CONST and isinstance(operation, int):

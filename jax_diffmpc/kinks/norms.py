@@ -11,7 +11,7 @@ def norm_terms(graph: Graph, node: int) -> tuple[int, ...]:
     if not graph.sloped[node]:
         return ()
     if operation == ca.OP_HYPOT:
-        return operands
+        return operands if all(graph.varies[operand] for operand in operands) else ()
     if operation == ca.OP_MUL:
         return _guarded_square(graph, *operands) or _guarded_square(graph, *operands[::-1])
     is_power = operation in (ca.OP_POW, ca.OP_CONSTPOW) and graph.is_constant(operands[1], 0.5)
@@ -36,7 +36,7 @@ def _is_quadratic_form(graph: Graph, node: int) -> bool:
     squares = 0
     for term in _terms(graph, node, (ca.OP_ADD,)):
         operation, operands = graph.operations[term], graph.operands[term]
-        if operation not in (ca.OP_SQ, ca.OP_MUL):
+        if operation not in (ca.OP_SQ, ca.OP_MUL) or not graph.varies[term]:
             return False
         left, right = (_terms(graph, operands[k], (ca.OP_ADD, ca.OP_SUB)) for k in (0, -1))
         squares += not left.isdisjoint(right)

@@ -42,7 +42,7 @@ class Place(NamedTuple):
     value: ca.SX  # core + offset
     offset: ca.SX  # of the nearest knot
     spacing: ca.SX  # from that knot to the nearer of its neighbours, or zero if it has none
-    index: ca.SX | None = None  # of that knot in a grid
+    number: ca.SX | None = None  # of that knot in a grid
 
 
 class Pieces(ABC):
@@ -136,7 +136,7 @@ class Pieces(ABC):
         """The result of a search, from the two knots that its argument lies between."""
         scale = ends[0].switch.first.scale
         passed = sum(self._signs(end, node, self.is_above(end, scale))[1] for end in ends)
-        return ca.fmin(*(self.place(end).index for end in ends)) + passed
+        return ca.fmin(*(self.place(end).number for end in ends)) + passed
 
     def _nearest_knot(self, switch: Switch, parity: int, core: ca.SX) -> tuple[ca.SX, ...]:
         if not switch.offsets:
@@ -182,7 +182,7 @@ class Pieces(ABC):
         negative, positive = self._signs(kink, node, is_above)
         match operation:
             case Read():
-                return self.place(kink).index + positive
+                return self.place(kink).number + positive
             case ca.OP_LT:
                 return negative
             case ca.OP_LE:

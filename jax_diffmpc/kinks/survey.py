@@ -17,7 +17,6 @@ import numpy as np
 from jax_diffmpc.kinks.arithmetic import (
     CORNERS,
     ROUNDINGS,
-    Operation,
     Read,
     differ,
     slope_of,
@@ -31,6 +30,7 @@ from jax_diffmpc.kinks.switches import MOST_SEPARATE_KNOTS, Switch
 _KINK_PATIENCE, _JUMP_PATIENCE = 200, 40
 _SIDES = (-1.0, 1.0, 0.0)
 _SUMS = (ca.OP_ADD, ca.OP_SUB)
+_SATURATING = (ca.OP_TANH, ca.OP_ERF, ca.OP_EXP)  # their slopes round to zero, but never are
 _LINEAR = CORNERS | {*_SUMS, ca.OP_NEG, ca.OP_TWICE, ca.OP_IF_ELSE_ZERO}
 
 
@@ -179,7 +179,7 @@ class _Walk:
         is_plain, is_member = a.is_plain and b.is_plain, node in self._switch.members
         if is_member:
             values, slopes = self._member(node, a, b)
-        elif passed := _passed_on(operation, a, b) or self._unmasked(node, a, b):
+        elif passed := self._passed_on(node, a, b) or self._unmasked(node, a, b):
             return passed._replace(is_plain=False)
         elif not (a.jumps or b.jumps or a.sources or b.sources):
             x, y = a.values[1], b.values[1]
@@ -209,6 +209,23 @@ class _Walk:
         if not bends:
             return _Reading((values[1],) * 3, (slopes[1],) * 2, is_plain)
         return _Reading((values[1],) * 3, slopes, is_plain, False, sources)
+
+    def _passed_on(self, node: int, a: _Reading, b: _Reading) -> _Reading | None:
+        """The kinked operand of another switch, or of a saturation. It may matter elsewhere."""
+        graph, operation = self._graph, self._graph.operations[node]
+        if a.jumps or b.jumps or not (a.sources or b.sources):
+            return None
+        if operation == ca.OP_IF_ELSE_ZERO and b.sources and not a.is_plain:
+            return b
+        if operation in _SATURATING and not slope_of(operation, a.values[0], a.values[0], 1, 0):
+            return a
+        if operation not in (ca.OP_FMAX, ca.OP_FMIN) or (a.is_plain and b.is_plain):
+            return None
+        kinked, other = (a, graph.operands[node][1]) if a.sources else (b, graph.operands[node][0])
+        if graph.sloped[other] and not graph.reach[other] & self._mask:
+            # It is taken only at times, so it must not cancel another use, as in |a| - max(|a|, b).
+            return kinked._replace(slopes=tuple(0.618 * slope for slope in kinked.slopes))
+        return kinked
 
     def _unmasked(self, node: int, a: _Reading, b: _Reading) -> _Reading | None:
         """An operand that is not smooth, if the other is a mask that is zero just at this point."""
@@ -269,14 +286,3 @@ class _Walk:
         chosen = [a if (sign > 0) == (operation == ca.OP_FMAX) else b for sign in signs]
         value = (b if graph.sloped[graph.operands[node][0]] else a).values[1]
         return (value,) * 3, tuple(chosen[k].slopes[k] for k in range(2))
-
-
-def _passed_on(operation: Operation, a: _Reading, b: _Reading) -> _Reading | None:
-    """The kinked operand of another switch. That this point does not take it proves nothing."""
-    if a.jumps or b.jumps:
-        return None
-    if operation == ca.OP_IF_ELSE_ZERO and b.sources and not a.is_plain:
-        return b
-    if operation in (ca.OP_FMAX, ca.OP_FMIN) and not (a.is_plain and b.is_plain):
-        return a if a.sources else b if b.sources else None
-    return None

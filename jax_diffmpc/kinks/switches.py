@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from jax_diffmpc.kinks.arithmetic import COMPARISONS, CORNERS, ROUNDINGS, Read, Table, is_search
+from jax_diffmpc.kinks.arithmetic import (
+    COMPARISONS,
+    CORNERS,
+    ROUNDINGS,
+    Operation,
+    Read,
+    Table,
+    is_search,
+)
 from jax_diffmpc.kinks.graph import Graph
 
 # A search among more knots than this is one switch, at whichever knot is nearest.
@@ -97,7 +105,7 @@ class Lines:
         line = self._lines[inner]
         return line._replace(scale=graph.add(operation, line.scale, *factor))
 
-    def _sum(self, a: int, b: int, operation: int) -> Line | None:
+    def _sum(self, a: int, b: int, operation: Operation) -> Line | None:
         """None if the offset would divide by a parameter, which may be zero."""
         graph = self._graph
         if graph.varies[a] and graph.varies[b]:
@@ -142,6 +150,7 @@ def find_switches(graph: Graph, lines: Lines) -> list[Switch]:
             if not graph.is_constant(line.offset) or math.isfinite(graph.samples[line.offset]):
                 arguments[node] = line
 
+    arguments |= _differences(graph, lines, arguments)
     ladders = _ladders(graph, arguments)
     switches: dict[object, Switch] = {}
     for node, line in arguments.items():
@@ -156,6 +165,26 @@ def find_switches(graph: Graph, lines: Lines) -> list[Switch]:
         switch = switches.setdefault(key, Switch(line.core, {}, offsets, grid=grid))
         switch.members[node], switch.parities[node] = line, index % 2
     return list(switches.values())
+
+
+def _differences(graph: Graph, lines: Lines, arguments: dict[int, Line]) -> dict[int, Line]:
+    """Other lines for the switches at a - b = 0 whose effect shows only when a or b moves.
+
+    Either a and b are also compared themselves, or nothing but comparisons reads the difference.
+    """
+    places, found = {_place(graph, line) for line in arguments.values()}, {}
+    for node, line in arguments.items():
+        is_at_zero = graph.operations[node] in SWITCHING - ROUNDINGS and graph.is_constant(
+            line.offset, 0
+        )
+        if is_at_zero and graph.operations[line.core] == ca.OP_SUB:
+            inner = lines.of_difference(*graph.operands[line.core])
+            is_only_tested = all(
+                graph.operations[r] in COMPARISONS for r in graph.readers[line.core]
+            )
+            if is_only_tested or _place(graph, inner) in places:
+                found[node] = inner._replace(scale=graph.add(ca.OP_MUL, inner.scale, line.scale))
+    return found
 
 
 def _is_scaled_to_be_whole(graph: Graph, node: int) -> bool:

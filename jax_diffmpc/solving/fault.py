@@ -40,8 +40,9 @@ class Fault(NamedTuple):
     def describe(self, model: Model, horizons: Sequence[int]) -> str:
         """`horizons` has an entry for each phase, and none for an NLP."""
         if self.source == Source.UNKNOWN:
-            overflow = "The model's values or derivatives overflow when they are combined."
-            return "" if self.is_jump else overflow
+            if self.is_jump:
+                return "Kinks meet here in a way that the solver cannot account for."
+            return "The model's values or derivatives overflow when they are combined."
         if self.source == Source.X0:
             return f"x0[{self.row}] is not finite."
         if self.source == Source.SMOOTHING:

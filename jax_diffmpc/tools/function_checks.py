@@ -109,7 +109,7 @@ class _Held:
         self.others = [leaf for leaf in scope.leaves if leaf not in self.values]
         derived = derived_parameters(scope.store, value_of=self.values.__getitem__)
         self.arrays = [p for p in derived if p.whole]
-        self.scalars = [(p.symbols, p.leaf, None) for p in derived if not p.whole]
+        self.scalars = [(p.symbols, p.leaf, p.leaf.default) for p in derived if not p.whole]
         self.scalars += [
             (scope.symbols[leaf], leaf, value)
             for leaf, value in self.values.items()

@@ -44,7 +44,7 @@ class Deferred(SymbolicArray):
         vars(self).update(_symbols=symbols, shape=shape, origin=origin)
 
     @functools.cached_property
-    def values(self) -> ca.SX:  # type: ignore[override]
+    def values(self) -> ca.SX:
         return self._symbols()
 
     @property

@@ -86,10 +86,10 @@ class Store:
             source = (
                 self.origins(("transpose", *order), turn, [x]) if has_origin([x]) else turn(x)
             )[0]
-        key: Hashable = source
+        key: object = source
         if isinstance(source, np.ndarray):
             source = np.ascontiguousarray(source, np.float64).ravel()
-            key = hashlib.sha256(source).digest()
+            key = hashlib.sha256(source.data).digest()
         if (key, rows) not in self.arrays:
             copied = source.copy() if isinstance(source, np.ndarray) else source
             self.arrays[key, rows] = WholeArray(rows, x.size // rows, copied)

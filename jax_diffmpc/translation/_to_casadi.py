@@ -66,7 +66,7 @@ def _to_array(leaf: Any, name: str) -> Any:
         return leaf.full().reshape(shape)
     # A problem marks the leaves of its `p`, which may since have been written to.
     marked, array = getattr(leaf, "parameter", (None, None))
-    if marked is not None and array.shape == shape and ca.is_equal(leaf, marked):
+    if array is not None and array.shape == shape and ca.is_equal(leaf, marked):
         return array
     return from_matrices([leaf], shape)
 
