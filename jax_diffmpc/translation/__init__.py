@@ -20,7 +20,7 @@ from . import (  # noqa: F401
 from ._arrays import Deferred, SymbolicArray
 from ._errors import TranslationError
 from ._maths import TIE_MARK
-from ._origins import Origin, compute
+from ._recipes import Origin, compute
 from ._stops import refuse_stopped_variables, stopped_symbols
 from ._store import LARGE, Store
 from ._to_casadi import to_casadi

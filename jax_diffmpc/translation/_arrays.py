@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ._origins import Origin
+from ._recipes import Origin
 
 Shape = tuple[int, ...]
 

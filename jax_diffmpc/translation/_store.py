@@ -12,7 +12,7 @@ import numpy as np
 
 from ._arrays import Deferred, Shape, SymbolicArray, Value, column, positions, take
 from ._errors import COMPLEX, Unsupported
-from ._origins import Origin, results_of
+from ._recipes import Origin, results_of
 from ._whole import WholeArray
 
 # An array of so many entries gets no symbols unless something needs them one by one.

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import casadi as ca
 import numpy as np
 
-from ._origins import Origin
+from ._recipes import Origin
 
 AXES = ca.SX.sym("axis", 3)
 ENTRY, ROW, COLUMN = AXES.nonzeros()
