@@ -11,6 +11,7 @@ from . import (  # noqa: F401
     _control_flow,
     _derivative_rules,
     _elementwise,
+    _equinox,
     _indexing,
     _linalg,
     _linear_solve,

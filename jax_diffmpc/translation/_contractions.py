@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ._arrays import SymbolicArray, Value, column, from_matrices, join, matrix, positions, take
+from ._budget import PRODUCT
 from ._interpreter import Operation, rule
 from ._movement import padded
 from ._reductions import extremum
@@ -60,7 +61,8 @@ def _dot_general(op: Operation, a: Value, b: Value) -> Value:
         products = products and [product.T for product in products]
     if products is None:
         pairs = zip(lefts, rights, strict=True)
-        products = [ca.mtimes(matrix(a, left), matrix(b, right).T) for left, right in pairs]
+        times = op.context.budget.multiply
+        products = [times(matrix(a, left), matrix(b, right).T) for left, right in pairs]
     if op.dtype == bool:
         products = [product != 0 for product in products]
     return from_matrices(products, op.shape)
@@ -90,6 +92,7 @@ def _patches(
 def _convolution(op: Operation, x: Value, kernel: Value) -> Value:
     x_axes, kernel_axes, out_axes = op["dimension_numbers"]
     weights = positions(kernel).transpose(kernel_axes)  # (out, in, *window)
+    op.context.budget.spend(2 * math.prod(op.shape) * weights[0].size, PRODUCT)
     pool, _ = join([x, np.zeros(())])
     patches = _patches(  # (batch, in, *space, *window)
         positions(x).transpose(x_axes),
@@ -122,6 +125,7 @@ _PADDING = {"reduce_window_sum": 0.0, "reduce_window_max": -np.inf, "reduce_wind
 @rule(*_PADDING)
 def _reduce_window(op: Operation, x: Value) -> Value:
     name = op.eqn.primitive.name
+    op.context.budget.spend(math.prod(op.shape) * math.prod(op["window_dimensions"]))
     pool, _ = join([x, np.array(_PADDING[name])])
     patches = _patches(
         positions(x),

@@ -6,8 +6,10 @@ import numpy as np
 
 from ._arrays import SymbolicArray, Value, column, stack
 from ._elementwise import select
+from ._equinox import checked
 from ._errors import Unsupported
 from ._interpreter import Operation, rule, run
+from ._remedies import Cause
 from ._replacements import replacement
 from ._store import slice_of
 
@@ -33,14 +35,19 @@ def _platform_index(op: Operation) -> Value:
 
 @rule("cond", constants=True)
 def _cond(op: Operation, which: Value, *args: Value) -> list[Value]:
+    if (passed := checked(op, which, args)) is not None:
+        return passed
     if isinstance(which, np.ndarray):
         return run(op["branches"][int(which)], args, op.context)
-    results = zip(*(run(branch, args, op.context) for branch in op["branches"]), strict=True)
+    results = []
+    for index, branch in enumerate(op["branches"]):
+        with op.context.assertions.in_branch(which.values, index):
+            results.append(run(branch, args, op.context))
     return [
         SymbolicArray(select(which.values, *map(column, cases)), cases[0].shape)
         if cases[0].size
         else cases[0]
-        for cases in results
+        for cases in zip(*results, strict=True)
     ]
 
 
@@ -59,7 +66,7 @@ def _scan(op: Operation, *args: Value) -> list[Value]:
         return carry + [np.zeros(out.shape, out.dtype) for out in op.outputs[len(carry) :]]
     step = -1 if op["reverse"] else 1
     ys = []
-    for i in range(op["length"])[::step]:
+    for i in op.context.budget.paced(range(op["length"])[::step]):
         slices = [slice_of(x, i) for x in xs]
         results = run(op["jaxpr"], consts + carry + slices, op.context)
         carry = results[: len(carry)]
@@ -71,14 +78,21 @@ def _scan(op: Operation, *args: Value) -> list[Value]:
 def _while(op: Operation, *args: Value) -> list[Value]:
     first, second = op["cond_nconsts"], op["cond_nconsts"] + op["body_nconsts"]
     carry = list(args[second:])
-    remedy = "Use `lax.scan`, or `lax.fori_loop` with constant bounds, for a fixed number of steps."
     for _ in range(_MOST_ITERATIONS):
         (go_on,) = run(op["cond_jaxpr"], [*args[:first], *carry], op.context)
         if isinstance(go_on, SymbolicArray):
-            raise Unsupported("a `while_loop` whose length depends on a traced value", remedy)
+            raise _refusal("whose length depends on a traced value")
         if not go_on.any():
             return carry
         if not go_on.all():
-            raise Unsupported("a `while_loop` whose length varies under `vmap`", remedy)
+            raise _refusal("whose length varies under `vmap`")
         carry = run(op["body_jaxpr"], [*args[first:second], *carry], op.context)
-    raise Unsupported(f"a `while_loop` of {_MOST_ITERATIONS} steps or more", remedy)
+    raise Unsupported(
+        f"a `while_loop` of {_MOST_ITERATIONS} steps or more",
+        "Loops are unrolled, so take fewer steps.",
+    )
+
+
+def _refusal(which: str) -> Unsupported:
+    remedy = "Use `lax.scan`, or `lax.fori_loop` with constant bounds, for a fixed number of steps."
+    return Unsupported(f"a `while_loop` {which}", remedy, Cause.LOOP)

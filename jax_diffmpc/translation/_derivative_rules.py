@@ -3,6 +3,7 @@
 import functools
 import itertools
 import linecache
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,10 +12,10 @@ import jax
 from jax.extend.core import JaxprEqn
 
 from ._arrays import SymbolicArray, Value
-from ._errors import in_jax, locate
 from ._expansion import follow_rule, is_real
 from ._interpreter import Context, Operation, jax_function, rule, run
 from ._maths import Ties, without_slope
+from ._origins import in_jax, origin_of
 from ._replacements import replacement
 
 # Functions of JAX whose bodies have the derivatives of their rules everywhere, in fewer operations.
@@ -31,7 +32,10 @@ def _stop_gradient(op: Operation, x: SymbolicArray) -> Value:
         return SymbolicArray(without_slope(x.values), x.shape)
     if author or op.context.in_solve or not is_real(op.outputs[0]):
         return x
-    return op.context.stops.add(x, locate(op.eqn))
+    # gymnax hides every transition from a learner's gradient, but a planner needs its true slope.
+    if "gymnax" in sys.modules and origin_of([op.eqn]).libraries[:1] == ["gymnax"]:
+        return x
+    return op.context.stops.add(x)
 
 
 def _stopped_by_jax(eqn: JaxprEqn) -> str | None:

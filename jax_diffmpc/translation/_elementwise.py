@@ -10,6 +10,7 @@ import numpy as np
 
 from . import _maths
 from ._arrays import SymbolicArray, Value, broadcast, column
+from ._budget import CALL
 from ._errors import Unsupported
 from ._interpreter import Operation, rule
 from ._maths import Elementwise, Ties
@@ -84,6 +85,7 @@ _LOGICAL: dict[str, Elementwise] = {
 
 def apply(op: Operation, fn: Elementwise, *args: Value) -> SymbolicArray:
     """`fn` of the operands' columns, broadcast to the shape of the result."""
+    op.context.budget.spend(math.prod(op.shape) + CALL)
     return SymbolicArray(fn(*(column(broadcast(arg, op.shape)) for arg in args)), op.shape)
 
 

@@ -3,15 +3,15 @@
 import linecache
 import os
 import re
-import sysconfig
 import traceback
-from collections.abc import Iterable
 
 import casadi as ca
 import jax
-from jax.extend.core import JaxprEqn
 
-Location = tuple[str, int]
+from ._origins import Frame, Origin, Trail, current_trail, in_jax, origin_in, origin_of
+from ._remedies import Cause, library_remedy
+
+_CASADI = os.path.dirname(ca.__file__) + os.sep
 
 
 class TranslationError(TypeError):
@@ -19,22 +19,39 @@ class TranslationError(TypeError):
 
 
 class Unsupported(Exception):
-    """Raised by a rule. The interpreter adds where it happened as the exception passes by."""
+    """Raised by a rule, about the equation that it translates.
 
-    def __init__(self, what: str, remedy: str) -> None:
+    Inside another library, the remedy gives way to any that is known for that `cause` there.
+    """
+
+    def __init__(self, what: str, remedy: str, cause: Cause | None = None) -> None:
         super().__init__(what)
         self.what = what
         self.remedy = remedy
-        self.location: Location | None = None
-        self.inside: str | None = None
+        self.cause = cause
+        self.trail = current_trail()
+        self.origin: Origin | None = None  # For a failure in tracing, which has no equation.
 
     def explain(self, name: str) -> TranslationError:
-        what = f"{self.what} (inside JAX's `{self.inside}`)" if self.inside else self.what
+        origin = self.origin or origin_of(self.trail)
+        inside = _inside(self.trail, origin)
+        what = f"{self.what} (inside {inside})" if inside else self.what
         where = ""
-        if self.location:
-            file, line = self.location
+        if origin.location:
+            file, line = origin.location
             where = f"\n  at {file}:{line}\n    {linecache.getline(file, line).strip()}".rstrip()
-        return TranslationError(f"Cannot translate {name}: it uses {what}.{where}\n{self.remedy}")
+        remedy = library_remedy(self.cause, origin) or self.remedy
+        return TranslationError(f"Cannot translate {name}: it uses {what}.{where}\n{remedy}")
+
+
+def _inside(trail: Trail, origin: Origin) -> str | None:
+    """What the user's line called."""
+    if origin.libraries:
+        # Other libraries wrap their functions in Equinox's `filter_jit`.
+        return f"`{next((p for p in origin.libraries[::-1] if p != 'equinox'), 'equinox')}`"
+    called = (eqn.params["jaxpr"] for eqn in trail if eqn.primitive.name == "jit")
+    infos = (getattr(jaxpr, "jaxpr", jaxpr).debug_info for jaxpr in called)
+    return next((f"JAX's `{i.func_name}`" for i in infos if in_jax(i.func_filename)), None)
 
 
 USE_CASADI = (
@@ -44,20 +61,18 @@ USE_CASADI = (
 _RANDOM = "Draw the numbers outside and pass them in `params`; put networks in inference mode."
 _CALLBACK = "The solver runs without Python. Write it in jax.numpy, or pass its result in `params`."
 _FACTORISATION = (
-    "Only `solve`, `inv`, `det`, `lu` and `cholesky` translate. If the matrix depends on "
-    "parameters alone, factorise it outside and pass the factors in `params`."
+    "Of a matrix that depends on x or u, only `solve`, `inv`, `det`, `lu` and `cholesky` translate."
 )
 COMPLEX = "Write the real and imaginary parts separately."
-_OTHER = (
-    "Write it with elementary functions or as a `jnp.interp` table. If it depends on parameters "
-    "alone, compute it outside and pass the result in `params`."
-)
+_OTHER = "Write it with elementary functions or as a `jnp.interp` table."
 
 
 def refuse_impure(primitive: str) -> None:
     """Refuses what would be frozen into a constant if it were evaluated once, here."""
+    if primitive == "random_seed":
+        return  # A key may never be used. If it is, that is the place to name.
     if primitive.startswith(("random_", "rng_", "threefry", "philox")):
-        raise Unsupported(f"random numbers (`{primitive}`)", _RANDOM)
+        raise Unsupported(f"random numbers (`{primitive}`)", _RANDOM, Cause.RANDOM)
     if primitive.endswith("callback") or primitive == "ffi_call":
         raise Unsupported(f"a callback (`{primitive}`)", _CALLBACK)
 
@@ -68,44 +83,16 @@ def no_rule(primitive: str) -> Unsupported:
         remedy = _FACTORISATION
     elif primitive in ("fft", "complex"):
         remedy = COMPLEX
-    return Unsupported(f"`{primitive}` on a traced value", remedy)
-
-
-def _folder(file: str) -> str:
-    return os.path.dirname(file) + os.sep
-
-
-_JAX, _CASADI, _HERE = _folder(jax.__file__), _folder(ca.__file__), _folder(__file__)
-_LIBRARIES = tuple(sysconfig.get_path(key) + os.sep for key in ("stdlib", "purelib", "platlib"))
-
-
-def in_jax(file: str | None) -> bool:
-    return file is not None and file.startswith(_JAX)
-
-
-def _user_location(frames: Iterable[Location]) -> Location | None:
-    """The innermost frame of the traced function, preferably outside installed libraries."""
-    candidates = []
-    for file, line in frames:
-        if file == os.path.join(_HERE, "_trace.py"):
-            break
-        if not file.startswith((_JAX, _CASADI, _HERE)):
-            candidates.append((file, line))
-    own = [location for location in candidates if not location[0].startswith(_LIBRARIES)]
-    return next(iter(own or candidates), None)
-
-
-def locate(eqn: JaxprEqn) -> Location | None:
-    stack = eqn.source_info.traceback
-    return _user_location((f.file_name, f.line_num) for f in stack.frames) if stack else None
+    return Unsupported(f"`{primitive}` on a traced value", remedy, Cause.NO_RULE)
 
 
 def diagnose(error: Exception) -> Unsupported | None:
     """Recognises the usual ways in which tracing fails. Other errors are best left as they are."""
-    frames = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__)]
-    problem = _classify(error, any(file.startswith(_CASADI) for file, _ in frames))
+    stack = traceback.walk_tb(error.__traceback__)
+    frames = [Frame(f.f_code.co_filename, line, f.f_code.co_name) for f, line in stack]
+    problem = _classify(error, any(frame.file.startswith(_CASADI) for frame in frames))
     if problem:
-        problem.location = _user_location(reversed(frames))
+        problem.origin = origin_in(reversed(frames))
     return problem
 
 

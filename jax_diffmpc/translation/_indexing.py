@@ -13,7 +13,20 @@ import casadi as ca
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from ._arrays import Shape, SymbolicArray, Value, column, join, matrix, pick, positions, stack, take
+from ._arrays import (
+    Shape,
+    SymbolicArray,
+    Value,
+    column,
+    join,
+    lanes,
+    matrix,
+    pick,
+    positions,
+    stack,
+    take,
+)
+from ._budget import WRITE
 from ._errors import Unsupported
 from ._interpreter import Operation, rule
 from ._store import MOST_CHOICES, whole
@@ -28,6 +41,14 @@ class _Windows:
     offset: np.ndarray  # For each entry, its position in the operand if that window starts at 0.
     strides: np.ndarray  # For each component of an index vector, the operand's stride...
     limits: np.ndarray  # ...and the last start that keeps the window inside.
+
+    def choices(self) -> int:
+        """Among how many starts the expression has to choose, for each window."""
+        if isinstance(self.starts, np.ndarray):
+            return 0
+        columns = ca.horzsplit(lanes(self.starts, [self.starts.ndim - 1]))
+        pairs = zip(columns, self.limits, strict=False)
+        return math.prod(int(limit) + 1 for start, limit in pairs if not start.is_constant())
 
     def constant_targets(self, clip: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each entry's position in the operand, and whether it counts."""
@@ -202,6 +223,7 @@ def _scatter(op: Operation, x: Value, starts: Value, updates: Value) -> Value:
         operand_batch=numbers.operand_batching_dims,
         starts_batch=numbers.scatter_indices_batching_dims,
     )
+    op.context.budget.spend(windows.choices() * updates.size, WRITE)
     combine = ca.logic_or if name == "scatter-add" and op.dtype == bool else _COMBINE[name]
     return _write(x, updates, windows, combine, op["mode"] == GatherScatterMode.CLIP)
 
@@ -209,4 +231,5 @@ def _scatter(op: Operation, x: Value, starts: Value, updates: Value) -> Value:
 @rule("dynamic_update_slice")
 def _dynamic_update_slice(op: Operation, x: Value, update: Value, *starts: Value) -> Value:
     windows = _one_window(x.shape, starts, update.shape)
+    op.context.budget.spend(windows.choices() * update.size, WRITE)
     return _write(x, update, windows, _COMBINE["scatter"], clip=True)

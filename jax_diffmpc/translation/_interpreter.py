@@ -12,8 +12,11 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from . import _constants
 from ._arrays import Deferred, Shape, SymbolicArray, Value
-from ._errors import COMPLEX, Unsupported, in_jax, locate, no_rule, refuse_impure
+from ._assertions import Assertions
+from ._budget import EQUATION, Budget
+from ._errors import COMPLEX, Unsupported, no_rule, refuse_impure
 from ._maths import Ties
+from ._origins import in_jax, visiting
 from ._stops import Stops
 from ._store import CURRENT, has_origin
 
@@ -24,6 +27,8 @@ class Context:
 
     ties: Ties = Ties.JAX
     stops: Stops = field(default_factory=Stops)
+    assertions: Assertions = field(default_factory=Assertions)
+    budget: Budget = field(default_factory=Budget)
     # The highest derivative that has to follow JAX's custom rules.
     order: int = 2
     # Inside such a rule, the symbols for how far its operands are from their values.
@@ -95,16 +100,10 @@ def run(jaxpr: Any, args: Sequence[Value], context: Context) -> list[Value]:
     for eqn in _live_equations(jaxpr):
         operands = [read(atom) for atom in eqn.invars]
         key = _identify(eqn, operands)
-        try:
-            if key not in done:
+        if key not in done:
+            with visiting(eqn):
+                context.budget.spend(EQUATION)
                 done[key] = _apply_or_defer(Operation(eqn, context), operands)
-        except Unsupported as problem:
-            # JAX caches its own jitted functions, so lines inside them may be an earlier caller's.
-            inside = jax_function(eqn.params["jaxpr"]) if eqn.primitive.name == "jit" else None
-            if inside or problem.location is None:
-                problem.location = locate(eqn)
-                problem.inside = inside or problem.inside
-            raise
         env.update(zip(eqn.outvars, done[key], strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ._arrays import Value, from_matrices, lanes, matrix, positions
+from ._budget import FACTORS, filled
 from ._interpreter import Operation, rule
 from ._reductions import first_largest
 
@@ -16,6 +17,11 @@ _LARGEST_EXPANSION = 7
 
 def _matrices(x: Value) -> list[ca.SX]:
     return [matrix(x, where) for where in positions(x).reshape(-1, *x.shape[-2:])]
+
+
+def _elimination(a: Value) -> int:
+    """The operations of an LU factorisation with traced pivots, or fewer if zeros fill in."""
+    return 2 * filled(a) ** 2 // (a.size // a.shape[-1])
 
 
 def _swap_rows(a: ca.SX, k: int, other: ca.SX) -> None:
@@ -53,6 +59,7 @@ def _factor_lu(a: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
 
 @rule("lu")
 def _lu(op: Operation, a: Value) -> list[Value]:
+    op.context.budget.spend(_elimination(a), FACTORS)
     results = zip(*map(_factor_lu, _matrices(a)), strict=True)
     return [from_matrices(parts, out.shape) for parts, out in zip(results, op.outputs, strict=True)]
 
@@ -81,6 +88,7 @@ def _factor_cholesky(a: ca.SX) -> ca.SX:
 
 @rule("cholesky")
 def _cholesky(op: Operation, a: Value) -> Value:
+    op.context.budget.spend(_elimination(a) // 6, FACTORS)
     return from_matrices([_factor_cholesky(m) for m in _matrices(a)], op.shape)
 
 
@@ -98,6 +106,7 @@ def _triangular_solve(op: Operation, a: Value, b: Value) -> Value:
     left = op["left_side"]
     transpose = bool(op["transpose_a"]) == left  # x a = b is a' x' = b'.
     lower = op["lower"] != transpose
+    op.context.budget.spend(filled(a) * b.size // max(a.size // a.shape[-1], 1), FACTORS)
     results = []
     for m, rhs in zip(_matrices(a), _matrices(b), strict=True):
         x = _substitute(m.T if transpose else m, rhs if left else rhs.T, lower, op["unit_diagonal"])

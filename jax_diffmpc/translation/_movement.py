@@ -38,6 +38,7 @@ _ON_POSITIONS: dict[str, Callable[[Operation, np.ndarray], np.ndarray]] = {
 
 @rule(*_ON_POSITIONS, constants=True)
 def _rearrange(op: Operation, x: Value) -> Value:
+    op.context.budget.hold(op.shape, symbolic=not isinstance(x, np.ndarray))
     return take(x, _ON_POSITIONS[op.eqn.primitive.name](op, positions(x)))
 
 
@@ -46,8 +47,15 @@ def _identity(op: Operation, *args: Value) -> Sequence[Value]:
     return args
 
 
+@rule("random_seed", constants=True)
+def _key(op: Operation, seed: Value) -> Value:
+    """The seed stands for the key, any use of which is refused."""
+    return seed
+
+
 @rule("iota", constants=True)
 def _iota(op: Operation) -> Value:
+    op.context.budget.hold(op.shape, symbolic=False)
     return np.indices(op.shape)[op["dimension"]].astype(op.dtype)
 
 

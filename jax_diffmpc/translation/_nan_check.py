@@ -6,7 +6,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from ._constants import to_numpy
-from ._errors import USE_CASADI, Location, Unsupported, locate
+from ._errors import USE_CASADI, Unsupported
+from ._origins import Trail
 
 # A NaN anywhere in an operand of these is certain to be in the result. NaN is a fair fill value
 # for `where` or a table, so nothing that selects is listed.
@@ -26,8 +27,8 @@ def _has_nan(value: Any, aval: Any) -> bool:
 def refuse_nan_results(closed: Any) -> None:
     """Raises if a constant NaN reaches a result whatever the arguments are."""
     jaxpr = closed.jaxpr
-    first_use: dict[Any, Location | None] = {
-        var: None
+    first_use: dict[Any, Trail] = {
+        var: ()
         for var, const in zip(jaxpr.constvars, closed.consts, strict=True)
         if _has_nan(const, var.aval)
     }
@@ -35,16 +36,16 @@ def refuse_nan_results(closed: Any) -> None:
     def tainted(atom: Any) -> bool:
         return _has_nan(atom.val, atom.aval) if isinstance(atom, Literal) else atom in first_use
 
-    def origin(atom: Any) -> Location | None:
-        return None if isinstance(atom, Literal) else first_use[atom]
+    def origin(atom: Any) -> Trail:
+        return () if isinstance(atom, Literal) else first_use[atom]
 
     for eqn in jaxpr.eqns:
         if eqn.primitive.name in _SPREAD_NAN and (sources := list(filter(tainted, eqn.invars))):
-            first_use[eqn.outvars[0]] = origin(sources[0]) or locate(eqn)
+            first_use[eqn.outvars[0]] = origin(sources[0]) or (eqn,)
     for atom in filter(tainted, jaxpr.outvars):
         problem = Unsupported(
             "a constant NaN",
             f"`float` and `math` functions turn a CasADi symbol into NaN. {USE_CASADI}",
         )
-        problem.location = origin(atom)
+        problem.trail = origin(atom)
         raise problem

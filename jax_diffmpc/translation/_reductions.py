@@ -10,6 +10,7 @@ import numpy as np
 
 from . import _maths
 from ._arrays import SymbolicArray, Value, from_lanes, lanes
+from ._budget import SORT
 from ._errors import Unsupported
 from ._interpreter import Operation, rule
 
@@ -52,11 +53,13 @@ def _reduce(op: Operation, x: Value) -> Value:
     name = op.eqn.primitive.name
     if name in ("reduce_and", "reduce_or") and op.dtype != bool:
         raise Unsupported(f"a bitwise `{name}` of traced integers", "Use booleans.")
+    op.context.budget.spend(x.size)
     return SymbolicArray(_REDUCE[name](lanes(x, op["axes"])), op.shape)
 
 
 @rule(*_ACCUMULATE)
 def _accumulate(op: Operation, x: Value) -> Value:
+    op.context.budget.spend(x.size)
     step = -1 if op["reverse"] else 1
     entries = ca.horzsplit(lanes(x, [op["axis"]]))[::step]
     totals = list(itertools.accumulate(entries, _ACCUMULATE[op.eqn.primitive.name]))
@@ -103,6 +106,7 @@ def _ordered(ranks: ca.SX, operands: Sequence[ca.SX], count: int) -> list[ca.SX]
 @rule("sort")
 def _sort(op: Operation, *args: Value) -> list[Value]:
     axis = op["dimension"]
+    op.context.budget.spend((3 + 2 * len(args)) * args[0].size * op.shape[axis], SORT)
     operands = [lanes(arg, [axis]) for arg in args]
     results = _ordered(_ranks(operands[: op["num_keys"]]), operands, op.shape[axis])
     return [from_lanes(rows, op.shape, axis) for rows in results]
@@ -111,6 +115,7 @@ def _sort(op: Operation, *args: Value) -> list[Value]:
 @rule("top_k")
 def _top_k(op: Operation, x: Value) -> list[Value]:
     axis = op.eqn.params.get("axis", -1) % x.ndim
+    op.context.budget.spend(x.size * (2 * x.shape[axis] + 5 * op["k"]), SORT)
     rows, indices = lanes(x, [axis]), lanes(np.indices(x.shape)[axis], [axis])
     results = _ordered(_ranks([-rows]), [rows, indices], op["k"])
     return [from_lanes(result, op.shape, axis) for result in results]

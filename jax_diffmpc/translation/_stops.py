@@ -15,9 +15,11 @@ from operator import attrgetter
 import casadi as ca
 
 from ._arrays import SymbolicArray, Value, joined, symbol_hashes, varying
-from ._errors import Location, Unsupported
+from ._errors import Unsupported
 from ._invariance import influential
 from ._maths import without_slope
+from ._origins import Trail, current_trail
+from ._remedies import Cause
 
 # The scale of a user's stopped values, and of no others. It survives whatever CasADi does to them.
 _MARK = 2.0**969
@@ -28,7 +30,7 @@ class _Stop:
     honoured: ca.SX
     shifts: ca.SX
     gains: ca.SX
-    location: Location | None
+    trail: Trail
 
 
 class Stops:
@@ -38,10 +40,10 @@ class Stops:
         self._stops: list[_Stop] = []
         self._excused: set[_Stop] = set()
 
-    def add(self, x: SymbolicArray, location: Location | None) -> SymbolicArray:
+    def add(self, x: SymbolicArray) -> SymbolicArray:
         entries = varying(x.values)
         shifts, gains = ca.SX.sym("shift", len(entries)), ca.SX.sym("gain", len(entries))
-        self._stops.append(stop := _Stop(ca.SX.sym("honoured"), shifts, gains, location))
+        self._stops.append(stop := _Stop(ca.SX.sym("honoured"), shifts, gains, current_trail()))
         values, given = ca.SX(x.values), x.values[entries, 0]
         boost = 1 + ca.if_else(ca.fabs(given) < 2.0**-900, 2.0**200, 0)  # Keeps tiny values exact.
         either = ca.if_else(stop.honoured, without_slope(given * boost, _MARK) / boost, given)
@@ -67,7 +69,7 @@ class Stops:
         settled = self._decide(results, honoured)
         if honoured and _stops_any(settled, variables):
             culprit = next(s for s in honoured if _stops_any(self._decide(results, [s]), variables))
-            raise _refusal(culprit.location)
+            raise _refusal(culprit.trail)
         return settled
 
     def _decide(
@@ -101,7 +103,7 @@ def _marks(expression: ca.SX) -> list[ca.SX]:
 def refuse_stopped_variables(expression: ca.SX, variables: Sequence[ca.SX], name: str) -> None:
     """For a model in CasADi, as `to_casadi` cannot tell its variables from its parameters."""
     if _stops_any([expression], variables):
-        raise _refusal(None).explain(name)
+        raise _refusal(()).explain(name)
 
 
 def _stops_any(results: list[ca.SX], variables: Sequence[ca.SX]) -> bool:
@@ -117,11 +119,12 @@ def _stops_any(results: list[ca.SX], variables: Sequence[ca.SX]) -> bool:
     return bool(influential([sizes], [ca.vertcat(*ca.symvar(ca.vertcat(*variables)))]))
 
 
-def _refusal(location: Location | None) -> Unsupported:
+def _refusal(trail: Trail) -> Unsupported:
     problem = Unsupported(
         "`stop_gradient` on a value that depends on the variables",
         "The solver needs the true derivatives in x and u, so remove it, or apply it to "
         "parameters alone.",
+        Cause.STOP,
     )
-    problem.location = location
+    problem.trail = trail
     return problem

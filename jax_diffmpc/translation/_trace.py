@@ -49,7 +49,8 @@ def translate(
             results = run(jaxpr, inputs, context)
         if variables is None:
             variables = [x.values for x in inputs]
-        columns = context.stops.settle([_real_column(y) for y in results], variables)
+        columns = [context.assertions.enforce(_real_column(y)) for y in results]
+        columns = context.stops.settle(columns, variables)
     except Unsupported as problem:
         raise problem.explain(name) from problem.__cause__
     outputs = [SymbolicArray(c, tuple(y.shape)) for c, y in zip(columns, results, strict=True)]

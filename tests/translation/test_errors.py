@@ -1,5 +1,6 @@
 """What cannot be translated is refused with the operation, the line and a remedy."""
 
+import importlib
 import math
 
 import casadi as ca
@@ -105,3 +106,35 @@ def test_an_unused_operation_is_no_error():
 def test_unrelated_errors_pass_through():
     with pytest.raises(KeyError):
         translate(lambda p: p["mass"], {"length": symbol()}, name="dynamics")
+
+
+def install(folder, monkeypatch, name, source):
+    """Imports a module from a folder like those of installed packages."""
+    (folder / "site-packages").mkdir(exist_ok=True)
+    (folder / "site-packages" / f"{name}.py").write_text(source)
+    monkeypatch.syspath_prepend(folder / "site-packages")
+    return importlib.import_module(name)
+
+
+@pytest.mark.parametrize("operation", ["digamma", "stop_gradient"])
+def test_the_line_is_not_a_librarys_nor_an_earlier_callers(operation, tmp_path, monkeypatch):
+    source = f"import jax\n@jax.jit\ndef cached(x):\n    return jax.lax.{operation}(x)"
+    library = install(tmp_path, monkeypatch, f"library_of_{operation}", source)
+    first = lambda x: library.cached(x)  # noqa: E731
+    second = lambda x: 2 * library.cached(x)  # noqa: E731
+    for fn in first, second:
+        with pytest.raises(TranslationError, match=f"inside `{library.__name__}`") as caught:
+            translate(fn, symbol(2), name="dynamics")
+        assert f"at {__file__}:{fn.__code__.co_firstlineno}\n" in str(caught.value)
+
+
+def test_a_model_that_is_itself_installed(tmp_path, monkeypatch):
+    install(tmp_path, monkeypatch, "special", "import jax\ndef f(x): return jax.lax.digamma(x)")
+    model = install(tmp_path, monkeypatch, "robot", "import special\nf = lambda x: special.f(x)")
+    with pytest.raises(TranslationError, match=r"robot\.py:2"):
+        translate(model.f, symbol(2), name="dynamics")
+
+
+def test_an_unused_key_is_no_error():
+    step = jax.jit(lambda key, x: 2 * x)
+    translate(lambda x: step(jax.random.key(0), x), symbol(2), name="dynamics")
