@@ -20,8 +20,8 @@ def _matrices(x: Value) -> list[ca.SX]:
 
 
 def _elimination(a: Value) -> int:
-    """The operations of an LU factorisation with traced pivots, or fewer if zeros fill in."""
-    return 2 * filled(a) ** 2 // (a.size // a.shape[-1])
+    """The operations of an LU factorisation with traced pivots, if no zeros fill in."""
+    return 2 * filled(a) ** 2 // (math.prod(a.shape[:-2]) * max(a.shape[-2:]))
 
 
 def _swap_rows(a: ca.SX, k: int, other: ca.SX) -> None:
@@ -106,7 +106,7 @@ def _triangular_solve(op: Operation, a: Value, b: Value) -> Value:
     left = op["left_side"]
     transpose = bool(op["transpose_a"]) == left  # x a = b is a' x' = b'.
     lower = op["lower"] != transpose
-    op.context.budget.spend(filled(a) * b.size // max(a.size // a.shape[-1], 1), FACTORS)
+    op.context.budget.spend(filled(a) * b.size // math.prod(a.shape[:-1]), FACTORS)
     results = []
     for m, rhs in zip(_matrices(a), _matrices(b), strict=True):
         x = _substitute(m.T if transpose else m, rhs if left else rhs.T, lower, op["unit_diagonal"])

@@ -133,8 +133,3 @@ def test_a_model_that_is_itself_installed(tmp_path, monkeypatch):
     model = install(tmp_path, monkeypatch, "robot", "import special\nf = lambda x: special.f(x)")
     with pytest.raises(TranslationError, match=r"robot\.py:2"):
         translate(model.f, symbol(2), name="dynamics")
-
-
-def test_an_unused_key_is_no_error():
-    step = jax.jit(lambda key, x: 2 * x)
-    translate(lambda x: step(jax.random.key(0), x), symbol(2), name="dynamics")

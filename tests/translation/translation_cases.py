@@ -1,5 +1,6 @@
 """Functions of a vector of six numbers, which between them reach every translation rule."""
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import jax.scipy as jsp
@@ -253,9 +254,33 @@ def sharded(x):
     return lax.with_sharding_constraint(x, jax.NamedSharding(mesh, jax.P()))
 
 
+def buffered(x):
+    """Equinox's loop, which writes the sines of x to a buffer."""
+
+    def body(carry):
+        i, sines = carry
+        return i + 1, sines.at[i].set(jnp.sin(x[i]))
+
+    start, options = (0, jnp.zeros(x.size)), {"buffers": lambda carry: carry[1], "kind": "lax"}
+    return eqxi.while_loop(lambda carry: carry[0] < x.size, body, start, **options)[1]
+
+
+def unvmapped(x):
+    return eqxi.unvmap_all(x > -1), eqxi.unvmap_any(x > 1), eqxi.unvmap_max(x.astype(int))
+
+
+def guarded(x):
+    return eqxi.nontraceable(eqxi.nondifferentiable_backward(eqxi.nonbatchable(x)))
+
+
 # Functions that JAX is not to run in forward mode, each with one that is the same.
 EQUIVALENTS = {
     "custom_vjp": (sine, jnp.sin),
     "debug.print": (printed, lambda x: x),
     "sharding": (sharded, lambda x: x),
+    "unused key": (lambda x: jax.jit(lambda key, y: y)(jax.random.key(0), x), lambda x: x),
+    "equinox loop": (buffered, jnp.sin),
+    "equinox loop in vmap": (lambda x: jax.vmap(buffered)(x.reshape(2, 3)), jnp.sin),
+    "equinox guards": (guarded, lambda x: x),
+    "unvmap": (unvmapped, lambda x: (jnp.all(x > -1), jnp.any(x > 1), x.astype(int).max())),
 }
