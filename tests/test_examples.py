@@ -5,7 +5,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from examples import closed_loop_tuning, imitation, neural_reference, q_learning, residual_dynamics
+from examples import (
+    closed_loop_tuning,
+    imitation,
+    mjx_arm,
+    neural_reference,
+    q_learning,
+    residual_dynamics,
+)
 from examples.paper import cart_pole, chain, jump, kink
 
 
@@ -29,6 +36,13 @@ def test_tuning_lowers_the_cost_and_the_overshoot(run):
     results = run(closed_loop_tuning, 25)
     assert results["cost_after"] < 0.85 * results["cost_before"]
     assert results["overshoot_after"] < 0.3 * results["overshoot_before"]
+
+
+def test_the_tuned_arm_holds_its_payload(run):
+    with jax.numpy_rank_promotion("allow"):  # MJX relies on it
+        results = run(mjx_arm, 15)
+    assert results["cost_after"] < 0.7 * results["cost_before"]
+    assert results["miss_after"] < 0.5 * results["miss_before"]
 
 
 def test_the_network_cancels_the_current(run):
