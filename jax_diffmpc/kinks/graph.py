@@ -29,6 +29,7 @@ class Graph:
         self.samples: list[float] = []
         self.varies: list[bool] = []  # with the variables
         self.sloped: list[bool] = []  # and not just in steps
+        self._axes: list[int] = []  # a bit for each axis of a matrix that it has a unit vector of
         self.leaves: dict[int, ca.SX] = {}
         self.reach: list[int] = []  # see mark_reach
         self._known: dict[tuple[object, ...], int] = {}
@@ -41,6 +42,7 @@ class Graph:
             self.leaves[index] = symbol
             varies = is_variable or index in self._matrix_axes  # so that a product is no Line
             self._append(ca.OP_INPUT, (), sample[0], varies, is_variable)
+        self._axes[-2:] = 1, 2
         options = {"live_variables": False}
         self.outputs = self._read(ca.Function("graph", [symbols], [ca.densify(outputs)], options))
 
@@ -67,6 +69,8 @@ class Graph:
         varies: bool,
         sloped: bool,
     ) -> int:
+        axes = self._axes[operands[0]] | self._axes[operands[-1]] if operands else 0
+        self._axes.append(axes % 3)  # with a row and a column, it is a number again
         self.operations.append(operation)
         self.operands.append(operands)
         self.samples.append(sample)
@@ -127,7 +131,8 @@ class Graph:
         if operation == ca.OP_IF_ELSE_ZERO and self.operations[b] == ca.OP_MUL:
             # CasADi moves factors into a branch, which would give a relu a copy for each weight.
             for factor, rest in (self.operands[b], self.operands[b][::-1]):
-                is_weight = not self.varies[factor] or self._is_unit_vector(factor)
+                is_unit = self.is_in_product(factor) and not self.is_in_product(rest)
+                is_weight = is_unit or not self.varies[factor]
                 if self.sloped[rest] and is_weight and math.isfinite(self.samples[factor]):
                     return self.add(ca.OP_MUL, factor, self.add(operation, a, rest))
         if operation == ca.OP_MUL and a == b:
@@ -138,12 +143,9 @@ class Graph:
             return self.add(ca.OP_FABS, *self.operands[a])
         return None
 
-    def _is_unit_vector(self, node: int) -> bool:
-        return self.operations[node] == ca.OP_EQ and self.operands[node][0] in self._matrix_axes
-
-    def enters_product(self, node: int) -> bool:
-        """Whether it is a term of a whole matrix's product, and so no number."""
-        return any(map(self._is_unit_vector, self.operands[node]))
+    def is_in_product(self, node: int) -> bool:
+        """Whether it lies inside a whole matrix's product, and so is no number."""
+        return self._axes[node] != 0
 
     def _breaks_tie(self, kink: int, term: int) -> bool:
         """Whether `term` is the zero by which translation gives a tie JAX's slope.

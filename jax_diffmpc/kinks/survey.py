@@ -131,7 +131,7 @@ class _Walk:
         lasting: set[int] = set()
         while pending:
             node = heapq.heappop(pending)
-            if graph.enters_product(node):
+            if graph.is_in_product(node):
                 given = [self._read(operand) for operand in graph.operands[node]]
                 if any(reading.jumps for reading in given):
                     return Finding(Kind.ROUGH, self._corners)

@@ -3,6 +3,7 @@
 import casadi as ca
 
 from jax_diffmpc.modeling.nodes import operations
+from jax_diffmpc.translation import axis_of
 
 _PRODUCTS = (ca.OP_MUL, ca.OP_SQ, ca.OP_NEG, ca.OP_TWICE)
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
@@ -31,8 +32,9 @@ def pole_sides(expression: ca.SX, argument: ca.SX) -> ca.SX:
         if node.element_hash() not in varying:
             continue
         varying.remove(node.element_hash())  # so that each counts once
-        if node.op() in _PRODUCTS:
-            pending.extend(node.dep(k) for k in range(node.n_dep()))
+        operands = [node.dep(k) for k in range(node.n_dep())]
+        if node.op() in _PRODUCTS and all(axis_of(operand) is None for operand in operands):
+            pending += operands
         elif node.op() in (*_POWERS, ca.OP_DIV):
             pending.append(node.dep(0))
         elif node.op() != ca.OP_EXP:

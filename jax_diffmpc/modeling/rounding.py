@@ -5,6 +5,7 @@ from functools import cache
 import casadi as ca
 
 from jax_diffmpc.modeling.nodes import operations
+from jax_diffmpc.translation import axis_of
 
 
 def rounding_bound(expression: ca.SX, argument: ca.SX) -> ca.SX:
@@ -14,14 +15,37 @@ def rounding_bound(expression: ca.SX, argument: ca.SX) -> ca.SX:
     bound that is not finite says nothing, and becomes zero.
     """
     bounds = {symbol.element_hash(): ca.fabs(symbol) for symbol in ca.vertsplit(argument)}
+    axes: dict[
+        int, set[int]
+    ] = {}  # of the nodes inside a whole array's product, which are no numbers
     for node, operands in operations(expression):
+        if (axis := axis_of(node)) is not None:
+            axes[node.element_hash()] = {axis} - {0}  # a look-up is exact
+            continue
+        own = set().union(*(axes.get(operand.element_hash(), ()) for operand in operands))
+        if len(own) == 1:
+            axes[node.element_hash()] = own
         inherited = [bounds.get(operand.element_hash()) for operand in operands]
         if all(bound is None for bound in inherited):
+            continue
+        if own:
+            share = _carried_through(node.op(), operands, inherited)
+            bounds[node.element_hash()] = share if len(own) == 1 else ca.fabs(node) + ca.fabs(share)
             continue
         shares = [ca.SX(0) if bound is None else bound for bound in inherited]
         bounds[node.element_hash()] = _rule(node.op(), len(operands))(node, *operands, *shares)
     total = ca.vertcat(*(bounds.get(entry.element_hash(), 0) for entry in ca.vertsplit(expression)))
     return ca.if_else(total < ca.inf, total, 0)
+
+
+def _carried_through(operation: int, operands: list[ca.SX], bounds: list[ca.SX | None]) -> ca.SX:
+    """A whole matrix multiplies the bounds as it does the values, with the signs of its entries."""
+    known = [bound for bound in bounds if bound is not None]
+    if operation == ca.OP_IF_ELSE_ZERO:
+        return ca.SX(0) if bounds[1] is None else ca.if_else(operands[0], bounds[1], 0)
+    if operation == ca.OP_MUL and len(known) == 1:
+        return known[0] * operands[bounds[0] is not None]
+    return sum(known) if operation in (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG) else ca.SX(0)
 
 
 @cache

@@ -26,11 +26,10 @@ from ._stops import refuse_stopped_variables, stopped_symbols
 from ._store import LARGE, Store
 from ._to_casadi import to_casadi
 from ._trace import translate
-from ._whole import AXES, ENTRY, WholeArray
+from ._whole import AXES, WholeArray, axis_of
 
 __all__ = [
     "AXES",
-    "ENTRY",
     "LARGE",
     "TIE_MARK",
     "Deferred",
@@ -39,6 +38,7 @@ __all__ = [
     "SymbolicArray",
     "TranslationError",
     "WholeArray",
+    "axis_of",
     "compute",
     "refuse_stopped_variables",
     "stopped_symbols",

@@ -25,6 +25,11 @@ class Assertions:
         yield
         self._failures[start:] = [ca.logic_and(which == index, f) for f in self._failures[start:]]
 
+    @contextlib.contextmanager
+    def if_finished(self) -> Iterator["Assertions"]:
+        yield (part := Assertions())
+        self._failures += part._failures
+
     def enforce(self, result: ca.SX) -> ca.SX:
         if not self._failures:
             return result

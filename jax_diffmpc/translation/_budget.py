@@ -1,5 +1,6 @@
 """Refuses a function that is too large to build, before it has taken the time and the memory."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from ._origins import current_trail
 LIMIT = 25_000_000
 # Interpreting an equation takes as long as building this many operations, and calling CasADi more.
 EQUATION, CALL = 2, 6
+# Work on parameters alone that takes more is left to JAX.
+ON_PARAMETERS = 200_000
 # A loop spends this much before its length is held against it, as later steps may be idle.
 _TRIAL = 10_000
 
@@ -26,14 +29,24 @@ PRODUCT = (
 )
 SORT = "Sorting is quadratic. Sort fewer entries, or use `max`, `min` or `logsumexp`."
 FACTORS = "Factorising is cubic. Use a smaller matrix, or solve for its blocks one by one."
+READ = (
+    "A look-up in an array that depends on x, u or the stage is a choice among all its entries. "
+    "Look up in constants or shared parameters first, and compute with the result."
+)
 WRITE = "A write at a traced index is a choice at every entry. Use a shorter array."
 
 
 class Budget:
     """Counts the scalar operations of one function."""
 
-    def __init__(self) -> None:
-        self._spent = 0
+    def __init__(self, limit: int = LIMIT) -> None:
+        self._limit, self._spent = limit, 0
+
+    @contextlib.contextmanager
+    def part(self, limit: int) -> Iterator["Budget"]:
+        """One for work that has another way to go, and so counts only if it is finished."""
+        yield (part := Budget(limit))
+        self.spend(part._spent)
 
     def spend(self, operations: int, remedy: str = _ARRAYS) -> None:
         """A rule calls this with the operations that it is about to create."""
@@ -42,7 +55,7 @@ class Budget:
 
     def require(self, operations: int, remedy: str = _ARRAYS) -> None:
         """Raises unless there is room for so many more."""
-        if self._spent + operations <= LIMIT:
+        if self._spent + operations <= self._limit:
             return
         in_loop = any(eqn.primitive.name in ("scan", "while") for eqn in current_trail())
         raise Unsupported(

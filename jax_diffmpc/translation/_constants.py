@@ -57,7 +57,7 @@ def as_traced(value: np.ndarray, aval: Any) -> Any:
     """The inverse of `to_numpy`."""
     if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
         return jax.numpy.zeros(aval.shape, aval.dtype)
-    return np.asarray(value, aval.dtype)
+    return np.array(value, aval.dtype)  # JAX remembers the precision of an array that it has seen
 
 
 def evaluate(eqn: JaxprEqn, args: Sequence[np.ndarray]) -> list[np.ndarray]:

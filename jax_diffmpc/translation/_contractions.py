@@ -26,7 +26,7 @@ def _grouped(x: Value, batch: Sequence[int], contracted: Sequence[int]) -> np.nd
 
 
 def _whole_products(
-    weights: Value, axes: Sequence[Sequence[int]], other: Value, vectors: np.ndarray
+    op: Operation, weights: Value, axes: Sequence[Sequence[int]], other: Value, vectors: np.ndarray
 ) -> list[ca.SX] | None:
     """For each batch entry, a large matrix times each vector, with a column for each."""
     batch, contracted = axes
@@ -43,6 +43,7 @@ def _whole_products(
     array = whole(weights, count * rows, None if transposed or order == in_order else order)
     if array is None:
         return None
+    op.context.budget.spend(2 * (height + depth) * count * vectors.shape[1], PRODUCT)
     return [
         ca.horzcat(*(array.times(column(take(other, v)), k * rows, rows, transposed) for v in part))
         for k, part in enumerate(vectors)
@@ -55,9 +56,9 @@ def _dot_general(op: Operation, a: Value, b: Value) -> Value:
     lefts, rights = _grouped(a, a_batch, a_contracted), _grouped(b, b_batch, b_contracted)
     products = None
     if a.size and isinstance(b, SymbolicArray):
-        products = _whole_products(a, (a_batch, a_contracted), b, rights)
+        products = _whole_products(op, a, (a_batch, a_contracted), b, rights)
     if products is None and b.size and isinstance(a, SymbolicArray):
-        products = _whole_products(b, (b_batch, b_contracted), a, lefts)
+        products = _whole_products(op, b, (b_batch, b_contracted), a, lefts)
         products = products and [product.T for product in products]
     if products is None:
         pairs = zip(lefts, rights, strict=True)

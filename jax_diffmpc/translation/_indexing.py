@@ -26,7 +26,7 @@ from ._arrays import (
     stack,
     take,
 )
-from ._budget import WRITE
+from ._budget import READ, WRITE
 from ._errors import Unsupported
 from ._interpreter import Operation, rule
 from ._store import MOST_CHOICES, whole
@@ -136,6 +136,7 @@ def _read(op: Operation, x: Value, windows: _Windows, fill: np.ndarray | None) -
         result = table.entries(indices)
         result = result if fill is None else ca.if_else(is_inside, result, column(fill))
         return SymbolicArray(result, op.shape)
+    op.context.budget.spend(3 * windows.offset.size * int(np.prod(windows.limits + 1)), READ)
     where, masks = windows.traced_targets(clip=fill is None)
     result = ca.sum2(ca.if_else(masks, matrix(x, where), 0))
     if fill is not None:

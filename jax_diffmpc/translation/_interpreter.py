@@ -1,5 +1,6 @@
 """Runs a jaxpr on constant and symbolic arrays, with one rule for each primitive."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +14,7 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from . import _constants
 from ._arrays import Deferred, Shape, SymbolicArray, Value
 from ._assertions import Assertions
-from ._budget import EQUATION, Budget
+from ._budget import EQUATION, LIMIT, ON_PARAMETERS, Budget
 from ._errors import COMPLEX, Unsupported, no_rule, refuse_impure
 from ._maths import Ties
 from ._origins import in_jax, visiting
@@ -145,14 +146,18 @@ def _apply_or_defer(op: Operation, args: list[Value]) -> list[Value]:
     primitives, fn = _primitives(eqn), functools.partial(_run_in_jax, eqn)
     origins = store.origins(eqn, fn, args, len(eqn.outvars), "stop_gradient" in primitives)
     if not store.should_defer(args):
-        try:
-            results = _apply(Operation(eqn, replace(op.context, in_parameters=True)), args)
+        limit = LIMIT if store.unrolls else ON_PARAMETERS
+        with contextlib.suppress(Unsupported):
+            with (
+                op.context.budget.part(limit) as budget,
+                op.context.assertions.if_finished() as checks,
+            ):
+                context = replace(op.context, in_parameters=True, budget=budget, assertions=checks)
+                results = _apply(Operation(eqn, context), args)
             return [
                 replace(y, origin=y.origin or origin) if type(y) is SymbolicArray else y
                 for y, origin in zip(results, origins, strict=True)
             ]
-        except Unsupported:
-            pass
     for name in primitives - {"pure_callback", "ffi_call"}:
         refuse_impure(name)
     return [

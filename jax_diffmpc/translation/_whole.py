@@ -15,6 +15,13 @@ AXES = ca.SX.sym("axis", 3)
 ENTRY, ROW, COLUMN = AXES.nonzeros()
 
 
+def axis_of(node: ca.SX) -> int | None:
+    """Which of `AXES` a scalar node is a unit vector along, if it is one."""
+    operands = [node.dep(0), node.dep(1)] if node.is_op(ca.OP_EQ) else []
+    axes = [axis.element_hash() for axis in (ENTRY, ROW, COLUMN)]
+    return next((axes.index(x.element_hash()) for x in operands if x.element_hash() in axes), None)
+
+
 @dataclass(frozen=True, eq=False)
 class WholeArray:
     """A table has one column. `source` has its entries in row-major order."""
