@@ -43,7 +43,7 @@ def test_links(page):
         assert (page.parent / target).exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[`.]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_the_first_example_is_short():

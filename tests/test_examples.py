@@ -11,6 +11,7 @@ from examples import (
     mjx_arm,
     neural_reference,
     q_learning,
+    race_car,
     residual_dynamics,
 )
 from examples.paper import cart_pole, chain, jump, kink
@@ -43,6 +44,10 @@ def test_the_tuned_arm_holds_its_payload(run):
         results = run(mjx_arm, 15)
     assert results["cost_after"] < 0.7 * results["cost_before"]
     assert results["miss_after"] < 0.5 * results["miss_before"]
+
+
+def test_the_race_car_finds_the_wet_bend(run):
+    np.testing.assert_allclose(run(race_car, 100)["grip"], race_car.TRUE_GRIP, atol=0.05)
 
 
 def test_the_network_cancels_the_current(run):

@@ -3,6 +3,7 @@
 from collections import namedtuple
 from types import SimpleNamespace
 
+import casadi as ca
 import jax
 import numpy as np
 import pytest
@@ -10,10 +11,13 @@ from support import X0, assert_identical, engine_of, integrator, pendulum
 
 import jax_diffmpc as dm
 from jax_diffmpc.modeling.derivatives import Derivatives
+from jax_diffmpc.modeling.derived import ArrayDescription
 from jax_diffmpc.modeling.ports import Field, Port, default_parameters
-from jax_diffmpc.modeling.tape import OPERATIONS
+from jax_diffmpc.modeling.tape import OPERATIONS, record
 from jax_diffmpc.native import core
 from jax_diffmpc.native.engine import KernelDescription, Mode
+from jax_diffmpc.native.evaluation import Evaluation
+from jax_diffmpc.translation import AXES, WholeArray
 from jax_diffmpc.version import VERSION
 
 HUGE = 2**31 - 1
@@ -274,3 +278,31 @@ def test_a_derivative_needs_a_state_and_its_tapes(parts):
     gradient = np.zeros(2)
     kernel.run([at[Field.STATE], seed, -1 - at[Field.X0]], [state, one], [gradient])
     assert np.isnan(gradient).all()
+
+
+def test_damaged_array_notation_is_refused_or_stays_inside_its_arrays():
+    """The address sanitizer checks the second half."""
+    rng, x = np.random.default_rng(0), ca.SX.sym("x", 3)
+    matrix, table = WholeArray(4, 3, np.ones(12)), WholeArray(5, 1, np.arange(5.0))
+    outputs = ca.vertcat(
+        matrix.times(matrix.times(x, 0, 4, False), 0, 4, True),
+        table.entries(table.count_below(x, or_equal=True)),
+    )
+    handles = ca.vertcat(matrix.symbol, table.symbol)
+    tape = record({"stage": x, "arrays": handles, "axes": AXES}, {"rows": outputs})
+    arrays = [ArrayDescription(a.rows, a.columns, False, a.source) for a in (matrix, table)]
+
+    def evaluate(tape):
+        return np.frombuffer(core.evaluate(Evaluation(tape, arrays, np.array([0.5, 2, 9]), 6, 1)))
+
+    assert evaluate(tape).tolist() == [46, 46, 46, 1, 3, 4]
+    refused = 0
+    for _ in range(3000):
+        lines, constants = tape.instructions.copy(), tape.constants.copy()
+        lines[rng.integers(len(lines)), rng.integers(3)] = rng.integers(len(OPERATIONS) + 12)
+        constants[rng.integers(len(constants))] *= rng.choice([1, 1, 1, -1, 2, 1e300])
+        try:
+            evaluate(tape._replace(instructions=lines, constants=constants))
+        except ValueError:
+            refused += 1
+    assert 1000 < refused < 3000

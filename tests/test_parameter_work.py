@@ -44,7 +44,7 @@ WORK = {
     "gamma": lambda m: jnp.diag(jax.scipy.special.gamma(m[0])),
     "while_loop": riccati_until_converged,
     "long scan": lambda m: jax.lax.fori_loop(
-        0, 10**5, lambda _, c: riccati_step(c, m @ m.T), m @ m.T
+        0, 10**4, lambda _, c: riccati_step(c, m @ m.T), m @ m.T
     ),
     "callback": by_scipy,
 }

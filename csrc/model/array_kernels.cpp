@@ -17,6 +17,15 @@ struct Entry {
 constexpr int kTileRows = kLanes == 8 ? 8 : 4, kTileVectors = 3, kInputsAtOnce = 96;
 static_assert(Program::kProductPadding % kTileRows == 0);
 
+// As `inside` does for one index.
+DIFFMPC_INLINE Vec look_up(const double* array, int size, Vec indices) {
+  typedef std::int32_t Integers __attribute__((vector_size(4 * kLanes)));
+  const Integers places = __builtin_convertvector(min(max(indices, 0), size - 1), Integers);
+  return [&]<int... k>(std::integer_sequence<int, k...>) {
+    return Vec{array[places[k]]...};
+  }(std::make_integer_sequence<int, kLanes>{});
+}
+
 // out[r] += sum over j of array[starts[r] + inputs[j].offset] * (the register of inputs[j])
 template <int kVectors>
 DIFFMPC_INLINE void add_tile(const double* array, const std::uint32_t* starts, const Entry* inputs,
@@ -147,7 +156,7 @@ const std::uint32_t* run_on_array(const Program::Form& form, const std::uint32_t
     const double* const a = take_register();
     double* const out = take_register();
     if (form.op == Op::kLookUp) {
-      for (int k = 0; k < lanes; ++k) out[k] = array[inside(a[k], size)];
+      for (int k = 0; k < lanes; k += kLanes) store(out + k, look_up(array, size, load(a + k)));
     } else {
       for (int k = 0; k < lanes; ++k)
         out[k] = count_below(form.op, {array, std::size_t(size)}, a[k]);

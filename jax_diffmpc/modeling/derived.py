@@ -1,6 +1,7 @@
 """The parameters of a model that JAX computes from the declared ones, and its whole arrays."""
 
 import functools
+import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
@@ -13,6 +14,10 @@ import numpy as np
 
 from jax_diffmpc.problems.parameters import Leaf
 from jax_diffmpc.translation import Origin, Store, WholeArray, compute
+
+# Building a solver runs a recipe just twice: for the defaults, and for the survey of kinks.
+_QUICKLY = {"xla_backend_optimization_level": 0}
+_COMPILED: weakref.WeakKeyDictionary[Origin, dict[object, Any]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +115,11 @@ def values_of(
     """In float64, and as numbers even under `jit`."""
     found = {origin: value_of(*leaves_of(origin)) for origin in origins if not origin.step}
     for recipe in recipes(origins):
-        values = [value_of(leaf) for leaf in recipe.leaves]
+        values = [np.asarray(value_of(leaf), np.float64) for leaf in recipe.leaves]
+        known = _COMPILED.setdefault(recipe.origins[0], {})
         with jax.enable_x64(True), jax.disable_jit(False):
-            results = jax.jit(recipe).lower(*values).compile()(*values)
+            if (key := tuple(map(id, recipe.origins))) not in known:
+                known[key] = jax.jit(recipe).lower(*values).compile(_QUICKLY)
+            results = known[key](*values)
         found |= zip(recipe.origins, map(np.asarray, results), strict=True)
     return found
