@@ -1,5 +1,6 @@
 """Work on parameters alone, which JAX does before the solve where the translation cannot."""
 
+import casadi as ca
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,3 +166,93 @@ def test_a_bound_that_jax_computes_is_plotted():
 def test_what_depends_on_the_state_is_still_refused():
     with pytest.raises(dm.TranslationError, match="eigh"):
         regulator(lambda p: p, stage_cost=lambda x, u, p: root_by_eigh(p + x[0]).sum())
+
+
+GRID, ENTRIES = np.linspace(0, 1, 40), np.cos(np.arange(40.0))
+WEIGHTS = np.random.default_rng(0).normal(size=(96, 96)) / 10
+
+
+@jax.custom_jvp
+def straight_through(w):
+    return jnp.tanh(w)
+
+
+straight_through.defjvp(lambda w, change: (straight_through(*w), change[0]))
+
+
+def in_table(values):
+    return lambda z, p: jnp.interp(z, GRID, values(p))
+
+
+def in_product(weights):
+    return lambda z, p: (weights(p) @ jnp.sin(z * np.arange(96)))[0]
+
+
+# Each has a function of a point and the parameter, and that parameter.
+AS_TRANSLATED = {
+    "a ratio of integers": (
+        in_table(lambda p: jnp.where(p > 0, 3, 1) / jnp.where(p > 2, 1, 4) * p),
+        ENTRIES,
+    ),
+    "a mask": (in_table(lambda p: (p > 0.5) * p), ENTRIES),
+    "an index": (lambda z, p: z * p * jnp.asarray(WEIGHTS)[p.astype(int)].sum(), 3.5),
+    "a guarded root": (in_table(lambda p: jnp.where(p > 0, jnp.sqrt(p), 0)), ENTRIES),
+    "guarded weights": (in_product(lambda p: jnp.where(p > 0, jnp.sin(jnp.log(p)), 0)), WEIGHTS),
+    "a custom rule": (in_product(straight_through), WEIGHTS),
+    "an infinite mask": (
+        lambda z, p: jax.nn.logsumexp(z + jnp.where(p[0] > 0, p[1], -jnp.inf)),
+        WEIGHTS,
+    ),
+}
+
+
+def at_point(fn, default, **arguments):
+    nlp = dm.NLP(
+        n=1, params=default, objective=lambda z, p: fn(z[0], p), bounds=(0.31, 0.31), **arguments
+    )
+    return dm.NLPSolver(nlp, tol=1e-12)
+
+
+@pytest.mark.parametrize("name", AS_TRANSLATED)
+def test_it_makes_no_difference_that_jax_does_the_work(name):
+    fn, given = AS_TRANSLATED[name]
+    solver, along = at_point(fn, given), np.abs(given)
+    assert solver.nlp._model.derived
+    assert solver(given).differentiable
+    assert_near(solver(given).cost, fn(0.31, jnp.asarray(given)))
+    expected = differences(lambda t: fn(0.31, given + t * along), 0.0)
+    assert_jacobian(lambda t: solver(given + t * along).cost, 0.0, expected)
+    assert np.isfinite(jax.grad(lambda p: solver(p).cost)(given)).all()
+
+
+@pytest.mark.parametrize("autodiff", ["both", "reverse"])
+def test_results_keep_their_digits_with_x64_off(autodiff):
+    def fn(z, p):
+        return (
+            jnp.interp(z, GRID, 5e9 + p)
+            - 5e9
+            + z * (jnp.linalg.eigvalsh(jnp.diag(p[:2] + 1e9))[0] - 1e9)
+        )
+
+    solver, given = dm.NLPSolver(at_point(fn, ENTRIES).nlp, autodiff=autodiff), ENTRIES.astype("f4")
+    expected = jax.value_and_grad(lambda p: fn(0.31, p))(given.astype(float))
+    with jax.enable_x64(False):
+        found = jax.value_and_grad(lambda p: solver(p).cost)(given)
+    assert_near(found, expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "factor"),
+    [
+        (lambda y, p: y, 1),
+        (lambda y, p: ca.substitute(y, p, 2 * p), 2),
+        (lambda y, p: 3 * ca.jtimes(y, p, p), 3),
+    ],
+)
+def test_casadi_code_still_sees_the_parameters_of_a_table(change, factor):
+    def fn(z, p):
+        return change(dm.to_casadi(lambda z, p: jnp.interp(z, GRID, p))(z, p), p)
+
+    solver = at_point(fn, ENTRIES, language="casadi")
+    assert bool(solver.nlp._model.arrays) == (factor == 1)
+    assert_near(solver().cost, factor * np.interp(0.31, GRID, ENTRIES))

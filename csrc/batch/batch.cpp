@@ -1,6 +1,7 @@
 #include "batch/batch.hpp"
 
 #include <algorithm>
+#include <utility>
 
 namespace diffmpc {
 namespace {
@@ -77,6 +78,8 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
   }
   lists_problems_.assign(shape_.size(), mode == Mode::kSolve);
 
+  // An input may come as float64 in 32-bit words, and then again rounded, which is passed over.
+  std::vector<char> is_given(ports.size());
   for (std::size_t index = 0; index < call.ports.size(); ++index) {
     const bool result = index >= call.operands.size(), seed = call.ports[index] < 0;
     const Array& array = result ? call.results[index - call.operands.size()] : call.operands[index];
@@ -87,11 +90,16 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
     require((result ? may_ask : may_give)(mode, port.field, seed),
             "A port has no part in this call.");
     require(array.shape.size() == first.size(), "The arrays of a call differ in rank.");
-    check_part(problem, port, array.type, array.shape.back());
+    const bool in_words =
+        !seed && is_input(port.field) && array.type == Type::kUInt32 && array.shape.back() % 2 == 0;
+    const Type type = in_words ? Type::kFloat64 : array.type;
+    const std::int64_t size = array.shape.back() / (in_words ? 2 : 1);
+    check_part(problem, port, type, size);
+    if (!seed && is_input(port.field) && std::exchange(is_given[number], true)) continue;
 
-    Stream stream{&port, array.type, array.shape.back(), static_cast<char*>(array.data),
+    Stream stream{&port, type, size, static_cast<char*>(array.data),
                   std::vector<std::int64_t>(shape_.size())};
-    std::int64_t stride = stream.size * (array.type == Type::kFloat64 ? 8 : 4);
+    std::int64_t stride = stream.size * (type == Type::kFloat64 ? 8 : 4);
     for (int axis = int(shape_.size()) - 1; axis >= 0; --axis) {
       const std::int64_t length = array.shape[axis];
       require(length == shape_[axis] || (length == 1 && (!result || is_array)),

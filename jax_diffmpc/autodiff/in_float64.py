@@ -29,7 +29,7 @@ class _Work:
 def in_float64(
     fn: Callable[..., Sequence[Any]], results: Sequence[Any], *operands: Any
 ) -> list[jax.Array]:
-    """`fn(*operands)`, whose results must have the shapes and the real types of `results`."""
+    """`fn(*operands)`, whose results must have the shapes and types of `results`."""
     operands = tuple(varying_alike(operands))
     mesh = mesh_of([jax.typeof(operand) for operand in operands])
     if mesh.explicit_axes:
@@ -81,13 +81,18 @@ def _of_some(
 def _differentiate(operands: Sequence[Any], tangents: Sequence[Any], *, work: _Work) -> Any:
     moved = [index for index, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     count = len(operands)
+    real = [k for k, t in enumerate(work.results) if jnp.issubdtype(t.dtype, jnp.floating)]
 
     def slopes(*values: Any) -> Any:
         fn = _of_some(work.fn, values[:count], moved)
-        return jax.jvp(fn, [values[index] for index in moved], list(values[count:]))[1]
+        found = jax.jvp(fn, [values[index] for index in moved], list(values[count:]))[1]
+        return [found[k] for k in real]
 
-    changes = in_float64(slopes, work.results, *operands, *(tangents[index] for index in moved))
-    return in_float64_p.bind(*operands, work=work), changes
+    results, seeds = in_float64_p.bind(*operands, work=work), (tangents[index] for index in moved)
+    found = in_float64(slopes, [work.results[k] for k in real], *operands, *seeds)
+    changes = dict(zip(real, found, strict=True))
+    zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
+    return results, [changes.get(k, zero) for k, zero in enumerate(zeros)]
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, work: _Work) -> list[Any]:

@@ -135,7 +135,7 @@ def in_reverse_mode(
             port: given[port] for port, mark in zip(ports, marks, strict=True) if mark.shape[1]
         }
         reached, slots = prepare.reached_by(moved), calls.solve.primals[: len(native)]
-        wanted = calls.perturbed_inputs([slot.port in reached for slot in slots])
+        wanted = calls.perturbed_inputs([s.port in reached and s.dtype != np.uint32 for s in slots])
         seeds = {
             index: cotangents[index]
             for index in calls.differentiable_outputs()

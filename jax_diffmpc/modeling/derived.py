@@ -15,8 +15,10 @@ import numpy as np
 from jax_diffmpc.problems.parameters import Leaf
 from jax_diffmpc.translation import Origin, Store, WholeArray, compute
 
+# Inputs must be finite, but an infinite bound or mask is fair, and this serves as well.
+_HUGE = 1e300
 # Building a solver runs a recipe just twice: for the defaults, and for the survey of kinks.
-_QUICKLY = {"xla_backend_optimization_level": 0}
+_QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _COMPILED: weakref.WeakKeyDictionary[Origin, dict[object, Any]] = weakref.WeakKeyDictionary()
 
 
@@ -92,7 +94,8 @@ class Recipe:
     def __call__(self, *values: Any) -> list[jax.Array]:
         def at_one_stage(*arrays: jax.Array) -> list[jax.Array]:
             found = compute(self.origins, dict(zip(self.leaves, arrays, strict=True)))
-            return [jnp.asarray(value, np.float64) for value in found]
+            values = (jnp.asarray(value, np.float64) for value in found)
+            return [jnp.where(jnp.isinf(x), jnp.sign(x) * _HUGE, x) for x in values]
 
         axes = tuple(0 if leaf.per_stage else None for leaf in self.leaves)
         fn = jax.vmap(at_one_stage, axes) if 0 in axes else at_one_stage

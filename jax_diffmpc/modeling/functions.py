@@ -90,17 +90,11 @@ class Scope:
 
     def array(self, fn: Callable[..., Any], name: str, *vectors: ca.SX) -> SymbolicArray:
         """`fn(*vectors, p)`."""
-        call = self._call_jax if self.language == "jax" else self._call_casadi
-        arrays = dict(self.store.arrays)
-        try:
+        if self.language == "jax":
             with self.store.in_use():
-                result = call(fn, name, vectors)
-        except RuntimeError:
-            if self.language == "jax":
-                raise
-            # The function may put a result of to_casadi in a Function of its own.
-            self.store.arrays = arrays
-            result = call(fn, name, vectors)
+                result = self._call_jax(fn, name, vectors)
+        else:
+            result = self._keeping_arrays(fn, name, vectors) or self._call_casadi(fn, name, vectors)
         check_runnable(result.values, [*vectors, *self._all_symbols(result.values)], name)
         if self.language == "casadi":
             check_no_stray_nan(result.values, name)
@@ -163,6 +157,20 @@ class Scope:
         if not isinstance(result, SymbolicArray):
             raise TypeError(f"{name} must return an array, but returned {describe(result)}.")
         return result
+
+    def _keeping_arrays(
+        self, fn: Any, name: str, vectors: tuple[ca.SX, ...]
+    ) -> SymbolicArray | None:
+        """None if the function does more with results of `to_casadi` than whole arrays allow."""
+        store = self.store
+        before = dict(store.arrays), dict(store.prepared)
+        # CasADi raises if such a result is put in a Function, where it has free symbols.
+        with contextlib.suppress(RuntimeError), store.in_use():
+            result = self._call_casadi(fn, name, vectors)
+            if (values := store.unguarded(result.values)) is not None:
+                return SymbolicArray(values, result.shape)
+        store.arrays, store.prepared = before
+        return None
 
     def _call_casadi(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
         arguments = [_shaped(vector, (vector.numel(),)) for vector in vectors]

@@ -57,7 +57,7 @@ def nominal_guess(
         # Arrays cross as 32-bit words, since x64 may be off on the callback's thread.
         dtype = np.dtype(jnp.result_type(float))
         inputs = prepare({index: value.ravel() for index, value in inputs.items()})
-        arrays = {index: value for index, value in (inputs | guess).items() if value.size}
+        arrays = {i: value for i, value in (inputs | guess).items() if i >= 0 and value.size}
         dtypes, guessed = {index: value.dtype for index, value in arrays.items()}, set(guess)
 
         def callback(words: dict[int, Any]) -> dict[int, np.ndarray]:

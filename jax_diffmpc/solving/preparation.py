@@ -1,5 +1,6 @@
 """From a call's inputs to the native code's, some of which JAX computes from the parameters."""
 
+import contextlib
 import functools
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -40,31 +41,47 @@ class Preparation:
         ]
 
     def __call__(self, given: Arrays) -> Arrays:
-        """What depends on no given input is left out, and keeps its default."""
+        """What depends on no given input is left out, and keeps its default.
+
+        With x64 off, a computed value comes first as float64 in 32-bit words, under the key
+        `~port`. The native code reads those, and the rounded value only carries the derivatives.
+        """
         found: dict[object, jax.Array] = {}
+        types = self._types()
         for recipe, fn, operands in self._calls(given):
-            results = [self._types()[origin] for origin in recipe.origins]
-            arrays = in_float64(functools.partial(_cast, fn, results[0].dtype), results, *operands)
-            found |= zip(recipe.origins, arrays, strict=True)
+            keys = [
+                (o, words) for words in (False, True) for o in recipe.origins if (o, words) in types
+            ]
+            encode = functools.partial(_encoded, fn, jnp.result_type(float))
+            found |= zip(keys, in_float64(encode, [types[k] for k in keys], *operands), strict=True)
         return self._assemble(given, found)
 
     def slots(self, given: Arrays) -> tuple[Slot, ...]:
         """Those of what a call returns."""
         arrays = self._assemble(given, self._types())
-        return tuple(Slot(index, array.size, array.dtype) for index, array in arrays.items())
+        return tuple(Slot(max(key, ~key), x.size, x.dtype) for key, x in arrays.items())
 
     def _types(self) -> dict[Any, Any]:
-        dtype = jnp.result_type(float)
-        return {origin: jax.ShapeDtypeStruct((n,), dtype) for origin, n in self._sizes.items()}
+        """By a value's origin, and whether it is in words."""
+        dtype, sizes = jnp.result_type(float), self._sizes.items()
+        types = {(origin, False): jax.ShapeDtypeStruct((n,), dtype) for origin, n in sizes}
+        if dtype != np.float64:
+            types |= {
+                (origin, True): jax.ShapeDtypeStruct((2 * n,), np.uint32) for origin, n in sizes
+            }
+        return types
 
     def _assemble(self, given: Arrays, computed: dict[Any, Any]) -> Arrays:
-        def value(index: int) -> jax.Array:
+        arrays = {}
+        for index in self.reached_by(given):
             origin = self._origins.get(index)
-            if origin is None:
-                return given[index]
-            return computed[origin] if origin.step else given[self._index[leaves_of(origin)[0]]]
-
-        return {index: value(index) for index in self.reached_by(given)}
+            if origin is None or origin.step is None:
+                arrays[index] = given[self._index[leaves_of(origin)[0]] if origin else index]
+                continue
+            if (origin, True) in computed:
+                arrays[~index] = computed[origin, True]
+            arrays[index] = computed[origin, False]
+        return arrays
 
     def have_slopes(self, given: Arrays) -> list[jax.Array]:
         """For each recipe, whether its derivatives are finite. Those of `eigh` need not be."""
@@ -89,8 +106,11 @@ def _with_defaults(recipe: Recipe, leaves: Sequence[Any], *values: jax.Array) ->
     return recipe(*(given.get(leaf, leaf.default) for leaf in recipe.leaves))
 
 
-def _cast(fn: Any, dtype: np.dtype[Any], *values: jax.Array) -> list[jax.Array]:
-    return [result.ravel().astype(dtype) for result in fn(*values)]
+def _encoded(fn: Any, dtype: np.dtype[Any], *values: jax.Array) -> list[jax.Array]:
+    results = [result.ravel() for result in fn(*values)]
+    exact = [] if dtype == np.float64 else jax.lax.stop_gradient(results)
+    words = [jax.lax.bitcast_convert_type(result, np.uint32).ravel() for result in exact]
+    return [result.astype(dtype) for result in results] + words
 
 
 def _has_slopes(fn: Any, *values: jax.Array) -> list[jax.Array]:
@@ -104,11 +124,10 @@ def _has_slopes(fn: Any, *values: jax.Array) -> list[jax.Array]:
         results, pull_back = jax.vjp(fn, *values)
         return pull_back(irregular(results))
 
-    for slopes in forward, reverse:
-        try:
-            found = jax.jit(slopes)
-            found.lower()  # a custom_vjp refuses forward mode only here
-            return [jnp.array([jnp.isfinite(x).all() for x in found()]).all().astype(np.float32)]
-        except (TypeError, ValueError, NotImplementedError):
-            continue
-    return [jnp.zeros((), np.float32)]
+    verdicts = []
+    for slopes in map(jax.jit, (forward, reverse)):
+        # A mode that JAX does not have raises, and so is never silently wrong.
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            slopes.lower()  # a custom_vjp refuses forward mode only here
+            verdicts += [jnp.isfinite(x).all() for x in slopes()]
+    return [jnp.array(verdicts or [False]).all().astype(np.float32)]

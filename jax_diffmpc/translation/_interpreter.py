@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 import casadi as ca
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal
 
 from . import _constants
 from ._arrays import Deferred, Shape, SymbolicArray, Value
 from ._assertions import Assertions
 from ._budget import EQUATION, LIMIT, ON_PARAMETERS, Budget
 from ._errors import COMPLEX, Unsupported, no_rule, refuse_impure
+from ._in_jax import primitives_of, run_in_jax
 from ._maths import Ties
 from ._origins import in_jax, visiting
 from ._stops import Stops
@@ -143,7 +144,7 @@ def _apply_or_defer(op: Operation, args: list[Value]) -> list[Value]:
     store, eqn = CURRENT.get(), op.eqn
     if store is None or eqn.effects or op.context.in_parameters or not has_origin(args):
         return _apply(op, args)
-    primitives, fn = _primitives(eqn), functools.partial(_run_in_jax, eqn)
+    primitives, fn = primitives_of(eqn), functools.partial(run_in_jax, eqn, RULES)
     origins = store.origins(eqn, fn, args, len(eqn.outvars), "stop_gradient" in primitives)
     if not store.should_defer(args):
         limit = LIMIT if store.unrolls else ON_PARAMETERS
@@ -155,7 +156,7 @@ def _apply_or_defer(op: Operation, args: list[Value]) -> list[Value]:
                 context = replace(op.context, in_parameters=True, budget=budget, assertions=checks)
                 results = _apply(Operation(eqn, context), args)
             return [
-                replace(y, origin=y.origin or origin) if type(y) is SymbolicArray else y
+                y if isinstance(y, np.ndarray) else SymbolicArray(y.values, y.shape, origin)
                 for y, origin in zip(results, origins, strict=True)
             ]
     for name in primitives - {"pure_callback", "ffi_call"}:
@@ -164,21 +165,6 @@ def _apply_or_defer(op: Operation, args: list[Value]) -> list[Value]:
         store.deferred(origin, out.shape, jax.dtypes.issubdtype(out.dtype, np.complexfloating))
         for origin, out in zip(origins, op.outputs, strict=True)
     ]
-
-
-def _primitives(eqn: JaxprEqn) -> set[str]:
-    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in _live_equations(jaxpr))
-    return {eqn.primitive.name}.union(*map(_primitives, inner))
-
-
-def _run_in_jax(eqn: JaxprEqn, *operands: Any) -> Sequence[Any]:
-    inputs: list[Any] = eqn.invars
-    typed = [
-        _constants.as_traced(x, atom.aval) if isinstance(x, np.ndarray) else x
-        for x, atom in zip(operands, inputs, strict=True)
-    ]
-    results = eqn.primitive.bind(*typed, **eqn.primitive.get_bind_params(eqn.params))
-    return results if eqn.primitive.multiple_results else [results]
 
 
 def _apply(op: Operation, args: list[Value]) -> list[Value]:

@@ -102,7 +102,8 @@ class _Match(NamedTuple):
             table, queries = args[0], take(args[1], self.layout[1].ravel())
             if isinstance(table, np.ndarray) and isinstance(queries, np.ndarray):  # a probe
                 return column(np.searchsorted(table, queries, self.form.side))
-            if array := whole(table, table.size):
+            is_sorted = not isinstance(table, np.ndarray) or (table[1:] >= table[:-1]).all()
+            if is_sorted and (array := whole(table, table.size)):
                 return array.count_below(column(queries), self.form.side == "right")
         pairs = zip(args, self.layout, strict=True)
         return self.form.fn(*(ca.reshape(column(take(x, at.T)), *at.shape) for x, at in pairs))

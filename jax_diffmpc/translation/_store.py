@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ._arrays import Deferred, Shape, SymbolicArray, Value, column, positions, take
+from ._arrays import Deferred, Shape, SymbolicArray, Value, column, positions, symbol_hashes, take
 from ._errors import COMPLEX, Unsupported
 from ._recipes import Origin, results_of
 from ._whole import WholeArray
@@ -19,6 +19,7 @@ from ._whole import WholeArray
 LARGE = 8192
 # A look-up or a search among more than so many is one instruction.
 MOST_CHOICES = 16
+_GUARD = ca.SX.sym("guard")
 
 
 class Store:
@@ -28,6 +29,7 @@ class Store:
         self.unrolls = unrolls
         self.arrays: dict[Hashable, WholeArray] = {}
         self.prepared: dict[Origin, SymbolicArray] = {}  # what JAX computes before a solve
+        self._totals: dict[Origin, tuple[ca.SX, ca.SX]] = {}  # see `guard`
         self._results: dict[Hashable, tuple[list[Origin], object]] = {}
 
     @contextlib.contextmanager
@@ -57,6 +59,27 @@ class Store:
         """Those of all that JAX has to hand to the solver."""
         sources = (array.source for array in self.arrays.values())
         return [*self.prepared, *(source for source in sources if isinstance(source, Origin))]
+
+    def guard(self, leaves: Sequence[SymbolicArray]) -> ca.SX:
+        """A zero to add to what CasADi code gets, as that no longer shows the leaves' symbols.
+
+        If the code differentiates in them or substitutes them, the zero outlasts `unguarded`.
+        """
+        used, zero = {leaf for origin in self.in_model() for leaf in origin.leaves}, ca.SX(0)
+        for leaf in leaves:
+            if leaf.origin and leaf.origin.leaves <= used:
+                if leaf.origin not in self._totals:
+                    self._totals[leaf.origin] = ca.SX.sym("total"), ca.sum1(leaf.values)
+                symbol, total = self._totals[leaf.origin]
+                zero += _GUARD * (total - symbol)
+        return zero
+
+    def unguarded(self, expression: ca.SX) -> ca.SX | None:
+        if not self._totals:
+            return expression
+        symbols, totals = zip(*self._totals.values(), strict=True)
+        result = ca.substitute(expression, ca.vertcat(*symbols), ca.vertcat(*totals))
+        return None if _GUARD.element_hash() in symbol_hashes(result) else result
 
     def should_defer(self, args: Sequence[Value]) -> bool:
         """Whether work on these, if it depends on parameters alone, is better left to JAX."""

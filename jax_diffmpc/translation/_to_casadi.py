@@ -8,8 +8,9 @@ from typing import Any
 import casadi as ca
 import jax
 
-from ._arrays import Shape, SymbolicArray, from_matrices
+from ._arrays import Deferred, Shape, SymbolicArray, from_matrices
 from ._errors import TranslationError
+from ._store import CURRENT
 from ._trace import translate
 
 # The solver takes two derivatives, and the caller may take two before it.
@@ -38,7 +39,10 @@ def to_casadi(fn: Callable[..., Any]) -> Callable[..., Any]:
             variables=(),
             order=_ORDER,
         )
-        return jax.tree.map(_to_matrix, results)
+        store, zero = CURRENT.get(), ca.SX(0)
+        if store:
+            zero = store.guard([x for x in jax.tree.leaves(arguments) if isinstance(x, Deferred)])
+        return jax.tree.map(lambda y: _to_matrix(SymbolicArray(y.values + zero, y.shape)), results)
 
     return on_casadi
 
