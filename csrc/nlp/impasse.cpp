@@ -34,6 +34,8 @@ void Impasse::begin() {
 }
 
 bool Impasse::record_step(bool searched) {
+  // Full steps return to the best iterate only if there are kinks, and a copy has its price.
+  if (!searched && !nlp_.problem.has_kinks && !nlp_.problem.has_bends) return false;
   const Standing now = filter_.standing(iterates_.present, 0);
   if (now.lead_over(of_best_) > 0) {
     of_best_ = now;

@@ -17,6 +17,7 @@ from jax_diffmpc.kinks.survey import Kind, pivot_of, survey
 from jax_diffmpc.kinks.switches import SWITCHING, Lines, find_switches
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Segment
+from jax_diffmpc.translation import AXES
 
 _WRAPPING = frozenset((ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_ATAN2, ca.OP_COPYSIGN))
 _ROOTS = frozenset((ca.OP_SQRT, ca.OP_HYPOT, ca.OP_POW, ca.OP_CONSTPOW))
@@ -50,9 +51,7 @@ class _Look:
         self._segment, self.can_round = segment, False
         self._kinks: list[Kink] = []
         outputs = ca.vertcat(*segment.expressions())
-        function = ca.Function("scan", [], [outputs], {"allow_free": True})
-        operations = set(map(function.instruction_id, range(function.n_instructions())))
-        if operations.isdisjoint(SWITCHING | _WRAPPING | _ROOTS):
+        if not _may_be_rough(outputs):
             return
 
         self._graph = graph = _graph(model, samples, segment, outputs)
@@ -79,6 +78,19 @@ class _Look:
         if not self.can_round:
             return self._segment
         return with_bends(self._segment, self._graph, self._kinks, width)
+
+
+def _may_be_rough(outputs: ca.SX) -> bool:
+    """A quick look, which spares a smooth model its graph."""
+    function = ca.Function("scan", [AXES], [outputs], {"allow_free": True, "live_variables": False})
+    suspects, axes = SWITCHING | _WRAPPING | _ROOTS, set[int]()
+    for index in range(function.n_instructions()):
+        operation = function.instruction_id(index)
+        if operation == ca.OP_INPUT:
+            axes.update(function.instruction_output(index))
+        elif operation in suspects and axes.isdisjoint(function.instruction_input(index)):
+            return True
+    return False
 
 
 def _graph(model: Model, samples: Samples, segment: Segment, outputs: ca.SX) -> Graph:

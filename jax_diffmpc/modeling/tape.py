@@ -1,5 +1,6 @@
 """Flattens CasADi expressions into the instruction lists that the native evaluator compiles."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ _ALIASES = {"CONSTPOW": "POW", "PRINTME": "ASSIGN", "LIFT": "ASSIGN"}
 _CODES = np.full(256, -1, dtype=np.int32)
 for _name in (*OPERATIONS, *_ALIASES):
     _CODES[getattr(ca, f"OP_{_name}")] = OPERATIONS.index(_ALIASES.get(_name, _name))
+_ARITIES = np.where(OPERATIONS.index("ADD") <= _CODES, 2, 1)
+_ARITIES[[ca.OP_CONST, ca.OP_INPUT, ca.OP_PRINTME, ca.OP_LIFT]] = 0, 2, 2, 2
 
 
 class Tape(NamedTuple):
@@ -47,13 +50,17 @@ def record(
     entries = ca.vertcat(ca.SX(0, 1), *columns)[order, 0]
     function = ca.Function("tape", list(inputs.values()), [entries], {"live_variables": False})
     count = function.n_instructions()
-    codes = _CODES[np.fromiter(map(function.instruction_id, range(count)), np.int32, count)]
-    reads = list(map(function.instruction_input, range(count)))
+    operations = np.fromiter(map(function.instruction_id, range(count)), np.int32, count)
+    codes, arities = _CODES[operations], _ARITIES[operations]
+    # In one flat array, as a list for each instruction would keep the garbage collector busy.
+    reads = itertools.chain.from_iterable(map(function.instruction_input, range(count)))
+    operands, ends = np.append(np.fromiter(reads, np.int32), 0), np.cumsum(arities)
+    assert operands.size - 1 == arities.sum()
 
     instructions = np.zeros((count, 4), dtype=np.int32)
     instructions[:, 0] = codes
-    instructions[:, 1] = [read[0] if read else 0 for read in reads]
-    instructions[:, 2] = [read[-1] if read else 0 for read in reads]
+    instructions[:, 1] = np.where(arities, operands[ends - arities], 0)
+    instructions[:, 2] = np.where(arities, operands[ends - 1], 0)
 
     # Without live variables, CasADi numbers its work vector in order of definition.
     is_output = codes == OPERATIONS.index("OUTPUT")
