@@ -62,7 +62,7 @@ FUNCTIONS = {
     "filled": (lambda z, a: z @ a.at[index(z)].get(mode="fill", fill_value=7), VALUES),
     "window": (lambda z, a: z @ jax.lax.dynamic_slice(a, index(z), (2, 3)).sum(1), MAP),
     "computed": (lambda z, a: jnp.interp(z[0], GRID, jnp.cumsum(a**2)), VALUES),
-    "spline": (lambda z, a: dm.Table((GRID, GRID), a)(z), MAP),
+    "spline": (lambda z, a: dm.Table((GRID, GRID), a)(z) + z @ z, MAP),
     "product": (lambda z, a: jnp.sin(a @ features(z, 67)).sum(), SQUARE),
     "from the left": (lambda z, a: jnp.sin(features(z, 131) @ a).sum(), SQUARE),
     "part used": (lambda z, a: jnp.sin(a @ jnp.pad(features(z, 3), 32))[5:9].sum(), SQUARE),
