@@ -102,10 +102,11 @@ def test_with_x64_off(name):
             lambda m: jax.vmap(lambda m: mpc(X0, m).u)(m), np.stack([MATRIX, MATRIX.T])
         )
 
+    expected = slopes()
     with jax.enable_x64(False):
         found = slopes()
     assert found[0].dtype == np.float32
-    assert_near(found, slopes(), 1e-4)
+    assert_near(found, expected, 1e-4)
 
 
 def test_per_stage_and_shared_parameters_together():

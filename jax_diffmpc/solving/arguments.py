@@ -30,7 +30,8 @@ def as_array(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
         hint = " For a batch, use jax.vmap." if batched else ""
         expected = " or ".join(map(str, shapes))
         raise ValueError(f"{name} must have shape {expected}, but has shape {shape}.{hint}")
-    return array
+    # JAX remembers the precision in which it first saw a NumPy array, even after x64 has changed.
+    return array.view() if isinstance(array, np.ndarray) else array
 
 
 def as_smoothing(name: str, value: Any) -> Any:
