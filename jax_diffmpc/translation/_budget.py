@@ -39,8 +39,8 @@ WRITE = "A write at a traced index is a choice at every entry. Use a shorter arr
 class Budget:
     """Counts the scalar operations of one function."""
 
-    def __init__(self, limit: int = LIMIT) -> None:
-        self._limit, self._spent = limit, 0
+    def __init__(self, limit: int | None = None) -> None:
+        self._limit, self._spent = limit or LIMIT, 0
 
     @contextlib.contextmanager
     def part(self, limit: int) -> Iterator["Budget"]:
