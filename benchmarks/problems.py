@@ -3,6 +3,8 @@
 Each can be stated in either modelling language. The tests check them against tests/reference/.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -175,3 +177,11 @@ def chain(masses: int = 3, language: Any = "casadi", *, batch: int = 128) -> Ben
     )
     x0 = straight + 0.02 * np.random.RandomState(7).randn(batch, nx)
     return Benchmark(f"Chain of {masses} masses", ocp, x0, {})
+
+
+PAPER: dict[str, Callable[..., Benchmark]] = {
+    "lqr": functools.partial(lqr, 1.0),
+    "loose_lqr": functools.partial(lqr, 1e4),
+    "cart_pole": cart_pole,
+    "chain": chain,
+}

@@ -3,14 +3,12 @@
 If the acados that is found is a current one, its adjoint is timed and compared too.
 """
 
-import functools
 import importlib.util
 from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from benchmarks import problems
 from benchmarks.harness import report
 from benchmarks.harness.cache import RESULTS
 from benchmarks.harness.ours import Ours
@@ -18,14 +16,8 @@ from benchmarks.harness.outcome import check_agree, check_close, relative_error
 from benchmarks.harness.plot import save_bars
 from benchmarks.harness.timing import race, stopwatch, timed
 from benchmarks.peers import acados, acados_paper
-from benchmarks.problems import Benchmark
+from benchmarks.problems import PAPER, Benchmark
 
-PAPER: dict[str, Callable[..., Benchmark]] = {
-    "lqr": functools.partial(problems.lqr, 1.0),
-    "loose_lqr": functools.partial(problems.lqr, 1e4),
-    "cart_pole": problems.cart_pole,
-    "chain": problems.chain,
-}
 LANGUAGES = {"casadi": "CasADi", "jax": "jax.numpy"}
 # The modules of benchmarks.peers, by the name of the package that each needs.
 LAYERS = {"mpc": "mpc_pytorch", "cvxpygen": "cvxpygen"}

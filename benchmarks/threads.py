@@ -4,8 +4,7 @@ from benchmarks.harness import report
 from benchmarks.harness.ours import Ours
 from benchmarks.harness.outcome import check_close
 from benchmarks.harness.timing import race
-from benchmarks.problems import Benchmark
-from benchmarks.speed import PAPER
+from benchmarks.problems import PAPER, Benchmark
 
 
 def measure(benchmark: Benchmark, threads: int, rounds: int) -> report.Row:
