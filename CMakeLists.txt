@@ -60,9 +60,14 @@ add_library(common OBJECT
   csrc/bindings/ffi.cpp
   csrc/bindings/python.cpp
   csrc/bindings/serial.cpp
+  csrc/codegen/emitter.cpp
+  csrc/codegen/machine_code.cpp
+  csrc/codegen/routine.cpp
+  csrc/codegen/x86.cpp
   csrc/model/array_notation.cpp
   csrc/model/graph.cpp
   csrc/model/inspection.cpp
+  csrc/model/lowering.cpp
   csrc/model/operations.cpp
   csrc/model/problem.cpp
   csrc/model/program.cpp
@@ -82,6 +87,7 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/model/alone.cpp
     csrc/model/array_kernels.cpp
     csrc/model/evaluator.cpp
+    csrc/model/generated.cpp
     csrc/model/interpreter.cpp
     csrc/model/roots.cpp
     csrc/model/vector_math.cpp

@@ -6,12 +6,12 @@
 namespace diffmpc {
 
 std::vector<double> evaluate_alone(const Tape& tape, std::span<const WholeArray> arrays,
-                                   std::span<const double> inputs, int outputs, int points) {
+                                   std::span<const double> inputs, int outputs, int points, bool may_generate) {
   require(points > 0 && outputs >= 0, "An evaluation needs a point.");
-  Signature signature = signature_with(arrays, points);
+  Signature signature = signature_with(arrays, points, points);
   signature.reads[kStageParameters] = int(inputs.size() / points);
   signature.writes[kRows] = outputs;
-  const Program program = compile(tape, signature);
+  const Program program = compile(simplify(tape, signature), signature, may_generate);
 
   std::vector<double*> values;
   for (const WholeArray& array : arrays) {

@@ -130,6 +130,12 @@ void add_outer_products(double* array, int width, std::span<const Entry> rows,
 
 }  // namespace
 
+Vec read_array(Op op, std::span<const double> array, Vec a) {
+  if (op == Op::kLookUp) return look_up(array.data(), int(array.size()), a);
+  for (int lane = 0; lane < kLanes; ++lane) a[lane] = count_below(op, array, a[lane]);
+  return a;
+}
+
 const std::uint32_t* run_on_array(const Program::Form& form, const std::uint32_t* next,
                                   const Bindings& bindings, Registers registers) {
   double* const array = bindings.arrays[*next++];
@@ -155,11 +161,8 @@ const std::uint32_t* run_on_array(const Program::Form& form, const std::uint32_t
   } else {
     const double* const a = take_register();
     double* const out = take_register();
-    if (form.op == Op::kLookUp) {
-      for (int k = 0; k < lanes; k += kLanes) store(out + k, look_up(array, size, load(a + k)));
-    } else {
-      for (int k = 0; k < lanes; ++k)
-        out[k] = count_below(form.op, {array, std::size_t(size)}, a[k]);
+    for (int k = 0; k < lanes; k += kLanes) {
+      store(out + k, read_array(form.op, {array, std::size_t(size)}, load(a + k)));
     }
   }
   return next;

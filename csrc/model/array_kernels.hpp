@@ -1,6 +1,7 @@
 // The instructions that read or add to a whole array. Program::Code lists their operands.
 #pragma once
 
+#include "linalg/simd.hpp"
 #include "model/program.hpp"
 
 namespace diffmpc {
@@ -10,6 +11,9 @@ struct Registers {
   double* first;
   int vectors, stages;
 };
+
+// A look-up or a search.
+Vec read_array(Op op, std::span<const double> array, Vec a);
 
 // Runs one such instruction, and returns the operands of the next.
 const std::uint32_t* run_on_array(const Program::Form& form, const std::uint32_t* operands,

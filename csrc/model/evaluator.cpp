@@ -129,7 +129,7 @@ Evaluator::Uniforms& Evaluator::uniforms_of(const Program& program) {
 }
 
 bool Evaluator::run(const Segment& segment, const Program& program, bool keep) {
-  if (program.runs.empty()) return false;
+  if (program.is_empty()) return false;
   Uniforms& uniforms = uniforms_of(program);
   if (uniforms.version != shared_version_) {
     run_prologue(program, bindings_, uniforms.values);

@@ -226,6 +226,17 @@ int find_slot(const Tape& tape, int table, int row, const std::array<int, kSlotC
   return slot;
 }
 
+std::vector<int> count_uses(const Graph& graph) {
+  std::vector<int> uses(graph.nodes.size());
+  for (const Graph::Output& output : graph.outputs) ++uses[output.node];
+  for (int node = int(uses.size()) - 1; node >= 0; --node) {
+    if (uses[node] == 0 || !is_arithmetic(graph.nodes[node].op)) continue;
+    ++uses[graph.nodes[node].a];
+    ++uses[graph.nodes[node].b];
+  }
+  return uses;
+}
+
 Graph simplify(const Tape& tape, const Signature& signature) {
   check_operands(tape);
   if (signature.arrays.empty()) return Builder(tape).build(signature);

@@ -21,6 +21,9 @@ struct Graph {
 
   // The value of a constant that is a position or an array's number.
   int integer(int node) const { return int(constants[nodes[node].a]); }
+  bool is_zero(int node) const {
+    return nodes[node].op == Op::kConst && constants[nodes[node].a] == 0;
+  }
   const ArrayShape& shape(int node) const { return arrays[integer(node) / 2]; }
 
   // Calls visit(position, node) for each entry of a vector, the last one first.
@@ -44,6 +47,9 @@ struct Graph {
   std::vector<Output> outputs;
   std::vector<ArrayShape> arrays;
 };
+
+// For each node, how often the outputs and the nodes that lead to them read it.
+std::vector<int> count_uses(const Graph& graph);
 
 // Throws std::invalid_argument unless the tape is well formed and keeps to `signature`.
 Graph simplify(const Tape& tape, const Signature& signature);

@@ -2,6 +2,7 @@
 
 #include "linalg/dense.hpp"
 #include "model/array_kernels.hpp"
+#include "model/generated.hpp"
 #include "model/vector_math.hpp"
 
 namespace diffmpc {
@@ -222,6 +223,9 @@ void run_prologue(const Program& program, const Bindings& bindings, double* unif
 
 void run_body(const Program& program, const Bindings& bindings, int stride, int first, int count,
               const double* uniforms, double* registers) {
+  if (program.generated) {
+    return run_generated(*program.generated, bindings, first, count, uniforms, registers);
+  }
   for (const int end = first + count; first < end;) {
     const int vectors = next_block_vectors(end - first);
     const int tail = std::min(kLanes, end - first - (vectors - 1) * kLanes);

@@ -90,7 +90,7 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
   }
 
   Signature values = problem.base_signature(segment), matrices = values;
-  Signature limits = signature_with(problem.arrays, segment.count);
+  Signature limits = signature_with(problem.arrays, segment.count, problem.dims.stride);
   values.writes[kCost] = 1;
   values.writes[kGradient] = values.writes[kStationarity] = problem.dims.nz();
   values.writes[kDefect] = segment.next_nx;
@@ -100,17 +100,17 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
   for (Slot slot : {kBendArguments, kBendPrices, kBendDensities})
     values.writes[slot] = segment.bends;
   Graph graph = simplify(given.values, values);
-  segment.values = compile(graph, segment.count);
+  segment.values = compile(graph, values);
   segment.of_values = Inspection(std::move(graph));
   graph = segment.of_values.switches();
   segment.switch_count = int(graph.outputs.size());
   require_indexable(segment.switch_count, problem.dims);
-  segment.switches = compile(graph, segment.count);
+  segment.switches = compile(graph, values);
 
   for (Slot slot : {kShared, kStageParameters, kApplies}) limits.reads[slot] = values.reads[slot];
   for (Slot slot : {kLower, kUpper, kL1, kL2}) limits.writes[slot] = segment.rows;
   graph = simplify(given.limits, limits);
-  segment.limits = compile(graph, segment.count);
+  segment.limits = compile(graph, limits);
   segment.of_limits = Inspection(std::move(graph));
 
   matrices.writes[kJacobian] = int(segment.jacobian.size());
@@ -125,8 +125,8 @@ void compile_tapes(const Problem& problem, const SegmentDescription& given, Segm
 
 }  // namespace
 
-Signature signature_with(std::span<const WholeArray> arrays, int stages) {
-  Signature signature{stages};
+Signature signature_with(std::span<const WholeArray> arrays, int stages, int stride) {
+  Signature signature{stages, stride};
   for (const WholeArray& array : arrays) {
     const std::int64_t size = std::int64_t(array.shape.rows) * array.shape.columns;
     require(array.shape.rows > 0 && size > 0 && size < 1 << 30 && size == std::ssize(array.values),
@@ -219,7 +219,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
 }
 
 Signature Problem::base_signature(const Segment& segment) const {
-  Signature signature = signature_with(arrays, segment.count);
+  Signature signature = signature_with(arrays, segment.count, dims.stride);
   signature.reads[kShared] = dims.shared_parameters;
   signature.reads[kStageParameters] = dims.stage_parameters;
   signature.reads[kApplies] = signature.reads[kRowMultipliers] = segment.rows;

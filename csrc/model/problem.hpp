@@ -100,7 +100,7 @@ struct WholeArray {
 };
 
 // The shapes of `arrays`, for tapes that may read them. Throws unless their values fit.
-Signature signature_with(std::span<const WholeArray> arrays, int stages);
+Signature signature_with(std::span<const WholeArray> arrays, int stages, int stride);
 bool are_finite(std::span<const double> values);
 
 struct Problem : Traits {

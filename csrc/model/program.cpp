@@ -88,17 +88,41 @@ void encode(const Selection& selection, const std::vector<int>& order, int regis
   }
 }
 
+// Returns the step of each uniform node that is used.
+std::vector<int> write_prologue(const Graph& graph, std::span<const int> uses, Program& program) {
+  std::vector<int> steps(uses.size());
+  for (std::size_t node = 0; node < uses.size(); ++node) {
+    const auto [op, a, b, is_uniform] = graph.nodes[node];
+    if (uses[node] == 0) continue;
+    program.uniform &= is_uniform;
+    if (!is_uniform) continue;
+    steps[node] = int(program.prologue.size());
+    program.prologue.push_back(is_arithmetic(op) ? Program::Step{op, steps[a], steps[b]}
+                                                 : Program::Step{op, a, b});
+  }
+  return steps;
+}
+
 }  // namespace
 
 Program compile(const Tape& tape, const Signature& signature) {
-  return compile(simplify(tape, signature), signature.stages);
+  return compile(simplify(tape, signature), signature);
 }
 
-Program compile(const Graph& graph, int stages) {
+Program compile(const Graph& graph, const Signature& signature, bool may_generate) {
   Program program;
   program.constants = graph.constants;
-  const Selection selection = select_instructions(graph, program);
-  encode(selection, schedule(selection), register_size(stages), program);
+  const std::vector<int> uses = count_uses(graph), uniforms = write_prologue(graph, uses, program);
+  if (may_generate) {
+    program.generated = generate_body(graph, uses, uniforms, signature.stages, signature.stride);
+  }
+  if (program.generated) {
+    program.register_doubles = program.generated->code.frame_doubles() +
+                               program.generated->sums.size() * register_size(1);
+  } else {
+    const Selection selection = select_instructions(graph, uses, uniforms, program);
+    encode(selection, schedule(selection), register_size(signature.stages), program);
+  }
   return program;
 }
 

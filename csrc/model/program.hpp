@@ -1,15 +1,14 @@
-// A tape compiled for the interpreter.
+// A tape, compiled.
 //
 // What is the same at every stage is "uniform": a scalar prologue computes it once for each set
-// of parameters. The body runs on registers, each of which holds one value for a block of stages.
-// It is a list of runs of like instructions, so that an instruction is nothing but its operands.
+// of parameters. The body is machine code, or else is interpreted. Then it runs on registers, each of which holds one value for a block of stages. It is a list of runs of like instructions, so that an instruction is nothing but its operands.
 #pragma once
 
 #include <compare>
 #include <cstdint>
 #include <vector>
 
-#include "model/graph.hpp"
+#include "model/lowering.hpp"
 
 namespace diffmpc {
 
@@ -62,8 +61,11 @@ struct Program {
     std::int32_t a, b;
   };
 
+  bool is_empty() const { return !generated && runs.empty(); }
+
   std::vector<Step> prologue;
   std::vector<double> constants;
+  std::optional<GeneratedBody> generated;
   std::vector<Run> runs;
   std::vector<std::uint32_t> operands;  // a register is named by its offset in doubles
   std::size_t register_doubles = 0;     // of all registers together
@@ -73,7 +75,7 @@ struct Program {
 // The size of a register in doubles, for a segment of `stages`. The interpreter defines it.
 int register_size(int stages);
 
-Program compile(const Graph& graph, int stages);
+Program compile(const Graph& graph, const Signature& signature, bool may_generate = true);
 // Throws std::invalid_argument unless the tape is well formed and keeps to `signature`.
 Program compile(const Tape& tape, const Signature& signature);
 

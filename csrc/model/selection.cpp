@@ -14,19 +14,18 @@ constexpr int kLongestSum = 32;
 
 class Selector {
  public:
-  Selector(const Graph& graph, Program& program)
+  Selector(const Graph& graph, std::span<const int> uses, std::span<const int> uniforms, Program& program)
       : graph_(graph),
         nodes_(graph.nodes),
         program_(program),
-        uses_(nodes_.size()),
+        uses_(uses),
+        uniform_(uniforms),
         products_(nodes_.size()),
         absorbed_(nodes_.size()),
-        uniform_(nodes_.size(), kNone),
         negated_(nodes_.size(), kNone),
         value_(nodes_.size(), kNone) {}
 
   Selection run() {
-    count_uses();
     absorb_products();
     list_components();
     std::vector<Graph::Output> outputs = graph_.outputs;
@@ -34,19 +33,14 @@ class Selector {
     auto output = outputs.begin();
     for (int node = 0; node < int(nodes_.size()); ++node) {
       if (uses_[node] == 0 || absorbed_[node]) continue;
-      const auto [op, a, b, is_uniform] = nodes_[node];
-      if (!is_uniform) {
-        value_[node] = select(node);
-        program_.uniform = false;
-      } else {
-        uniform_[node] = is_arithmetic(op) ? step(op, uniform_[a], uniform_[b]) : step(op, a, b);
-      }
+      const bool is_uniform = nodes_[node].uniform;
+      if (!is_uniform) value_[node] = select(node);
       for (; output != outputs.end() && output->node == node; ++output) {
         if (output->slot == kArraySeeds) {
           add_to_array(output->row, node);
           continue;
         }
-        if (is_shared(output->slot) && op == Op::kConst && graph_.constants[a] == 0) continue;
+        if (is_shared(output->slot) && graph_.is_zero(node)) continue;
         const Code code = is_shared(output->slot) ? Code::kAccumulate
                           : is_uniform            ? Code::kFill
                                                   : Code::kStore;
@@ -63,15 +57,6 @@ class Selector {
     int sign = 0;
     std::vector<Operand> addend, scaled, added, subtracted;
   };
-
-  void count_uses() {
-    for (const Graph::Output& output : graph_.outputs) ++uses_[output.node];
-    for (int node = int(nodes_.size()) - 1; node >= 0; --node) {
-      if (uses_[node] == 0 || !is_arithmetic(nodes_[node].op)) continue;
-      ++uses_[nodes_[node].a];
-      ++uses_[nodes_[node].b];
-    }
-  }
 
   // A chain of sums that each add one product, with no other use, becomes one instruction. Other
   // sums keep their order, which the user may have chosen for its rounding.
@@ -224,16 +209,17 @@ class Selector {
   Program& program_;
   Selection selection_;
   // For each node.
-  std::vector<int> uses_, products_;
+  const std::span<const int> uses_, uniform_;
+  std::vector<int> products_;
   std::vector<bool> absorbed_;
-  std::vector<int> uniform_, negated_, value_;
+  std::vector<int> negated_, value_;
   std::map<int, std::vector<int>> components_;  // for each product, the positions that are used
 };
 
 }  // namespace
 
-Selection select_instructions(const Graph& graph, Program& program) {
-  return Selector(graph, program).run();
+Selection select_instructions(const Graph& graph, std::span<const int> uses, std::span<const int> uniforms, Program& program) {
+  return Selector(graph, uses, uniforms, program).run();
 }
 
 }  // namespace diffmpc

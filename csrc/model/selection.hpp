@@ -29,7 +29,7 @@ struct Selection {
   std::vector<Operand> operands;
 };
 
-// Also writes the program's prologue.
-Selection select_instructions(const Graph& graph, Program& program);
+// `uniforms` has each uniform node's step of the program's prologue, to which this adds.
+Selection select_instructions(const Graph& graph, std::span<const int> uses, std::span<const int> uniforms, Program& program);
 
 }  // namespace diffmpc

@@ -62,7 +62,7 @@ struct ArrayShape {
 
 // How many rows of each slot a tape may read and write, and on how many stages it runs.
 struct Signature {
-  int stages;
+  int stages, stride;
   std::array<int, kSlotCount> reads{}, writes{};
   std::vector<ArrayShape> arrays{};
 };

@@ -10,9 +10,15 @@
 namespace diffmpc {
 namespace {
 
-using Unary = Vec (*)(Vec);
+// Vectors are passed in registers, so a function of one can be called with two.
 using Binary = Vec (*)(Vec, Vec);
 using Library = std::array<void*, std::size_t(Op::kCount)>;
+
+template <Op kOp>
+Vec lane_by_lane(Vec a, Vec b) {
+  for (int lane = 0; lane < kLanes; ++lane) a[lane] = apply(kOp, a[lane], b[lane]);
+  return a;
+}
 
 Library open_library() {
 #if defined(__aarch64__)
@@ -28,9 +34,13 @@ Library open_library() {
       {Op::kTanh, "v_tanh"},    {Op::kAsinh, "v_asinh"}, {Op::kAcosh, "v_acosh"},
       {Op::kAtanh, "v_atanh"},  {Op::kErf, "v_erf"},     {Op::kPow, "vv_pow"},
       {Op::kAtan2, "vv_atan2"}, {Op::kHypot, "vv_hypot"}};
-  Library library{};
+  Library library = []<int... k>(std::integer_sequence<int, k...>) {
+    return Library{reinterpret_cast<void*>(lane_by_lane<Op(k)>)...};
+  }(std::make_integer_sequence<int, int(Op::kLookUp)>{});
   if (void* handle = dlopen("libmvec.so.1", RTLD_NOW | RTLD_LOCAL)) {
-    for (const auto& [op, name] : kNames) library[int(op)] = dlsym(handle, (prefix + name).c_str());
+    for (const auto& [op, name] : kNames) {
+      if (void* function = dlsym(handle, (prefix + name).c_str())) library[int(op)] = function;
+    }
   }
   return library;
 }
@@ -61,17 +71,9 @@ void apply(Op op, const Vec* a, const Vec* b, Vec* out, int count) {
     default: break;
   }
   // clang-format on
-  void* const function = kLibrary[int(op)];
-  if (function == nullptr) {
-    each([=](Vec x, Vec y) {
-      for (int lane = 0; lane < kLanes; ++lane) x[lane] = apply(op, x[lane], y[lane]);
-      return x;
-    });
-  } else if (is_binary(op)) {
-    each(reinterpret_cast<Binary>(function));
-  } else {
-    each([=](Vec x, Vec) { return reinterpret_cast<Unary>(function)(x); });
-  }
+  each(reinterpret_cast<Binary>(kLibrary[int(op)]));
 }
+
+const void* elementary_function(Op op) { return kLibrary[int(op)]; }
 
 }  // namespace diffmpc

@@ -20,6 +20,7 @@ class Evaluation(NamedTuple):
     inputs: np.ndarray
     outputs: int
     points: int
+    may_generate: bool
 
 
 class NativeFunction:
@@ -30,8 +31,9 @@ class NativeFunction:
         self._tape = record({"stage": inputs, "arrays": handles, "axes": AXES}, {"rows": outputs})
         self._arrays, self._size = list(map(describe_array, arrays)), outputs.numel()
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Both have a row for each point."""
+    def __call__(self, points: np.ndarray, may_generate: bool = False) -> np.ndarray:
+        """Both have a row for each point. `may_generate` allows machine code, as in a solve."""
         inputs = np.ascontiguousarray(points.T, np.float64)
-        found = core.evaluate(Evaluation(self._tape, self._arrays, inputs, self._size, len(points)))
-        return np.frombuffer(found).reshape(self._size, len(points)).T
+        sizes = self._size, len(points)
+        found = core.evaluate(Evaluation(self._tape, self._arrays, inputs, *sizes, may_generate))
+        return np.frombuffer(found).reshape(sizes).T
