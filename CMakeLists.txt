@@ -84,6 +84,7 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/batch/lane.cpp
     csrc/batch/worker.cpp
     csrc/bindings/module.cpp
+    csrc/linalg/panel.cpp
     csrc/model/alone.cpp
     csrc/model/array_kernels.cpp
     csrc/model/evaluator.cpp
@@ -116,11 +117,13 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/qp/hpipm_backend.cpp
     csrc/qp/hpipm_qp.cpp
     csrc/qp/interior_point.cpp
+    csrc/qp/lane_backend.cpp
     csrc/qp/matrices.cpp
     csrc/qp/metric.cpp
+    csrc/qp/panel_backend.cpp
     csrc/qp/qp_solver.cpp
     csrc/qp/scaling.cpp
-    csrc/qp/simd_backend.cpp
+    csrc/qp/riccati_code.cpp
     csrc/qp/springs.cpp)
   target_compile_definitions(_core_${set} PRIVATE DIFFMPC_MODULE=_core_${set})
   target_compile_options(_core_${set} PRIVATE ${flags_${set}})
@@ -143,6 +146,6 @@ set_source_files_properties(csrc/bindings/module.cpp PROPERTIES
 # The vectoriser would unfuse multiply-adds of the one-lane kernels, and a problem's result would
 # then depend on the size of its batch. -O3 gains nothing here and triples the compile time.
 if(NOT DIFFMPC_SANITIZE)
-  set_source_files_properties(csrc/qp/simd_backend.cpp PROPERTIES
+  set_source_files_properties(csrc/qp/lane_backend.cpp PROPERTIES
     COMPILE_OPTIONS "-O2;-fno-tree-vectorize")
 endif()

@@ -35,7 +35,7 @@ class LaneWorker final : public Worker {
       : Worker(kernel, packed), arena_(kernel.settings.memory_limit / kernel.settings.threads) {
     const Problem& problem = *kernel.problem;
     backend_ = kernel.settings.hpipm ? make_hpipm_backend(problem, arena_)
-                                     : make_simd_backend(problem, lanes, arena_);
+                                     : suits_panels(problem) ? make_panel_backend(problem, arena_) : make_lane_backend(problem, lanes, arena_);
     double* const registers = Evaluator::take_registers(problem, kernel.programs, arena_);
     for (int lane = 0; lane < backend_->lanes(); ++lane) {
       lanes_.push_back(make_lane(kernel, *backend_, registers, arena_));
@@ -58,7 +58,7 @@ class LaneWorker final : public Worker {
           lane.start(batch, next);
         }
         waiting += lane.busy();
-        solving_again += lane.busy() && !lane.system().wants_factors;
+        solving_again += lane.busy() && !lane.system().wants_factors();
       }
       if (waiting == 0) break;
 
@@ -66,7 +66,7 @@ class LaneWorker final : public Worker {
       const bool factorise = 3 * solving_again < waiting;
       for (int index = 0; index < count; ++index) {
         NewtonSystem& system = lanes_[index]->system();
-        const bool ready = lanes_[index]->busy() && (factorise || !system.wants_factors);
+        const bool ready = lanes_[index]->busy() && (factorise || !system.wants_factors());
         served[index] = ready ? &system : nullptr;
       }
       backend_->solve({served.data(), lanes_.size()}, factorise);

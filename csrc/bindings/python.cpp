@@ -114,7 +114,9 @@ void define_module(nb::module_& module) {
   nb::set_leak_warnings(false);  // JAX's caches hold kernels until the process ends
   module.attr("instruction_set") = instruction_set();
   module.def("ffi_handlers", handlers_by_stage, "version"_a);
-  module.def("scratch_limit", scratch_limit);
+  module.def("usable_cores", usable_cores, "root"_a = "");
+  module.def("scratch_limit", scratch_limit, "root"_a = "");
+  module.def("generates_code", [] { return native_target().has_value(); });
   module.def("serialise", serialise, "description"_a);
   module.def("evaluate", evaluate, "description"_a);
 

@@ -1,6 +1,8 @@
 #include "codegen/routine.hpp"
 
+#include <algorithm>
 #include <bit>
+#include <numeric>
 
 namespace diffmpc {
 namespace {
@@ -49,6 +51,23 @@ Traced Routine::apply(Kind kind, Traced a, int detail) {
 
 Traced Routine::apply(Kind kind, Traced a, Traced b, int detail) {
   return add({kind, {node_of(a), node_of(b), kNone}, detail});
+}
+
+void Routine::hoist_stores() {
+  std::vector<int> order(nodes.size()), moved_to(nodes.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::ranges::stable_sort(order, {}, [&](int index) {
+    const int value = nodes[index].operands[0];
+    return nodes[index].kind == kStore && nodes[value].kind > kConstant ? value : index;
+  });
+  std::vector<Node> sorted;
+  for (const int index : order) {
+    moved_to[index] = int(sorted.size());
+    for (int& operand : sorted.emplace_back(nodes[index]).operands) {
+      if (operand != kNone) operand = moved_to[operand];
+    }
+  }
+  nodes = std::move(sorted);
 }
 
 Traced operator+(Traced a, Traced b) {

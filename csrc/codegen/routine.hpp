@@ -61,6 +61,10 @@ class Routine {
   Traced apply(Kind kind, Traced a, int detail = 0);
   Traced apply(Kind kind, Traced a, Traced b, int detail = 0);
 
+  // Moves each store up to where its value is computed, which frees a register. It must be the only
+  // one to its place, and follow the loads from there. No Traced stays valid.
+  void hoist_stores();
+
   std::vector<Node> nodes;
   std::vector<Place> places;
   std::vector<double> constants;

@@ -4,7 +4,7 @@
 #include <array>
 #include <vector>
 
-#include "linalg/simd.hpp"
+#include "linalg/transpose.hpp"
 
 namespace diffmpc {
 
@@ -68,28 +68,6 @@ class LaneMap {
   struct Run {
     int place, first_slot, length;
   };
-
-  template <int kStep, bool kHigh>
-  struct Interleave {
-    static constexpr int of(int lane) {
-      return ((lane & kStep) ? kWidth + lane - kStep : lane) + (kHigh ? kStep : 0);
-    }
-  };
-
-  template <int kStep = 1>
-  static DIFFMPC_INLINE void transpose(V* square) {
-    if constexpr (kStep < kWidth) {
-      constexpr auto kAll = std::make_integer_sequence<int, kWidth>{};
-#pragma GCC unroll 8
-      for (int k = 0; k < kWidth; ++k) {
-        if (k & kStep) continue;
-        const V a = square[k], b = square[k + kStep];
-        square[k] = shuffle<Interleave<kStep, false>>(a, b, kAll);
-        square[k + kStep] = shuffle<Interleave<kStep, true>>(a, b, kAll);
-      }
-      transpose<2 * kStep>(square);
-    }
-  }
 
   // Transposing squares pays when enough lanes take part and a run is long enough to fill one.
   template <class MoveOne, class MoveSquare>

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "linalg/transpose.hpp"
 #include "model/array_kernels.hpp"
 #include "model/vector_math.hpp"
 
@@ -48,7 +49,14 @@ void run_generated(const GeneratedBody& body, const Bindings& bindings, int firs
     for (const int slot : body.slots) *base++ = bindings[slot] + first + start;
     body.code(bases, scratch);
   }
-  for (const Vec* sum = sums; const auto [slot, row] : body.sums) bindings[slot][row] += sum_of(*sum++);
+  for (std::size_t index = 0; index < body.sums.size(); index += kLanes) {
+    Vec square[kLanes];
+    std::copy_n(sums + index, kLanes, square);
+    const Vec totals = sum_of_each(square);
+    for (std::size_t k = 0; k < std::min<std::size_t>(kLanes, body.sums.size() - index); ++k) {
+      bindings[body.sums[index + k].slot][body.sums[index + k].row] += totals[k];
+    }
+  }
 }
 
 }  // namespace diffmpc

@@ -56,6 +56,31 @@ void list_weight_terms(Segment& segment) {
   }
 }
 
+enum Part { kAsItIs = 1, kTransposed = 2 };
+
+Segment::Product product_by(const Pattern& pattern, int parts, bool is_constant) {
+  std::map<int, std::vector<Segment::Product::Term>> terms_of;
+  for (int entry = 0; const auto [row, column] : pattern) {
+    if (parts & kAsItIs) terms_of[row].push_back({entry, column});
+    if (parts == kTransposed || (parts & kTransposed && row != column)) terms_of[column].push_back({entry, row});
+    ++entry;
+  }
+  Segment::Product product{.is_constant = is_constant};
+  for (const auto& [target, terms] : terms_of) {
+    product.sums.push_back({target, int(terms.size())});
+    product.terms.insert(product.terms.end(), terms.begin(), terms.end());
+  }
+  return product;
+}
+
+void list_products(Segment& s) {
+  s.by_jacobian = product_by(s.jacobian, kAsItIs, s.constant_jacobian);
+  s.by_jacobian_transposed = product_by(s.jacobian, kTransposed, s.constant_jacobian);
+  s.by_rows = product_by(s.row_jacobian, kAsItIs, false);
+  s.by_rows_transposed = product_by(s.row_jacobian, kTransposed, false);
+  s.by_hessian = product_by(s.hessian, kAsItIs | kTransposed, s.constant_hessian);
+}
+
 void list_overlaps(Segment& segment) {
   std::map<int, std::vector<int>> rows_of;
   for (const auto [row, variable] : segment.bounds) {
@@ -211,6 +236,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
             "The number of states can change only after a segment of one stage.");
     check_patterns(*this, segment);
     list_weight_terms(segment);
+    list_products(segment);
     list_overlaps(segment);
     compile_tapes(*this, given, segment);
     first += given.count;

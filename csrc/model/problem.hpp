@@ -58,6 +58,19 @@ struct Segment {
     int row, a, b, target;
   };
 
+  // A matrix's product with a table, by the rows of the result.
+  struct Product {
+    struct Sum {
+      int target, terms;
+    };
+    struct Term {
+      int entry, source;
+    };
+    std::vector<Sum> sums;
+    std::vector<Term> terms;  // those of each sum in turn
+    bool is_constant;         // the matrix is the same at every stage
+  };
+
   // The model's own rows are followed by one for each kink, the lifted ones first, and then by a
   // pin for each of those. The QP knows the whole effect of the first `exact_kinks`.
   int first_kink() const { return first_pin() - kinks; }
@@ -67,6 +80,7 @@ struct Segment {
   int first, count, nu, nx, next_nx, rows;
   int kinks, lifted, exact_kinks, first_crossing, bends;
   Pattern jacobian, row_jacobian, hessian, bounds, weights;
+  Product by_jacobian, by_jacobian_transposed, by_rows, by_rows_transposed, by_hessian;
   std::vector<WeightTerm> weight_terms;
   std::vector<std::pair<int, int>> overlaps;  // pairs of rows that are the same variable
   bool constant_jacobian, constant_hessian;

@@ -117,8 +117,9 @@ Program compile(const Graph& graph, const Signature& signature, bool may_generat
     program.generated = generate_body(graph, uses, uniforms, signature.stages, signature.stride);
   }
   if (program.generated) {
-    program.register_doubles = program.generated->code.frame_doubles() +
-                               program.generated->sums.size() * register_size(1);
+    const std::size_t lanes = register_size(1);  // the sums are read a square at a time
+    program.register_doubles =
+        program.generated->code.frame_doubles() + (program.generated->sums.size() + lanes) * lanes;
   } else {
     const Selection selection = select_instructions(graph, uses, uniforms, program);
     encode(selection, schedule(selection), register_size(signature.stages), program);

@@ -36,8 +36,13 @@ class Backend {
   virtual bool run_interior_point(const Qp&, double /*barrier*/, InteriorIterate&) { return false; }
 };
 
+// The two round differently, so the choice depends on the problem's size and not on its batch.
+inline bool suits_panels(const Problem& problem) {
+  return problem.dims.nz() >= (getenv("PANEL") ? atoi(getenv("PANEL")) : 16);
+}
 // `lanes` is 1 or kLanes.
-std::unique_ptr<Backend> make_simd_backend(const Problem& problem, int lanes, Arena& arena);
+std::unique_ptr<Backend> make_lane_backend(const Problem& problem, int lanes, Arena& arena);
+std::unique_ptr<Backend> make_panel_backend(const Problem& problem, Arena& arena);
 std::unique_ptr<Backend> make_hpipm_backend(const Problem& problem, Arena& arena);
 
 }  // namespace diffmpc

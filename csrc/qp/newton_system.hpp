@@ -37,11 +37,12 @@ struct NewtonSystem {
   Request factorise_and_solve(Table row_weights, double new_damping, bool with_lambda = true) {
     // Problems that share constant matrices often share their factors too.
     const std::pair versions{matrices.jacobian_version, matrices.hessian_version};
-    wants_factors = std::exchange(versions_, versions) != versions || damping > 0 ||
-                    scaling.adds_curvature(new_damping) || !are_equal(row_weights, row_weights_);
+    const bool all_changed = std::exchange(versions_, versions) != versions || damping > 0 ||
+                             scaling.adds_curvature(new_damping);
+    changed_stages = all_changed ? matrices.problem.dims.stages : are_equal(row_weights, row_weights_) ? 0 : count_changed(row_weights);
     wants_lambda = with_lambda;
     damping = new_damping;
-    if (wants_factors) {
+    if (wants_factors()) {
       ++factorisations;
       row_weights_.copy(row_weights);
       matrices.weigh_rows(row_weights, weights);
@@ -49,7 +50,7 @@ struct NewtonSystem {
     return {*this};
   }
   Request solve_again() {
-    wants_factors = false;
+    changed_stages = 0;
     wants_lambda = true;
     return {*this};
   }
@@ -64,10 +65,24 @@ struct NewtonSystem {
   // Between this system and its back end.
   Table weights;
   double damping = 0;
-  bool wants_factors = false, wants_lambda = false;
+  int changed_stages = 0;  // the later ones keep their factors
+  bool wants_factors() const { return changed_stages > 0; }
+  bool wants_lambda = false;
   std::coroutine_handle<> waiting;
 
  private:
+  // The stages up to the last one whose weights differ. Bounds mostly hold early in the horizon.
+  int count_changed(Table row_weights) const {
+    const Dimensions& dims = matrices.problem.dims;
+    int count = 0;
+    for (int row = 0; row < dims.rows; ++row) {
+      int end = dims.stages;
+      while (end > count && row_weights.at(row, end - 1) == row_weights_.at(row, end - 1)) --end;
+      count = end;
+    }
+    return count;
+  }
+
   // What the present factors are of.
   std::pair<std::uint64_t, std::uint64_t> versions_;
   Table row_weights_;

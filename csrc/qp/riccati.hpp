@@ -23,26 +23,19 @@ struct RiccatiStage {
   std::span<const int> hessian_at, weights_at;  // where each entry goes in M
   V* factor;                                    // U, nu by nu + nx, with 1 / D on its diagonal
   V* cost_to_go;                                // P
+  V* smallest_pivot;  // of this stage and the later ones, or 0 if one has failed
   V* z;                                         // the gradient, then w, then (u, x)
   V* lambda;                                    // the defect of this stage's x, then lambda
 };
 
+// V is a double, a vector or a Traced.
 template <class V>
-struct RiccatiScratch {
-  V *product, *matrix, *vector;
-  bool is_damped;
-  V smallest_pivot;  // 0 once one has failed
-};
-
-// With kNx > 0, the stage has that many states and so has the next, which unrolls the inner loops.
-template <class V, int kNx>
 struct Riccati {
   using Stage = RiccatiStage<V>;
 
-  static void factorise(const Stage& stage, const Stage& next, RiccatiScratch<V>& scratch) {
-    const int nu = stage.nu, nx = kNx ? kNx : stage.nx, m = kNx ? kNx : stage.next_nx, n = nu + nx;
-    V* const pf = scratch.product;
-    V* const matrix = scratch.matrix;
+  // `pf` and `matrix` are scratch, for P F and M.
+  static void factorise(const Stage& stage, const Stage& next, V* pf, V* matrix) {
+    const int nu = stage.nu, nx = stage.nx, m = stage.next_nx, n = nu + nx;
     V* const factor = stage.factor;
     V* const cost_to_go = stage.cost_to_go;
     transposed_product<false>(m, n, m, next.cost_to_go, m, stage.dynamics, n,
@@ -51,9 +44,9 @@ struct Riccati {
                              [=](int i, int j, V sum) { matrix[i * n + j] = sum; });
     add_entries(stage.hessian, stage.hessian_at, matrix);
     add_entries(stage.weights, stage.weights_at, matrix);
-    for (int i = 0; scratch.is_damped && i < n; ++i) matrix[i * n + i] += stage.damping[i];
+    for (int i = 0; i < n; ++i) matrix[i * n + i] += stage.damping[i];
 
-    V smallest = scratch.smallest_pivot;
+    V smallest = *next.smallest_pivot;
     for (int i = 0; i < nu; ++i) {
       V* const row = matrix + i * n;
       const V diagonal = row[i];
@@ -64,13 +57,12 @@ struct Riccati {
         for (int j = 0; j < nx; ++j) row[nu + j] -= multiple * earlier[nu + j];
       }
       const V inverse = 1 / row[i];
-      smallest = row[i] < smallest ? row[i] : smallest;
-      smallest = row[i] > kPivotTolerance * diagonal ? smallest : V{};
+      smallest = with_pivot(smallest, row[i], kPivotTolerance * diagonal);
       factor[i * n + i] = inverse;
       for (int j = i + 1; j < nu; ++j) factor[i * n + j] = row[j] * inverse;
       for (int j = 0; j < nx; ++j) factor[i * n + nu + j] = row[nu + j] * inverse;
     }
-    scratch.smallest_pivot = smallest;
+    *stage.smallest_pivot = smallest;
 
     const V* const states = matrix + nu * n + nu;
     transposed_product<true>(nx, nx, nu, matrix + nu, n, factor + nu, n, [=](int i, int j, V sum) {
@@ -79,7 +71,7 @@ struct Riccati {
   }
 
   static void backward(const Stage& stage, const Stage& next, V* slope) {
-    const int nu = stage.nu, nx = kNx ? kNx : stage.nx, m = kNx ? kNx : stage.next_nx, n = nu + nx;
+    const int nu = stage.nu, nx = stage.nx, m = stage.next_nx, n = nu + nx;
     V* const w = stage.z;
     add_product(m, m, next.cost_to_go, m, 1, next.lambda, next.z + next.nu, slope);
     add_product(nu, m, stage.dynamics, 1, n, slope, w, w);
@@ -94,7 +86,7 @@ struct Riccati {
 
   // On entry `state` is this stage's x, and on return the next stage's.
   static void forward(const Stage& stage, const Stage& next, V* state, bool with_lambda) {
-    const int nu = stage.nu, nx = kNx ? kNx : stage.nx, m = kNx ? kNx : stage.next_nx, n = nu + nx;
+    const int nu = stage.nu, nx = stage.nx, m = stage.next_nx, n = nu + nx;
     V* const z = stage.z;
     if (with_lambda) add_product(nx, nx, stage.cost_to_go, nx, 1, state, z + nu, stage.lambda);
     for (int j = 0; j < nx; ++j) z[nu + j] = state[j];
@@ -117,7 +109,17 @@ struct Riccati {
 
   // Of two products in a sum, the compiler could fuse either, and choose differently for each
   // lane count. Adding zero settles it.
-  static DIFFMPC_INLINE void keep_rounded(V& product) { product += 0.0; }
+  static DIFFMPC_INLINE void keep_rounded(V& product) {
+    if constexpr (!std::is_class_v<V>) product += 0.0;
+  }
+
+  static DIFFMPC_INLINE V with_pivot(V smallest, V pivot, V least) {
+    if constexpr (std::is_class_v<V>) {
+      return only(pivot > least, min(pivot, smallest));
+    } else {
+      return pivot > least ? (pivot < smallest ? pivot : smallest) : V{};
+    }
+  }
 };
 
 }  // namespace diffmpc

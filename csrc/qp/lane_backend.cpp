@@ -2,30 +2,28 @@
 #include "linalg/lane_map.hpp"
 #include "qp/backend.hpp"
 #include "qp/riccati.hpp"
+#include "qp/riccati_code.hpp"
 
 namespace diffmpc {
 namespace {
 
-// The kernels of four lanes or more are unrolled for up to this many states.
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-constexpr int kUnrolledStates = 1;  // instrumenting more takes minutes
-#else
-constexpr int kUnrolledStates = 12;
-#endif
-
 template <int kWidth>
-class SimdBackend final : public Backend {
+class LaneBackend final : public Backend {
   using V = Pack<kWidth>;
   using Map = LaneMap<kWidth>;
   using Stage = RiccatiStage<V>;
 
  public:
-  SimdBackend(const Problem& problem, Arena& arena) : problem_(problem) {
+  LaneBackend(const Problem& problem, Arena& arena) : problem_(problem) {
     lay_out(arena);
     const std::size_t n = problem.dims.nz();
-    scratch_.product = arena.take<V>(problem.dims.nx * n);
-    scratch_.matrix = arena.take<V>(n * n);
-    scratch_.vector = arena.take<V>(n);
+    state_ = arena.take<V>(n);
+    if (const std::optional<Target> target = native_target()) {
+      generate({kWidth, target->has_avx512}, arena);
+    } else {
+      product_ = arena.take<V>(problem.dims.nx * n);
+      matrix_ = arena.take<V>(n * n);
+    }
   }
 
   int lanes() const override { return kWidth; }
@@ -42,41 +40,31 @@ class SimdBackend final : public Backend {
     z_map_.template gather<false>(tables([](auto& s, int) { return s.gradient.data; }), z_);
     lambda_map_.template gather<false>(tables([](auto& s, int) { return s.defect.data; }), lambda_);
 
+    // A lane keeps its matrices, so factorising a stage that has not changed for it does no harm.
     bool with_lambda = false;
-    for (const NewtonSystem* system : systems) with_lambda |= system && system->wants_lambda;
-    sweep(factorise, with_lambda);
+    int changed_stages = 0;
+    for (const NewtonSystem* system : systems) {
+      with_lambda |= system && system->wants_lambda;
+      if (system && factorise) changed_stages = std::max(changed_stages, system->changed_stages);
+    }
+    sweep(changed_stages, with_lambda);
 
     z_map_.scatter(z_, tables([](auto& s, int) { return s.z.data; }));
     lambda_map_.scatter(
         lambda_, tables([](auto& s, int) { return s.wants_lambda ? s.lambda.data : nullptr; }));
     for (int lane = 0; factorise && lane < kWidth; ++lane) {
-      if (systems[lane]) systems[lane]->smallest_pivot = lane_of(scratch_.smallest_pivot, lane);
+      if (systems[lane]) systems[lane]->smallest_pivot = lane_of(*stages_[0].smallest_pivot, lane);
     }
   }
 
  private:
-  struct Kernels {
-    decltype(&Riccati<V, 0>::factorise) factorise;
-    decltype(&Riccati<V, 0>::backward) backward;
-    decltype(&Riccati<V, 0>::forward) forward;
+  struct GeneratedStage {
+    const RiccatiCode* code;
+    std::array<double*, RiccatiCode::kBaseCount> bases;
   };
 
   static double& lane_of(V& value, int lane) { return reinterpret_cast<double*>(&value)[lane]; }
 
-  static Kernels kernels_for(const Segment& segment) {
-    auto of = [](auto nx) {
-      using Steps = Riccati<V, nx()>;
-      return Kernels{Steps::factorise, Steps::backward, Steps::forward};
-    };
-    Kernels kernels = of(Constant<0>{});
-    if (segment.nx == segment.next_nx) {
-      with_size<(kWidth >= 4 ? kUnrolledStates : 0)>(segment.nx,
-                                                     [&](auto nx) { kernels = of(nx); });
-    }
-    return kernels;
-  }
-
-  // Lanes that only solve again keep their matrices, so factorising gives them the same factors.
   template <class Tables>
   void load_matrices(std::span<NewtonSystem* const> systems, Tables tables) {
     auto if_changed = [&](Table Matrices::* table, std::uint64_t Matrices::* version, auto& held) {
@@ -91,33 +79,66 @@ class SimdBackend final : public Backend {
     hessian_map_.template gather<true>(
         if_changed(&Matrices::hessian, &Matrices::hessian_version, hessian_versions_), hessian_);
     weights_map_.template gather<true>(
-        tables([](auto& s, int) { return s.wants_factors ? s.weights.data : nullptr; }), weights_);
+        tables([](auto& s, int) { return s.wants_factors() ? s.weights.data : nullptr; }), weights_);
 
-    scratch_.is_damped = std::ranges::any_of(systems, [](const NewtonSystem* system) {
-      return system && system->scaling.adds_curvature(system->damping);
-    });
-    for (int lane = 0; scratch_.is_damped && lane < kWidth; ++lane) {
+    for (int lane = 0; lane < kWidth; ++lane) {
       const NewtonSystem* const system = systems[lane];
+      if (!system || !system->wants_factors()) continue;
+      const bool is_damped = system->scaling.adds_curvature(system->damping);
+      if (!std::exchange(is_damped_[lane], is_damped) && !is_damped) continue;
       for (const Segment& s : problem_.segments) {
-        for (int j = 0; system && j < s.nu + s.nx; ++j) {
+        for (int j = 0; j < s.nu + s.nx; ++j) {
+          const int variable = problem_.variable(s, j);
           lane_of(stages_[s.first].damping[j], lane) =
-              system->scaling.added_curvature(problem_.variable(s, j), system->damping);
+              is_damped ? system->scaling.added_curvature(variable, system->damping) : 0;
         }
       }
     }
   }
 
-  void sweep(bool factorise, bool with_lambda) {
+  void sweep(int changed_stages, bool with_lambda) {
     const int count = problem_.dims.stages;
-    if (factorise) scratch_.smallest_pivot = splat<V>(kInfinity);
+    auto run = [&](MachineCode RiccatiCode::* step, int k) {
+      (generated_[k].code->*step)(generated_[k].bases.data(), frame_);
+    };
     for (int k = count - 1; k >= 0; --k) {
-      if (factorise) kernels_[k].factorise(stages_[k], stages_[k + 1], scratch_);
-      kernels_[k].backward(stages_[k], stages_[k + 1], scratch_.vector);
+      const bool factorise = k < changed_stages;
+      if (!codes_.empty()) {
+        run(factorise ? &RiccatiCode::factorise_and_backward : &RiccatiCode::backward, k);
+        continue;
+      }
+      if (factorise) Riccati<V>::factorise(stages_[k], stages_[k + 1], product_, matrix_);
+      Riccati<V>::backward(stages_[k], stages_[k + 1], state_);
     }
-    std::copy_n(stages_[0].lambda, stages_[0].nx, scratch_.vector);
+    std::copy_n(stages_[0].lambda, stages_[0].nx, state_);
     for (int k = 0; k < count; ++k) {
-      kernels_[k].forward(stages_[k], stages_[k + 1], scratch_.vector, with_lambda);
+      if (codes_.empty()) {
+        Riccati<V>::forward(stages_[k], stages_[k + 1], state_, with_lambda);
+      } else {
+        run(with_lambda ? &RiccatiCode::forward_with_lambda : &RiccatiCode::forward, k);
+      }
     }
+  }
+
+  int place_in_dynamics(const Segment& s, Entry entry) const {
+    return entry.row * (s.nu + s.nx) + problem_.local(s, entry.column);
+  }
+
+  void generate(Target target, Arena& arena) {
+    std::size_t frame = 0;
+    codes_.reserve(problem_.segments.size());
+    for (const Segment& s : problem_.segments) {
+      std::vector<int> dynamics_at;
+      for (const Entry entry : s.jacobian) dynamics_at.push_back(place_in_dynamics(s, entry));
+      const Stage& first = stages_[s.first];
+      const RiccatiCode& code = codes_.emplace_back(
+          generate_riccati(s, dynamics_at, first.hessian_at, first.weights_at, target));
+      frame = std::max(frame, code.frame_doubles());
+      for (int k = s.first; k < s.first + s.count; ++k) {
+        generated_.push_back({&code, RiccatiCode::bases_of(stages_[k], stages_[k + 1], state_)});
+      }
+    }
+    frame_ = arena.take<double>(frame);
   }
 
   // Gives each stage `size(segment)` consecutive elements of one array. A constant matrix is stored
@@ -171,7 +192,6 @@ class SimdBackend final : public Backend {
       stage.hessian_at = places(s.hessian);
       stage.weights_at = places(s.weights);
       std::fill_n(stages_.begin() + s.first, s.count, stage);
-      kernels_.insert(kernels_.end(), s.count, kernels_for(s));
     }
 
     auto n = [](const Segment& s) { return s.nu + s.nx; };
@@ -184,6 +204,8 @@ class SimdBackend final : public Backend {
     weights_ = allocate(arena, &Stage::weights, weights_size);
     allocate(arena, &Stage::factor, [&](auto& s) { return s.nu * n(s); });
     allocate(arena, &Stage::cost_to_go, [](auto& s) { return s.nx * s.nx; });
+    allocate(arena, &Stage::smallest_pivot, [](auto&) { return 1; });
+    *(stages_.back().smallest_pivot = arena.take<V>(1)) = splat<V>(kInfinity);
     z_ = allocate(arena, &Stage::z, n);
     lambda_ = allocate(arena, &Stage::lambda, [](auto& s) { return s.nx; });
 
@@ -201,24 +223,27 @@ class SimdBackend final : public Backend {
     connect(dynamics_map_, dynamics_, &Stage::dynamics,
             problem_.most([](auto& s) { return s.jacobian.size(); }), [&](auto& s, int row) {
               if (row >= int(s.jacobian.size())) return -1;
-              return s.jacobian[row].row * n(s) + problem_.local(s, s.jacobian[row].column);
+              return place_in_dynamics(s, s.jacobian[row]);
             });
   }
 
   const Problem& problem_;
   std::vector<Stage> stages_;
-  std::vector<Kernels> kernels_;
+  std::vector<RiccatiCode> codes_;  // for each segment, or none
+  std::vector<GeneratedStage> generated_;
   V *dynamics_, *hessian_, *weights_, *z_, *lambda_;
   Map dynamics_map_, hessian_map_, weights_map_, z_map_, lambda_map_;
-  RiccatiScratch<V> scratch_{};
+  V *state_, *product_ = nullptr, *matrix_ = nullptr;
+  double* frame_ = nullptr;
+  std::array<bool, kWidth> is_damped_{};
   std::array<std::uint64_t, kWidth> jacobian_versions_{}, hessian_versions_{};
 };
 
 }  // namespace
 
-std::unique_ptr<Backend> make_simd_backend(const Problem& problem, int lanes, Arena& arena) {
-  if (lanes == 1) return std::make_unique<SimdBackend<1>>(problem, arena);
-  return std::make_unique<SimdBackend<kLanes>>(problem, arena);
+std::unique_ptr<Backend> make_lane_backend(const Problem& problem, int lanes, Arena& arena) {
+  if (lanes == 1) return std::make_unique<LaneBackend<1>>(problem, arena);
+  return std::make_unique<LaneBackend<kLanes>>(problem, arena);
 }
 
 }  // namespace diffmpc

@@ -1,0 +1,40 @@
+// Dense matrices of one problem, with vectors along their rows.
+#pragma once
+
+#include "linalg/simd.hpp"
+
+namespace diffmpc {
+
+constexpr int vectors_for(int count) { return (count + kLanes - 1) / kLanes; }
+constexpr int whole_vectors(int count) { return vectors_for(count) * kLanes; }
+
+// A view of a row-major matrix. Its rows are whole vectors, and so is their number.
+struct Panel {
+  double* data = nullptr;
+  int stride = 0;
+
+  // Rows a multiple of eight cache lines apart would compete for a few sets of the cache.
+  static constexpr int stride_for(int columns) {
+    return whole_vectors(columns) + (whole_vectors(columns) % 64 == 0 && columns > 0 ? 8 : 0);
+  }
+
+  double* row(int i) const { return data + i * stride; }
+  Vec* vectors(int i) const { return reinterpret_cast<Vec*>(row(i)); }
+  Panel from(int i, int j = 0) const { return {row(i) + j, stride}; }
+};
+
+// out = start + a' b, where `a` is depth by rows, and `b` depth by columns. `start` may be `out`,
+// or empty for zero. Columns are rounded up to whole vectors.
+void add_transposed_product(int rows, int columns, int depth, Panel a, Panel b, Panel start,
+                            Panel out);
+// The same for a square, but only for the vectors that reach the lower triangle.
+void add_lower_product(int size, int depth, Panel a, Panel b, Panel start, Panel out);
+
+void mirror_lower_triangle(int size, Panel matrix);
+
+// out = start + a' x, and out = start + a x, where `a` is rows by columns. `start` may be `out`.
+void add_transposed_times(int rows, int columns, Panel a, const double* x, const double* start,
+                          double* out);
+void add_times(int rows, int columns, Panel a, const double* x, const double* start, double* out);
+
+}  // namespace diffmpc
