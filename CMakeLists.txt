@@ -124,6 +124,7 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/qp/qp_solver.cpp
     csrc/qp/scaling.cpp
     csrc/qp/riccati_code.cpp
+    csrc/qp/sparse_product.cpp
     csrc/qp/springs.cpp)
   target_compile_definitions(_core_${set} PRIVATE DIFFMPC_MODULE=_core_${set})
   target_compile_options(_core_${set} PRIVATE ${flags_${set}})

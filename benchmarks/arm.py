@@ -78,7 +78,9 @@ def arm(*, batch: int = 128) -> Benchmark:
     def step(x: Any, u: Any, p: Any) -> Any:
         q, speeds = x[:JOINTS], x[JOINTS:]
         turns = _rotations(q)
-        inertia = jax.vmap(lambda unit: _torques(turns, still, unit, 0, p["masses"]))(np.eye(JOINTS))
+        inertia = jax.vmap(lambda unit: _torques(turns, still, unit, 0, p["masses"]))(
+            np.eye(JOINTS)
+        )
         bias = _torques(turns, speeds, still, 9.81, p["masses"]) + _FRICTION * speeds
         speeds = speeds + dt * _solve(inertia + _ROTORS * np.eye(JOINTS), u - bias)
         return jnp.hstack([q + dt * speeds, speeds])

@@ -1,5 +1,6 @@
 """What a solve returns. Every class here is a pytree."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,8 +17,8 @@ def _has_values(leaf: Any) -> bool:
 
 def _advance(values: jax.Array, axis: int) -> jax.Array:
     """Drops the first stage and repeats the last."""
-    count = values.shape[axis]
-    return jnp.take(values, np.minimum(np.arange(1, count + 1), count - 1), axis=axis)
+    later, last = (jax.lax.slice_in_dim(values, start, None, axis=axis) for start in (1, -1))
+    return jnp.concatenate([later, last], axis)
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +57,20 @@ class NLPSlacks:
     """The violation of each soft constraint. Zero for a hard one."""
 
     constraints: tuple[jax.Array, ...]
+
+
+# Outside jit, this is one dispatch and not one for each array.
+@functools.partial(jax.jit, static_argnums=1, inline=True)
+def _shifted(stages: Any, axis: int) -> Any:
+    def advance(node: Any) -> Any:
+        if not isinstance(node, Multipliers | Slacks):
+            return _advance(node, axis)
+        running = jax.tree.map(advance, replace(node, terminal_constraints=()))
+        return replace(running, terminal_constraints=node.terminal_constraints)
+
+    return jax.tree.map(
+        advance, stages, is_leaf=lambda node: isinstance(node, Multipliers | Slacks)
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -121,19 +136,8 @@ class Solution(_Outcome):
 
     def shift(self) -> Self:
         """The solution moved one stage on, as the next step's `guess`. The last stage repeats."""
-        axis = jnp.ndim(self.status)
-
-        def advance(node: Any) -> Any:
-            if not isinstance(node, Multipliers | Slacks):
-                return _advance(node, axis)
-            running = jax.tree.map(advance, replace(node, terminal_constraints=()))
-            return replace(running, terminal_constraints=node.terminal_constraints)
-
-        x, u, multipliers, slacks = jax.tree.map(
-            advance,
-            (self.x, self.u, self.multipliers, self.slacks),
-            is_leaf=lambda node: isinstance(node, Multipliers | Slacks),
-        )
+        stages = self.x, self.u, self.multipliers, self.slacks
+        x, u, multipliers, slacks = _shifted(stages, np.ndim(self.status))
         return replace(self, x=x, u=u, multipliers=multipliers, slacks=slacks)
 
     def __repr__(self) -> str:

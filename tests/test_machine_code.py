@@ -59,8 +59,10 @@ def test_random_tapes_of_every_operation(seed):
     def make(a, b, c):
         b = ca.SX(random.normal()) if random.random() < 0.15 else b
         value = applied(random.choice(NAMES), a, b)
-        return ca.atan2(value, 1 + ca.fabs(ca.fmin(c, 2))) if random.random() < 0.5 else (
-            ca.fmax(ca.fmin(value, 3), -3)
+        return (
+            ca.atan2(value, 1 + ca.fabs(ca.fmin(c, 2)))
+            if random.random() < 0.5
+            else (ca.fmax(ca.fmin(value, 3), -3))
         )
 
     outputs = grown(random, x.nonzeros(), 400, [5, 40, 300][seed % 3], make)

@@ -293,7 +293,9 @@ def test_damaged_array_notation_is_refused_or_stays_inside_its_arrays():
     arrays = [ArrayDescription(a.rows, a.columns, False, a.source) for a in (matrix, table)]
 
     def evaluate(tape):
-        return np.frombuffer(core.evaluate(Evaluation(tape, arrays, np.array([0.5, 2, 9]), 6, 1, True)))
+        return np.frombuffer(
+            core.evaluate(Evaluation(tape, arrays, np.array([0.5, 2, 9]), 6, 1, True))
+        )
 
     assert evaluate(tape).tolist() == [46, 46, 46, 1, 3, 4]
     refused = 0

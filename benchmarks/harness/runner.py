@@ -18,6 +18,7 @@ from benchmarks.arm import arm
 from benchmarks.classics import CLASSICS
 from benchmarks.harness.ours import Ours
 from benchmarks.harness.timing import stopwatch, timed
+from benchmarks.network import with_network
 from benchmarks.problems import PAPER, Benchmark
 
 SMALL = ("robot_arm", "planar_quadrotor", "soft_lane", "stirred_tank", "fishing", "quadrotor")
@@ -29,9 +30,16 @@ def _large(nx: int, batch: int) -> Benchmark:
     return replace(benchmark, name=f"LQR, {nx} states")
 
 
+def _network(width: int) -> Benchmark:
+    benchmark = problems.cart_pole("jax", batch=16)
+    ocp = with_network(width, depth=2, horizon=20, inside=False)
+    return replace(benchmark, name=f"Cart-pole with two layers of {width}", ocp=ocp)
+
+
 CASES: dict[str, Callable[[], Benchmark]] = {
     **PAPER,
     "arm": arm,
+    **{f"network_{width}": functools.partial(_network, width) for width in (16, 32, 64)},
     **{name: functools.partial(CLASSICS[name], batch=128) for name in SMALL},
     **{f"batch_{nx}": functools.partial(_large, nx, 128) for nx in STATES},
     **{f"alone_{nx}": functools.partial(_large, nx, 1) for nx in STATES},

@@ -140,10 +140,13 @@ void Batch::widen(Stream& stream, std::int64_t count) {
 }
 
 char* Batch::locate(const Stream& stream, std::int64_t problem, std::int64_t side) const {
-  if (shape_.size() == 1) return stream.data + (problem + side) * stream.strides[0];
   char* part = stream.data;
   for (int axis = int(shape_.size()) - 1; axis >= 0; --axis) {
     std::int64_t& index = lists_problems_[axis] ? problem : side;
+    if (index < shape_[axis]) {  // dividing is slow
+      part += std::exchange(index, 0) * stream.strides[axis];
+      continue;
+    }
     part += index % shape_[axis] * stream.strides[axis];
     index /= shape_[axis];
   }

@@ -19,14 +19,25 @@ Table table_of(const Outputs& outputs, Field field) {
   return tables[int(field) - int(Field::kVariables)];
 }
 
-// Calls move(row, part of the state, bytes) in the order that state_size describes.
+// Inline, as a call of memcpy takes longer than a row's copy.
+DIFFMPC_INLINE void copy_stages(void* to, const void* from, int stages) {
+  auto copy = [=](int stage, auto count) __attribute__((always_inline)) {
+    std::memcpy(static_cast<char*>(to) + 8 * stage, static_cast<const char*>(from) + 8 * stage,
+                8 * count);
+  };
+  if (stages < kLanes) return copy(0, stages);
+  for (int stage = 0; stage < stages; stage += kLanes)
+    copy(std::min(stage, stages - kLanes), kLanes);
+}
+
+// Calls move(row, part of the state, stages) in the order that state_size describes.
 template <class Move>
 void for_each_state_row(const Problem& problem, const Iterate& iterate, char* state, Move move) {
-  const Dimensions& dims = problem.dims;
+  const Dimensions dims = problem.dims;
   const std::size_t bytes = dims.stages * sizeof(double);
   state += sizeof(Findings);
   auto all_rows = [&](Table table, int rows) {
-    for (int row = 0; row < rows; ++row, state += bytes) move(table.row(row), state, bytes);
+    for (int row = 0; row < rows; ++row, state += bytes) move(table.row(row), state, dims.stages);
   };
   all_rows(iterate.z, dims.nz());
   all_rows(iterate.gradient, dims.nz());
@@ -135,9 +146,9 @@ class SolveLane final : public Lane {
       if (field != Field::kState) continue;
       const Findings findings = solver_.findings();
       std::memcpy(part, &findings, sizeof findings);
-      for_each_state_row(
-          nlp_.problem, iterate, part,
-          [](double* row, char* state, std::size_t bytes) { std::memcpy(state, row, bytes); });
+      for_each_state_row(nlp_.problem, iterate, part, [](double* row, char* state, int stages) {
+        copy_stages(state, row, stages);
+      });
     }
   }
 
@@ -199,7 +210,7 @@ class DerivativeLane final : public Lane {
       std::memcpy(&findings, part, sizeof findings);
       for_each_state_row(
           nlp_.problem, sensitivity_.iterate, part,
-          [](double* row, char* state, std::size_t bytes) { std::memcpy(row, state, bytes); });
+          [](double* row, char* state, int stages) { copy_stages(row, state, stages); });
     }
     return findings.status == double(Status::kSuccess);
   }
@@ -235,7 +246,8 @@ class DerivativeLane final : public Lane {
 Lane::Lane(const Kernel& kernel, double* registers, Arena& arena)
     : kernel_(kernel),
       nlp_(*kernel.problem, kernel.programs, registers, arena),
-      sources_(kernel.ports.size()) {}
+      sources_(kernel.ports.size()),
+      known_shared_(arena, kernel.problem->dims.shared_parameters, 1) {}
 
 void Lane::begin_batch(PartialSums* sums) {
   sums_ = sums;
@@ -250,20 +262,19 @@ void Lane::begin_batch(PartialSums* sums) {
   inputs.x0.fill(0);
   inputs.smoothing.fill(0);
   std::ranges::fill(sources_, nullptr);
-  nlp_.evaluator.shared_changed();
-  new_batch_ = true;
+  new_batch_ = may_differ_ = true;
 }
 
-// An array that the problems share is read once a batch, and what depends on it alone is kept.
+// An array that the problems share is read once a batch. What depends on the shared parameters
+// alone is kept while they stay the same, as they do over the calls of a rollout.
 void Lane::read_inputs(const Batch& batch, std::int64_t problem) {
-  const double width = nlp_.evaluator.inputs.kink_width();
   for (const Stream& stream : batch.operands) {
     const Field field = stream.port->field;
     if (!is_input(field)) continue;
     const char* const part = batch.locate(stream, problem);
     if (std::exchange(sources_[stream.port - kernel_.ports.data()], part) == part) continue;
     Batch::read(stream, part, table_of(nlp_.evaluator.inputs, field).data);
-    if (field == Field::kShared) nlp_.evaluator.shared_changed();
+    may_differ_ |= field == Field::kShared;
   }
   for (const Stream& stream : batch.arrays) {
     const char* const part = batch.locate(stream, problem);
@@ -272,7 +283,14 @@ void Lane::read_inputs(const Batch& batch, std::int64_t problem) {
     nlp_.evaluator.set_array(stream.port->places[0], values.data(),
                              stream.is_known_finite || are_finite(values));
   }
-  if (nlp_.evaluator.inputs.kink_width() != width) nlp_.evaluator.shared_changed();
+  const Inputs& inputs = nlp_.evaluator.inputs;
+  if (std::exchange(may_differ_, false) && !are_equal(inputs.shared, known_shared_)) {
+    known_shared_.copy(inputs.shared);
+    nlp_.evaluator.shared_changed();
+  }
+  if (std::exchange(known_width_, inputs.kink_width()) != inputs.kink_width()) {
+    nlp_.evaluator.shared_changed();
+  }
 }
 
 void Lane::start(Batch& batch, std::int64_t problem) {

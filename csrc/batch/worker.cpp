@@ -34,8 +34,9 @@ class LaneWorker final : public Worker {
   LaneWorker(const Kernel& kernel, bool packed, int lanes)
       : Worker(kernel, packed), arena_(kernel.settings.memory_limit / kernel.settings.threads) {
     const Problem& problem = *kernel.problem;
-    backend_ = kernel.settings.hpipm ? make_hpipm_backend(problem, arena_)
-                                     : suits_panels(problem) ? make_panel_backend(problem, arena_) : make_lane_backend(problem, lanes, arena_);
+    backend_ = kernel.settings.hpipm   ? make_hpipm_backend(problem, arena_)
+               : suits_panels(problem) ? make_panel_backend(problem, arena_)
+                                       : make_lane_backend(problem, lanes, arena_);
     double* const registers = Evaluator::take_registers(problem, kernel.programs, arena_);
     for (int lane = 0; lane < backend_->lanes(); ++lane) {
       lanes_.push_back(make_lane(kernel, *backend_, registers, arena_));
@@ -62,8 +63,8 @@ class LaneWorker final : public Worker {
       }
       if (waiting == 0) break;
 
-      // Factorising serves every lane. Solving again serves only some, at a third of the cost.
-      const bool factorise = 3 * solving_again < waiting;
+      // Factorising serves every lane. Solving again serves only some, at half the cost.
+      const bool factorise = 2 * solving_again < waiting;
       for (int index = 0; index < count; ++index) {
         NewtonSystem& system = lanes_[index]->system();
         const bool ready = lanes_[index]->busy() && (factorise || !system.wants_factors());

@@ -126,7 +126,8 @@ std::vector<double> evaluate_alone(std::string_view bytes) {
   const Value given = Value::parse(bytes);
   const std::vector<WholeArray> arrays = given["arrays"].each(to_array);
   return evaluate_alone(to_tape(given["tape"]), arrays, given["inputs"].reals(),
-                        given["outputs"].integer(), given["points"].integer(), given["may_generate"].flag());
+                        given["outputs"].integer(), given["points"].integer(),
+                        given["may_generate"].flag());
 }
 
 // The keys are the bytes themselves, so no two solvers can be mistaken for each other.

@@ -111,7 +111,8 @@ class Emitter {
   bool in_register(int value) const { return values_[value].vector != kNone; }
 
   Operand operand_of(int value) const {
-    return in_register(value) ? Operand{values_[value].vector} : Operand{kNone, *values_[value].home};
+    return in_register(value) ? Operand{values_[value].vector}
+                              : Operand{kNone, *values_[value].home};
   }
 
   void hold(int value, int vector) { holders_[values_[value].vector = vector] = value; }
@@ -165,7 +166,8 @@ class Emitter {
       Value& value = values_[index];
       if ((value.next_use = later_use(index)) != kNever) continue;
       if (value.vector != kNone) holders_[std::exchange(value.vector, kNone)] = kNone;
-      if (value.home && value.home->base == Operand::kFrame) free_slots_.push_back(value.home->offset);
+      if (value.home && value.home->base == Operand::kFrame)
+        free_slots_.push_back(value.home->offset);
       value.home.reset();
     }
   }
@@ -208,8 +210,11 @@ class Emitter {
       assembler_.move(vector, operand_of(overwritten));
     }
     using enum x86::Order;
-    assembler_.multiply_add(node.kind, in_addend ? k231 : exchanges ? k132 : k213, vector,
-                            second_vector, third_operand);
+    assembler_.multiply_add(node.kind,
+                            in_addend   ? k231
+                            : exchanges ? k132
+                                        : k213,
+                            vector, second_vector, third_operand);
     release_operands(node);
     hold(now_, vector);
   }
@@ -251,9 +256,9 @@ class Emitter {
   const Routine& routine_;
   const int lanes_;
   x86::Assembler assembler_;
-  std::vector<Value> values_;                   // for each node
-  std::vector<std::array<int, 3>> later_uses_;  // for each operand of each node
-  std::vector<int> holders_;                    // the value in each register
+  std::vector<Value> values_;                             // for each node
+  std::vector<std::array<int, 3>> later_uses_;            // for each operand of each node
+  std::vector<int> holders_;                              // the value in each register
   std::unordered_multimap<std::int64_t, int> residents_;  // the values whose home is at a place
   std::vector<int> free_slots_;
   int frame_slots_ = 0, now_ = 0;

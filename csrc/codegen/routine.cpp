@@ -37,7 +37,8 @@ Traced Routine::constant(double value) {
     }
   }
   constants.push_back(value);
-  return constant_nodes_.emplace_back(add({.kind = kConstant, .detail = int(constants.size()) - 1}));
+  return constant_nodes_.emplace_back(
+      add({.kind = kConstant, .detail = int(constants.size()) - 1}));
 }
 
 Traced Routine::call(Call call, Traced a, Traced b) {

@@ -43,7 +43,7 @@ class Assembler {
  private:
   struct Opcode {
     int prefix, map, code;
-    bool is_wide = false;      // VEX.W, which EVEX always has
+    bool is_wide = false;        // VEX.W, which EVEX always has
     bool is_one_double = false;  // in memory
   };
   struct Address {

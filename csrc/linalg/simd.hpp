@@ -115,20 +115,6 @@ DIFFMPC_INLINE double sum_of(Vec a) {
   return reduce(a, [](Vec x, Vec y) { return x + y; });
 }
 
-template <int kOffset>
-struct Alternate {
-  static constexpr int of(int lane) { return (lane & ~1) + (lane & 1) * kLanes + kOffset; }
-};
-
-// The largest lane of `a` in lane 0, and that of `b` in lane 1.
-DIFFMPC_INLINE Vec max_of_each(Vec a, Vec b) {
-  constexpr auto kAll = std::make_integer_sequence<int, kLanes>{};
-  Vec both = max(shuffle<Alternate<0>>(a, b, kAll), shuffle<Alternate<1>>(a, b, kAll));
-  if constexpr (kLanes > 4) both = max(both, shuffle<Partner<4 % kLanes>>(both, both, kAll));
-  if constexpr (kLanes > 2) both = max(both, shuffle<Partner<2 % kLanes>>(both, both, kAll));
-  return both;
-}
-
 DIFFMPC_INLINE double max_of(Vec a) {
   return reduce(a, [](Vec x, Vec y) { return max(x, y); });
 }

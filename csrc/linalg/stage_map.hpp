@@ -59,7 +59,8 @@ class StageMap {
                    [=, this](const Piece& piece, int stage) {
                      Vec square[kLanes];
 #pragma GCC unroll 8
-                     for (int k = 0; k < kLanes; ++k) square[k] = load(block(stage + k) + piece.place);
+                     for (int k = 0; k < kLanes; ++k)
+                       square[k] = load(block(stage + k) + piece.place);
                      transpose(square);
 #pragma GCC unroll 8
                      for (int k = 0; k < kLanes; ++k) {

@@ -4,7 +4,7 @@
 #include <algorithm>
 
 #include "linalg/arena.hpp"
-#include "linalg/simd.hpp"
+#include "linalg/transpose.hpp"
 
 namespace diffmpc {
 
@@ -32,6 +32,7 @@ struct Table {
   template <class Function>
   DIFFMPC_INLINE void assign(Function value) const {
     Vec* const target = reinterpret_cast<Vec*>(data);
+#pragma GCC unroll 4
     for (int block = 0, end = blocks; block < end; ++block) target[block] = value(block);
   }
 
@@ -110,29 +111,28 @@ inline double largest_in_row(const double* row, int count) {
 }
 
 // out[row] = the largest absolute value in each of the first `rows` rows, whose spare places must
-// be zero. Returns whether all are finite; if not, `out` means nothing.
+// be zero. Returns whether all are finite; if not, `out` means nothing. It is of the arena.
 inline bool find_extents(Table table, int rows, double* out) {
   if (table.stride % kLanes != 0) {
     for (int row = 0; row < rows; ++row) out[row] = largest_in_row(table.row(row), table.stride);
     return all_finite(table);
   }
-  // Two rows at a time, which halves the work across the lanes.
   const int blocks = table.stride / kLanes;
   Vec wrong{};
-  for (int row = 0; row < rows; row += 2) {
-    const int other = std::min(row + 1, rows - 1);
-    const Vec *const upper = &table[row * blocks], *const lower = &table[other * blocks];
-    Vec first{}, second{}, total{};
+  for (int first = 0; first < rows; first += kLanes) {
+    Vec square[kLanes] = {};
     for (int i = 0; i < blocks; ++i) {
-      const Vec a = abs(upper[i]), b = abs(lower[i]);
-      total += a + b;
-      first = max(first, a);
-      second = max(second, b);
+      Vec total{};
+#pragma GCC unroll 8
+      for (int k = 0; k < kLanes; ++k) {
+        const Vec size = abs(table[std::min(first + k, rows - 1) * blocks + i]);
+        total += size;
+        square[k] = max(square[k], size);
+      }
+      wrong += total * 0.0;
     }
-    wrong += total * 0.0;
-    const Vec both = max_of_each(first, second);
-    out[other] = both[1];
-    out[row] = both[0];
+    const Vec extents = reduce_each(square, [](Vec a, Vec b) { return max(a, b); });
+    store(out + first, only(first_lanes(rows - first), extents));
   }
   return sum_of(wrong) == 0;
 }

@@ -34,19 +34,23 @@ DIFFMPC_INLINE void transpose(V* square) {
   }
 }
 
-// Lane k is the sum of the lanes of square[k], which is overwritten.
-template <int kStep = 1>
-DIFFMPC_INLINE Vec sum_of_each(Vec* square) {
+// Lane k combines the lanes of square[k], which is overwritten.
+template <int kStep = 1, class Combine>
+DIFFMPC_INLINE Vec reduce_each(Vec* square, Combine combine) {
   if constexpr (kStep < kLanes) {
 #pragma GCC unroll 8
     for (int k = 0; k < kLanes; k += 2 * kStep) {
       const Vec a = square[k], b = square[k + kStep];
-      square[k] = interleave<kStep, false>(a, b) + interleave<kStep, true>(a, b);
+      square[k] = combine(interleave<kStep, false>(a, b), interleave<kStep, true>(a, b));
     }
-    return sum_of_each<2 * kStep>(square);
+    return reduce_each<2 * kStep>(square, combine);
   } else {
     return square[0];
   }
+}
+
+DIFFMPC_INLINE Vec sum_of_each(Vec* square) {
+  return reduce_each(square, [](Vec a, Vec b) { return a + b; });
 }
 
 }  // namespace diffmpc

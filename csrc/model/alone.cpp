@@ -6,7 +6,8 @@
 namespace diffmpc {
 
 std::vector<double> evaluate_alone(const Tape& tape, std::span<const WholeArray> arrays,
-                                   std::span<const double> inputs, int outputs, int points, bool may_generate) {
+                                   std::span<const double> inputs, int outputs, int points,
+                                   bool may_generate) {
   require(points > 0 && outputs >= 0, "An evaluation needs a point.");
   Signature signature = signature_with(arrays, points, points);
   signature.reads[kStageParameters] = int(inputs.size() / points);

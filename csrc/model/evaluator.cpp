@@ -89,9 +89,9 @@ bool Evaluator::run(Program Segment::* program, bool keep) {
   return ran;
 }
 
-void Evaluator::run_extra() {
+void Evaluator::run_extra(bool reads_seeds) {
   for (std::size_t index = 0; index < extra_.size(); ++index) {
-    uniforms_of(extra_[index]).version = 0;  // the seeds change from run to run
+    if (reads_seeds) uniforms_of(extra_[index]).version = 0;
     run(problem.segments[index], extra_[index], false);
   }
 }

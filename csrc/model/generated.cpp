@@ -35,7 +35,7 @@ void run_generated(const GeneratedBody& body, const Bindings& bindings, int firs
                    const double* uniforms, double* scratch) {
   Mask fresh = first_lanes(count);
   Vec* const sums = reinterpret_cast<Vec*>(scratch + body.code.frame_doubles());
-  std::fill_n(sums, body.sums.size(), Vec{});
+  std::fill_n(sums, body.sums.size() * kLanes, Vec{});
   double* bases[kFirstSlot + int(kSlotCount)];
   bases[kUniforms] = const_cast<double*>(uniforms);
   bases[kArrayTable] = reinterpret_cast<double*>(const_cast<double**>(bindings.arrays));
@@ -46,16 +46,16 @@ void run_generated(const GeneratedBody& body, const Bindings& bindings, int firs
     const int start = std::max(0, std::min(done, count - kLanes));
     if (start < done) fresh = ~first_lanes(done - start);
     double** base = bases + kFirstSlot;
-    for (const int slot : body.slots) *base++ = bindings[slot] + first + start;
+    for (const int slot : body.slots)
+      *base++ = bindings[slot] + (is_shared(slot) ? 0 : first + start);
     body.code(bases, scratch);
   }
-  for (std::size_t index = 0; index < body.sums.size(); index += kLanes) {
+  for (const Vec* next = sums; const auto [slot, first_row] : body.sums) {
     Vec square[kLanes];
-    std::copy_n(sums + index, kLanes, square);
-    const Vec totals = sum_of_each(square);
-    for (std::size_t k = 0; k < std::min<std::size_t>(kLanes, body.sums.size() - index); ++k) {
-      bindings[body.sums[index + k].slot][body.sums[index + k].row] += totals[k];
-    }
+#pragma GCC unroll 8
+    for (Vec& sum : square) sum = *next++;
+    double* const totals = bindings[slot] + first_row;
+    store(totals, load(totals) + sum_of_each(square));
   }
 }
 

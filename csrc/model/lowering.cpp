@@ -1,7 +1,7 @@
 #include "model/lowering.hpp"
 
 #include <algorithm>
-#include <cmath>
+#include <map>
 
 namespace diffmpc {
 namespace {
@@ -10,9 +10,9 @@ using enum GeneratedBody::Base;
 using Kind = Routine::Kind;
 
 // Generated code is fetched anew for each vector of stages, while the interpreter uses each entry
-// of a matrix for several. So it is the faster where most of the work is products with matrices
-// that have this many rows.
-constexpr int kRowsOfLargeMatrix = 24;
+// of a matrix for several. So it is the faster where most of the work is products with matrices of
+// at least so many rows, and of so many entries in all.
+constexpr int kRowsOfLargeMatrix = 24, kEntriesOfLargeMatrices = 6000;
 
 bool suits_machine_code(const Graph& graph, std::span<const int> uses, int stride) {
   std::vector<int> scalings(graph.nodes.size());
@@ -26,14 +26,13 @@ bool suits_machine_code(const Graph& graph, std::span<const int> uses, int strid
     if (op == Op::kMul && graph.nodes[b].uniform) ++scalings[a];
     ++work;
   }
-  int in_large_matrices = 0;  // a product and a sum for each entry
-  for (const int count : scalings) in_large_matrices += count >= kRowsOfLargeMatrix ? 2 * count : 0;
+  int entries = 0;
+  for (const int count : scalings) entries += count >= kRowsOfLargeMatrix ? count : 0;
+  if (entries > kEntriesOfLargeMatrices && 4 * entries > work) return false;  // each has its sum
   for (const Graph::Output& output : graph.outputs) last_row = std::max(last_row, output.row);
   constexpr int kMostNodesEach = 8;
-  const std::int64_t size = graph.nodes.size() + graph.outputs.size();
-  if (getenv("ROWS")) in_large_matrices = atoi(getenv("ROWS")) * work;
-  return 2 * in_large_matrices < work &&
-         std::max(kMostNodesEach * size, std::int64_t(last_row) * stride) < MachineCode::kLimit;
+  const std::int64_t size = graph.nodes.size() + 8 * graph.outputs.size();
+  return std::max(kMostNodesEach * size, std::int64_t(last_row) * stride) < MachineCode::kLimit;
 }
 
 class Lowering {
@@ -53,8 +52,8 @@ class Lowering {
     auto output = outputs.begin();
     for (int node = 0; node < int(values_.size()); ++node) {
       if (uses[node] == 0) continue;
-      values_[node] =
-          graph_.nodes[node].uniform ? routine_.load({kUniforms, uniforms[node], true}) : lower(node);
+      values_[node] = graph_.nodes[node].uniform ? routine_.load({kUniforms, uniforms[node], true})
+                                                 : lower(node);
       for (; output != outputs.end() && output->node == node; ++output) write(*output);
     }
     return {MachineCode(std::move(routine_), target_), std::move(slots_), std::move(sums_)};
@@ -66,7 +65,7 @@ class Lowering {
   Place place_of(int slot, int row, bool is_scalar) {
     const auto index = std::ranges::find(slots_, slot) - slots_.begin();
     if (index == std::ssize(slots_)) slots_.push_back(slot);
-    return {kFirstSlot + int(index), row * stride_, is_scalar};
+    return {kFirstSlot + int(index), is_shared(slot) ? row : row * stride_, is_scalar};
   }
 
   // Spare lanes repeat a real stage: stray values would send libmvec down its slow path.
@@ -80,8 +79,14 @@ class Lowering {
     const Traced value = values_[output.node];
     if (is_shared(output.slot)) {
       if (graph_.is_zero(output.node)) return;
-      const Place sum{kSums, int(sums_.size()) * target_.lanes};
-      sums_.push_back({output.slot, output.row});
+      if (stages_ == 1) {
+        const Place total = place_of(output.slot, output.row, true);
+        return routine_.store(total, routine_.load(total) + value);
+      }
+      const int lanes = target_.lanes, first = output.row / lanes * lanes;
+      const auto [group, is_new] = groups_.try_emplace({output.slot, first}, int(sums_.size()));
+      if (is_new) sums_.push_back({output.slot, first});
+      const Place sum{kSums, (group->second * lanes + output.row - first) * lanes};
       const Traced term = only(mask_, value);
       return routine_.store(sum, routine_.load(sum) + term);
     }
@@ -102,7 +107,9 @@ class Lowering {
     const Traced a = values_[first], b = values_[second];
     auto holds = [&](Traced mask) { return only(truths_[node] = mask, routine_.constant(1)); };
     auto sign_bit = [&] { return routine_.constant(-0.0); };
-    auto ignoring_nan = [&](Traced both) { return select(compare(b, Relation::kEqual, b), both, a); };
+    auto ignoring_nan = [&](Traced both) {
+      return select(compare(b, Relation::kEqual, b), both, a);
+    };
     auto with_sign = [&](Traced size, Traced sign) {
       const Traced magnitude = unless(sign_bit(), size);
       return magnitude | only(sign_bit(), sign);
@@ -147,7 +154,8 @@ class Lowering {
   std::vector<Traced> values_, truths_;  // for each node
   const Traced mask_;
   std::vector<int> slots_;
-  std::vector<GeneratedBody::Sum> sums_;
+  std::vector<GeneratedBody::Sums> sums_;
+  std::map<std::pair<int, int>, int> groups_;  // the index of each of those
 };
 
 }  // namespace

@@ -10,21 +10,22 @@
 namespace diffmpc {
 
 struct GeneratedBody {
-  // The code's bases. From kFirstSlot on, they point at the present stage in each of `slots`.
+  // The code's bases. From kFirstSlot on, they point into each of `slots`, at the present stage.
   enum Base {
     kUniforms,
     kArrayTable,  // Bindings::arrays
     kMask,        // the lanes that hold stages of the segment that have not been evaluated yet
-    kSums,        // a vector for each of `sums`, to which the code adds
+    kSums,        // a vector for each row of `sums`, to which the code adds
     kFirstSlot,
   };
-  struct Sum {
-    int slot, row;
+  // As many rows as there are lanes, each of which is summed over the stages.
+  struct Sums {
+    int slot, first_row;
   };
 
   MachineCode code;
   std::vector<int> slots;
-  std::vector<Sum> sums;
+  std::vector<Sums> sums;
 };
 
 // Each instruction set's build defines these. The target is none where no code is generated.

@@ -62,7 +62,8 @@ Segment::Product product_by(const Pattern& pattern, int parts, bool is_constant)
   std::map<int, std::vector<Segment::Product::Term>> terms_of;
   for (int entry = 0; const auto [row, column] : pattern) {
     if (parts & kAsItIs) terms_of[row].push_back({entry, column});
-    if (parts == kTransposed || (parts & kTransposed && row != column)) terms_of[column].push_back({entry, row});
+    if (parts == kTransposed || (parts & kTransposed && row != column))
+      terms_of[column].push_back({entry, row});
     ++entry;
   }
   Segment::Product product{.is_constant = is_constant};

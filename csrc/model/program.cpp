@@ -117,9 +117,9 @@ Program compile(const Graph& graph, const Signature& signature, bool may_generat
     program.generated = generate_body(graph, uses, uniforms, signature.stages, signature.stride);
   }
   if (program.generated) {
-    const std::size_t lanes = register_size(1);  // the sums are read a square at a time
+    const std::size_t lanes = register_size(1);
     program.register_doubles =
-        program.generated->code.frame_doubles() + (program.generated->sums.size() + lanes) * lanes;
+        program.generated->code.frame_doubles() + program.generated->sums.size() * lanes * lanes;
   } else {
     const Selection selection = select_instructions(graph, uses, uniforms, program);
     encode(selection, schedule(selection), register_size(signature.stages), program);

@@ -1,7 +1,9 @@
 // A tape, compiled.
 //
 // What is the same at every stage is "uniform": a scalar prologue computes it once for each set
-// of parameters. The body is machine code, or else is interpreted. Then it runs on registers, each of which holds one value for a block of stages. It is a list of runs of like instructions, so that an instruction is nothing but its operands.
+// of parameters. The body is machine code, or else is interpreted. Then it runs on registers, each
+// of which holds one value for a block of stages. It is a list of runs of like instructions, so
+// that an instruction is nothing but its operands.
 #pragma once
 
 #include <compare>

@@ -14,7 +14,8 @@ constexpr int kLongestSum = 32;
 
 class Selector {
  public:
-  Selector(const Graph& graph, std::span<const int> uses, std::span<const int> uniforms, Program& program)
+  Selector(const Graph& graph, std::span<const int> uses, std::span<const int> uniforms,
+           Program& program)
       : graph_(graph),
         nodes_(graph.nodes),
         program_(program),
@@ -218,7 +219,8 @@ class Selector {
 
 }  // namespace
 
-Selection select_instructions(const Graph& graph, std::span<const int> uses, std::span<const int> uniforms, Program& program) {
+Selection select_instructions(const Graph& graph, std::span<const int> uses,
+                              std::span<const int> uniforms, Program& program) {
   return Selector(graph, uses, uniforms, program).run();
 }
 

@@ -30,6 +30,7 @@ struct Selection {
 };
 
 // `uniforms` has each uniform node's step of the program's prologue, to which this adds.
-Selection select_instructions(const Graph& graph, std::span<const int> uses, std::span<const int> uniforms, Program& program);
+Selection select_instructions(const Graph& graph, std::span<const int> uses,
+                              std::span<const int> uniforms, Program& program);
 
 }  // namespace diffmpc

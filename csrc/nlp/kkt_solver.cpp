@@ -31,17 +31,22 @@ void KktSolver::add_row_forces() {
 }
 
 void KktSolver::start_from_zero() {
-  for (Table table : {z, lambda, y, rows}) table.fill(0);
+  for (Table table : {y, rows}) table.fill(0);
   nlp_.system.gradient.copy(gradient);
   nlp_.system.defect.copy(defect);
   add_row_forces();
 }
 
-void KktSolver::take_step() {
-  const NewtonSystem& system = nlp_.system;
-  z.add(1, system.z);
-  lambda.add(1, system.lambda);
+void KktSolver::take_step(bool is_first) {
+  NewtonSystem& system = nlp_.system;
   nlp_.matrices.rows_times(system.z, row_step_);
+  if (is_first) {
+    std::swap(z, system.z);
+    std::swap(lambda, system.lambda);
+  } else {
+    z.add(1, system.z);
+    lambda.add(1, system.lambda);
+  }
   rows.add(1, row_step_);
   y.assign([&](int i) { return y[i] + (force_[i] + laws_.stiffness[i] * row_step_[i]); });
 }
@@ -61,12 +66,12 @@ double KktSolver::largest_weighted(Table table, int first, const double* of_vari
                                    Table of_stage) const {
   const Dimensions& dims = nlp_.problem.dims;
   Vec result{};
-  for (int j = first; j < dims.nz(); ++j) {
-    const double* const row = table.row(j - first);
-    for (int k = 0; k < dims.stages; k += kLanes) {
-      const Vec size = abs(load(row + k)) * load(of_stage.data + k) * of_variable[j];
-      result = max(dims.stages == 1 ? only(first_lanes(1), size) : size, result);
+  for (int k = 0; k < dims.stages; k += kLanes) {
+    Vec largest{};
+    for (int j = first; j < dims.nz(); ++j) {
+      largest = max(abs(load(table.row(j - first) + k)) * of_variable[j], largest);
     }
+    result = max(only(first_lanes(dims.stages - k), largest * load(of_stage.data + k)), result);
   }
   return max_of(result);
 }
@@ -130,7 +135,7 @@ Task<bool> KktSolver::solve() {
 
     double previous = kInfinity;
     for (int refinement = 0; refinement < kMaxRefinements; ++refinement) {
-      take_step();
+      take_step(refinement == 0);
       if (laws_.delicate) {
         const Springs springs{laws_.stiffness, laws_.leak, target, base,   laws_.rigidity, z,
                               lambda,          rows,       y,      force_, row_step_};

@@ -36,7 +36,7 @@ class KktSolver {
 
  private:
   void start_from_zero();
-  void take_step();
+  void take_step(bool is_first);
   double largest_move(Table table, int first) const;
   double largest_force(Table table, int first) const;
   double largest_weighted(Table table, int first, const double* of_variable, Table of_stage) const;

@@ -39,7 +39,7 @@ bool Sensitivity::linearise() {
   return *linearised_;
 }
 
-void Sensitivity::run_tape() {
+void Sensitivity::run_tape(bool is_forward) {
   Evaluator& evaluator = nlp_.evaluator;
   evaluator.bind(kSharedSeed, input_seed.shared);
   evaluator.bind(kStageSeed, input_seed.stage);
@@ -51,7 +51,7 @@ void Sensitivity::run_tape() {
   evaluator.bind(kUpper, bound_[1]);
   evaluator.bind(kL1, l1_);
   evaluator.bind(kL2, l2_);
-  evaluator.run_extra();
+  evaluator.run_extra(is_forward);
 }
 
 // The derivative of the objective in a slack.
@@ -99,7 +99,7 @@ void Sensitivity::read_forward_solution() {
 Task<bool> Sensitivity::forward(bool parameters) {
   if (!linearise()) co_return false;
   if (parameters) {
-    run_tape();
+    run_tape(true);
   } else {
     for (Table table : {stationarity_, defect_, rows_, l1_, l2_, cost_, bound_[0], bound_[1]}) {
       table.fill(0);
@@ -160,14 +160,15 @@ void Sensitivity::seed_reverse_system(double cost_seed) {
 }
 
 void Sensitivity::read_reverse_solution() {
-  stationarity_.copy(kkt_.z);
-  defect_.copy(kkt_.lambda);
+  std::swap(stationarity_, kkt_.z);
+  std::swap(defect_, kkt_.lambda);
   for (int i = 0; i < rows_.blocks; ++i) {
     const Vec target = -kkt_.y[i], base = output_seed.y[i] + kkt_.rows[i];
     rows_[i] -= target;
     for (int s = 0; s < 2; ++s) {
-      const Vec reweighting = kSign[s] * laws_.follow[s][i] * base;
       bound_[s][i] += laws_.share[s][i] * target;
+      if (!nlp_.limits.any_soft) continue;
+      const Vec reweighting = kSign[s] * laws_.follow[s][i] * base;
       l1_[i] += reweighting;
       l2_[i] += iterate.slack[s][i] * reweighting;
     }
@@ -181,6 +182,7 @@ void Sensitivity::add_envelope(double cost_seed) {
   for (int s = 0; s < 2; ++s) {
     const Table slack = iterate.slack[s];
     bound_[s].add(-kSign[s] * cost_seed, iterate.mu[s]);
+    if (!nlp_.limits.any_soft) continue;
     l1_.add(cost_seed, slack);
     l2_.assign([&](int i) { return l2_[i] + cost_seed * slack[i] * slack[i] / 2; });
   }
@@ -189,7 +191,10 @@ void Sensitivity::add_envelope(double cost_seed) {
 Task<bool> Sensitivity::reverse(bool parameters) {
   const double cost_seed = output_seed.cost.data[0];
   const bool envelope = has_envelope();
-  for (Table table : {stationarity_, defect_, rows_, l1_, l2_, bound_[0], bound_[1]}) table.fill(0);
+  for (Table table : {rows_, bound_[0], bound_[1]}) table.fill(0);
+  for (Table table : {l1_, l2_}) {
+    if (nlp_.limits.any_soft) table.fill(0);
+  }
 
   const Outputs& seed = output_seed;
   const bool cost_alone =
@@ -201,6 +206,8 @@ Task<bool> Sensitivity::reverse(bool parameters) {
     const bool accurate = co_await kkt_.solve();
     if (!accurate) co_return false;
     read_reverse_solution();
+  } else {
+    for (Table table : {stationarity_, defect_}) table.fill(0);
   }
   if (envelope && cost_seed != 0) add_envelope(cost_seed);
 
@@ -208,7 +215,7 @@ Task<bool> Sensitivity::reverse(bool parameters) {
   if (parameters) {
     cost_.fill(cost_seed);
     input_seed.shared.fill(0);
-    run_tape();
+    run_tape(false);
   }
   co_return true;
 }

@@ -35,7 +35,7 @@ class Sensitivity {
   bool linearise();
   bool has_envelope() const;
   double envelope() const;
-  void run_tape();
+  void run_tape(bool is_forward);
   Vec penalty_slope(int s, int i) const;
   void seed_forward_system();
   void read_forward_solution();

@@ -160,6 +160,8 @@ Task<bool> Solver::solve_nearby(int limit) {
     const bool solved = co_await attempt(kDirect, limit);
     first_state_nudged_ = solved && singular;
     if (solved || status_ == Status::kNotSmooth) co_return solved;
+    // If a smooth model allows no step from here either, the start was not at fault.
+    if (has_slopes && !kinks_.exist() && status_ == Status::kStalled && !sqp.has_moved) break;
   }
   co_return false;
 }

@@ -73,7 +73,7 @@ bool Sqp::begin(Strategy strategy) {
   elastic_.reset();
   crossings_.reset();
   curvature_.reset(interior);
-  found_tie = false;
+  found_tie = has_moved = false;
   objective_changed();
   failed_searches_ = escapes_ = tau_reductions_ = 0;
   logged_factorisations_ = nlp_.system.factorisations;
@@ -412,6 +412,7 @@ Task<bool> Sqp::search_line() {
 void Sqp::review_step() {
   const Iterates::Step step = iterates.last_step;
   write_log_line();
+  has_moved |= step.length > 0;
   known_minimum_ = last_qp_shows_minimum();
   progress_.record();
   // There is no restoration phase, so entries that block the way are dropped.

@@ -38,6 +38,7 @@ class Sqp {
   Regularity regularity;
   IterationLog log;
   int iterations = 0;
+  bool has_moved = false;  // the last run took a step
   bool found_tie = false;  // the last success is one of many minima
 
  private:

@@ -12,6 +12,8 @@ namespace {
 constexpr double kControlStiffness = 1e6, kStateStiffness = 1e9;
 constexpr double kStiffening = 1e3, kMaxStiffening = 1e6;
 constexpr int kMaxCorrections = 6;
+// Each guess must have fewer wrong rows than those before. With this few, it may lapse once.
+constexpr int kNearlySettled = 4;
 // Nearly dependent rows need more corrections, and to this share of the tolerance, since a small
 // miss goes with a large error in the multipliers.
 constexpr int kDelicateCorrections = 4;
@@ -150,6 +152,7 @@ void ActiveSet::finish(const Qp& qp, QpSolution& solution) {
 
 Task<QpStatus> ActiveSet::solve(const Qp& qp, int max_guesses, QpSolution& solution) {
   double stiffening = 1;
+  bool has_lapsed = false;
   int fewest_changes = std::numeric_limits<int>::max();
   qp.scaling.row_stiffness(kControlStiffness, kStateStiffness, rigidity_);
   for (int guess = 0; guess < max_guesses;) {
@@ -180,8 +183,9 @@ Task<QpStatus> ActiveSet::solve(const Qp& qp, int max_guesses, QpSolution& solut
 
     if (wrong > 0) {
       ++guess;
-      if (wrong >= fewest_changes) break;
-      fewest_changes = wrong;
+      if (wrong >= fewest_changes && (wrong > kNearlySettled || std::exchange(has_lapsed, true)))
+        break;
+      fewest_changes = std::min(wrong, fewest_changes);
     } else if (error <= 1) {
       if (!all_finite(z_) || !all_finite(lambda_)) break;
       finish(qp, solution);

@@ -157,43 +157,45 @@ void InteriorPoint::adopt_point(const Qp& qp) {
   }
 }
 
-// Division is slow, so each pair's inverses come from one.
-void InteriorPoint::invert_pairs() {
-  for (int k = 0; k < pair_count_; ++k) {
-    const Pair pair = pairs_[k];
-    for (int i = 0; i < pair.value.blocks; ++i) {
-      const Vec value = pair.value[i], dual = pair.dual[i];
-      const Vec relaxed = k < 2 ? value + give_[i] * dual : splat(1);
-      const Vec inverse = only(dual > 0, 1 / (value * dual * relaxed));
-      pair.inverse_value[i] = inverse * relaxed * dual;
-      pair.inverse_dual[i] = inverse * relaxed * value;
-      if (k < 2) responses_[k].inverse_distance[i] = inverse * value * dual;
-    }
-  }
+// Division is slow, so a pair's inverses come from one.
+DIFFMPC_INLINE void InteriorPoint::invert_pair(int k, int i) const {
+  const Pair& pair = pairs_[k];
+  const Vec value = pair.value[i], dual = pair.dual[i];
+  const Vec relaxed = k < 2 ? value + give_[i] * dual : splat(1);
+  const Vec inverse = only(dual > 0, 1 / (value * dual * relaxed));
+  pair.inverse_value[i] = inverse * relaxed * dual;
+  pair.inverse_dual[i] = inverse * relaxed * value;
+  if (k < 2) responses_[k].inverse_distance[i] = inverse * value * dual;
 }
 
-// `second_order` is the share of the last step's products that this step corrects for.
-template <bool kSoft>
+// `second_order` is the share of the predictor's products that the corrector makes up for.
+template <bool kSoft, bool kCorrector>
 void InteriorPoint::assemble(const Qp& qp, Targets targets, double second_order) {
   const Limits& limits = qp.limits;
   const double left = progress_.infeasibility;
   auto excess = [=, &qp, mixed = is_mixed(qp)](const Pair& pair, int i) {
-    const Vec products = only(splat(second_order) > 0, pair.value_step[i] * pair.dual_step[i]);
     Vec target = splat(targets.smoothed);
     if (mixed) {
       const Vec least = kLeastDistance * qp.tolerance[i] * pair.dual[i];
       target = qp.limits.unsmoothed[i] > 0 ? max(least, targets.unsmoothed) : target;
     }
-    return pair.excess[i] = target - pair.value[i] * pair.dual[i] - second_order * products;
+    target -= pair.value[i] * pair.dual[i];
+    if (kCorrector) target -= second_order * (pair.value_step[i] * pair.dual_step[i]);
+    return pair.excess[i] = target;
   };
   for (int i = 0; i < force_.blocks; ++i) {
     const Vec row = point_.rows[i];
-    Vec weight = equality_stiffness_[i];
-    Vec force = only(weight > 0, weight * (row - qp.gap[1][i]));
+    Vec weight{}, force{};
+    if (any_equality_) {
+      weight = equality_stiffness_[i];
+      force = only(weight > 0, weight * (row - qp.gap[1][i]));
+    }
 #pragma GCC unroll 2
     for (int s = 0; s < 2; ++s) {
       const Pair &side = pairs_[s], &slack = pairs_[2 + s];
       const Response& response = responses_[s];
+      if (!kCorrector) invert_pair(s, i);
+      if (!kCorrector && kSoft) invert_pair(2 + s, i);
       const Vec mu = side.dual[i];
       Vec residual = qp.gap[s][i] - kSign[s] * row - side.value[i];
       if (kSoft) residual += limits.soft[i] * slack.value[i];
@@ -212,17 +214,17 @@ void InteriorPoint::assemble(const Qp& qp, Targets targets, double second_order)
         stiffness = soft ? stiffness * other * series : stiffness;
       }
       response.offset[i] = offset;
-      response.stiffness[i] = stiffness;
+      if (!kCorrector) response.stiffness[i] = stiffness;
       weight += stiffness;
       force += kSign[s] * offset;
     }
-    weights_[i] = weight;
+    if (!kCorrector) weights_[i] = weight;
     force_[i] = force;
   }
   const Table stationarity = stationarity_, defect = defect_;
   system_.gradient.assign([=](int i) { return left * stationarity[i]; });
   qp.matrices.add_rows_transposed(force_, system_.gradient);
-  if (second_order == 0) system_.defect.assign([=](int i) { return left * defect[i]; });
+  if (!kCorrector) system_.defect.assign([=](int i) { return left * defect[i]; });
 }
 
 // Returns the longest step that keeps every pair from going negative.
@@ -283,10 +285,15 @@ double InteriorPoint::unsmoothed_barrier_after(const Qp& qp, double step_length)
 }
 
 void InteriorPoint::advance(double step_length) {
+  Vec products{};
   for (int k = 0; k < pair_count_; ++k) {
-    pairs_[k].value.add(step_length, pairs_[k].value_step);
-    pairs_[k].dual.add(step_length, pairs_[k].dual_step);
+    const Pair pair = pairs_[k];
+    for (int i = 0; i < pair.value.blocks; ++i) {
+      const Vec value = pair.value[i] += step_length * pair.value_step[i];
+      products += value * (pair.dual[i] += step_length * pair.dual_step[i]);
+    }
   }
+  progress_.barrier = sum_of(products) / members_;
   if (any_equality_) y_equality_.add(step_length, y_equality_step_);
   point_.z.add(step_length, system_.z);
   point_.lambda.add(step_length, system_.lambda);
@@ -295,22 +302,30 @@ void InteriorPoint::advance(double step_length) {
   progress_.step_length = step_length;
 }
 
+// How far the rows of a block lie beyond their linearised bounds.
+DIFFMPC_INLINE Vec InteriorPoint::violation(const Qp& qp, int i) const {
+  Vec excess{};
+  for (int s = 0; s < 2; ++s) {
+    const Vec slack = qp.limits.any_soft ? qp.limits.soft[i] * pairs_[2 + s].value[i] : Vec{};
+    const Vec counts = any_equality_ ? present_[s][i] + equality_stiffness_[i] : present_[s][i];
+    excess = max(only(counts > 0, kSign[s] * point_.rows[i] - qp.gap[s][i] - slack), excess);
+  }
+  return excess;
+}
+
 void InteriorPoint::measure(const Qp& qp) {
-  progress_.step_size = qp.accuracy > 0 ? qp.relative_size(point_.rows) : 0;
+  bool is_violated = any_equality_;
+  for (int i = 0; i < force_.blocks && !is_violated; ++i) is_violated = any(violation(qp, i) > 0);
+  const bool needs_size = qp.accuracy > 0 && (is_violated || qp.tau > 0);
+  progress_.step_size = needs_size ? qp.relative_size(point_.rows) : 0;
   const double share = qp.accuracy * progress_.step_size;
-  Vec violation{}, of_equalities{}, energy{}, off_centre{};
-  for (int i = 0; i < force_.blocks; ++i) {
+  Vec worst{}, of_equalities{}, energy{}, off_centre{};
+  for (int i = 0; is_violated && i < force_.blocks; ++i) {
     if (any_equality_) {
       const Vec miss = only(equality_stiffness_[i] > 0, abs(point_.rows[i] - qp.gap[1][i]));
       of_equalities = max(miss / qp.tolerance[i], of_equalities);
     }
-    Vec excess{};
-    for (int s = 0; s < 2; ++s) {
-      const Vec slack = qp.limits.any_soft ? qp.limits.soft[i] * pairs_[2 + s].value[i] : Vec{};
-      const Vec counts = present_[s][i] + equality_stiffness_[i];
-      excess = max(only(counts > 0, kSign[s] * point_.rows[i] - qp.gap[s][i] - slack), excess);
-    }
-    violation = max(excess / max(qp.tolerance[i], share * qp.row_size[i]), violation);
+    worst = max(violation(qp, i) / max(qp.tolerance[i], share * qp.row_size[i]), worst);
     const Vec y = pairs_[1].dual[i] + pairs_[0].dual[i] + abs(y_equality_[i]);
     energy = max(y * y * qp.scaling.compliance[i] * (1 - qp.limits.soft[i]), energy);
   }
@@ -327,9 +342,8 @@ void InteriorPoint::measure(const Qp& qp) {
       off_centre = max(only(product > 0, miss), off_centre);
     }
   }
-  progress_.barrier = barrier_after(0);
   progress_.centrality = qp.tau > 0 ? max_of(off_centre) / qp.tau : kInfinity;
-  progress_.row_error = max_of(violation);
+  progress_.row_error = max_of(worst);
   progress_.equality_error = max_of(of_equalities);
   progress_.dual_energy = max_of(energy);
 }
@@ -354,11 +368,13 @@ Task<bool> InteriorPoint::meet_equalities(const Qp& qp) {
 
 Task<bool> InteriorPoint::iterate(const Qp& qp) {
   const bool soft = qp.limits.any_soft;
-  const auto assemble = soft ? &InteriorPoint::assemble<true> : &InteriorPoint::assemble<false>;
+  const auto predictor =
+      soft ? &InteriorPoint::assemble<true, false> : &InteriorPoint::assemble<false, false>;
+  const auto corrector =
+      soft ? &InteriorPoint::assemble<true, true> : &InteriorPoint::assemble<false, true>;
   const auto recover = soft ? &InteriorPoint::recover<true> : &InteriorPoint::recover<false>;
 
-  invert_pairs();
-  (this->*assemble)(qp, {qp.tau, 0}, 0);
+  (this->*predictor)(qp, {qp.tau, 0}, 0);
   const bool definite = co_await system_.factorise_and_solve(weights_, qp.damping, false);
   if (!definite) co_return false;
   const double predicted = std::min(1.0, (this->*recover)(qp));
@@ -373,7 +389,7 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
     targets.unsmoothed = before * fall * fall * fall;
   }
   // A short predictor's products say little about a full step's.
-  (this->*assemble)(qp, targets, std::clamp(5 * predicted, 1e-3, 1.0));
+  (this->*corrector)(qp, targets, std::clamp(5 * predicted, 1e-3, 1.0));
   co_await system_.solve_again();
   double longest = (this->*recover)(qp);
   for (int i = 0; any_equality_ && i < row_step_.blocks; ++i) {

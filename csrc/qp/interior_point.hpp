@@ -32,8 +32,8 @@ class InteriorPoint {
     double centrality;  // the largest relative distance of a product from tau, if tau > 0
     double row_error;   // the largest violation of a linearised row, relative to what is allowed
     double equality_error;  // relative to the tolerance
-    double dual_energy;     // the largest mu^2 * compliance
-    double step_size;       // of the rows, relative to their sizes, if the QP may be inexact
+    double dual_energy;     // the largest mu^2 * compliance, if a row is violated
+    double step_size;  // of the rows, relative to their sizes, where the accuracy depends on it
   };
   const Progress& progress() const { return progress_; }
 
@@ -56,8 +56,8 @@ class InteriorPoint {
   double initial_barrier(const Qp& qp);
   void place_on_path(const Qp& qp, double barrier);
   void adopt_point(const Qp& qp);
-  void invert_pairs();
-  template <bool kSoft>
+  void invert_pair(int k, int i) const;
+  template <bool kSoft, bool kCorrector>
   void assemble(const Qp& qp, Targets targets, double second_order);
   template <bool kSoft>
   double recover(const Qp& qp);
@@ -65,6 +65,7 @@ class InteriorPoint {
   double barrier_after(double step_length) const;
   double unsmoothed_barrier_after(const Qp& qp, double step_length) const;
   void advance(double step_length);
+  Vec violation(const Qp& qp, int i) const;
   void measure(const Qp& qp);
 
   NewtonSystem& system_;

@@ -79,7 +79,8 @@ class LaneBackend final : public Backend {
     hessian_map_.template gather<true>(
         if_changed(&Matrices::hessian, &Matrices::hessian_version, hessian_versions_), hessian_);
     weights_map_.template gather<true>(
-        tables([](auto& s, int) { return s.wants_factors() ? s.weights.data : nullptr; }), weights_);
+        tables([](auto& s, int) { return s.wants_factors() ? s.weights.data : nullptr; }),
+        weights_);
 
     for (int lane = 0; lane < kWidth; ++lane) {
       const NewtonSystem* const system = systems[lane];

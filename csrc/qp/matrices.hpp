@@ -4,8 +4,7 @@
 // an approximation. Each is a table with a row for every entry of its segment's pattern.
 #pragma once
 
-#include "linalg/table.hpp"
-#include "model/problem.hpp"
+#include "qp/sparse_product.hpp"
 
 namespace diffmpc {
 
@@ -31,6 +30,9 @@ struct Matrices {
   Table hessian;  // one of those two: the one in use
   // Each rises whenever its tables change.
   std::uint64_t jacobian_version = 1, hessian_version = 1;
+
+ private:
+  SparseProduct by_jacobian_, by_jacobian_transposed_, by_rows_, by_rows_transposed_, by_hessian_;
 };
 
 }  // namespace diffmpc

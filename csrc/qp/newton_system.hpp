@@ -39,7 +39,9 @@ struct NewtonSystem {
     const std::pair versions{matrices.jacobian_version, matrices.hessian_version};
     const bool all_changed = std::exchange(versions_, versions) != versions || damping > 0 ||
                              scaling.adds_curvature(new_damping);
-    changed_stages = all_changed ? matrices.problem.dims.stages : are_equal(row_weights, row_weights_) ? 0 : count_changed(row_weights);
+    changed_stages = all_changed                            ? matrices.problem.dims.stages
+                     : are_equal(row_weights, row_weights_) ? 0
+                                                            : count_changed(row_weights);
     wants_lambda = with_lambda;
     damping = new_damping;
     if (wants_factors()) {

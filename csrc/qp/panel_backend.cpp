@@ -143,7 +143,8 @@ class PanelBackend final : public Backend {
   void backward(const Stage& stage, const Stage& next, bool has_defect) {
     const int nx = stage.nx, n = nx + stage.nu, m = stage.next_nx;
     if (has_defect) add_transposed_times(m, m, next.cost_to_go, next.defect, next.z, state_);
-    add_transposed_times(m, n, stage.dynamics, has_defect ? state_ : next.z, stage.gradient, stage.z);
+    add_transposed_times(m, n, stage.dynamics, has_defect ? state_ : next.z, stage.gradient,
+                         stage.z);
     // The vectors that hold controls go one pivot at a time, and the others all at once.
     Vec* const w = reinterpret_cast<Vec*>(stage.z);
     for (int i = n - 1; i >= nx; --i) {
@@ -151,7 +152,8 @@ class PanelBackend final : public Backend {
       const double value = stage.z[i];
       for (int v = i / kLanes; v >= nx / kLanes; --v) w[v] += value * factor[v];
     }
-    add_transposed_times(stage.nu, nx / kLanes * kLanes, stage.factor, stage.z + nx, stage.z, stage.z);
+    add_transposed_times(stage.nu, nx / kLanes * kLanes, stage.factor, stage.z + nx, stage.z,
+                         stage.z);
   }
 
   // On entry `state_` is this stage's x, and on return the next stage's.
@@ -184,7 +186,8 @@ class PanelBackend final : public Backend {
     for (const auto [row, column] : segment.jacobian) {
       dynamics.push_back({int(dynamics.size()), row * stride + position(segment, column)});
     }
-    for (const Entry entry : segment.hessian) hessian.push_back({int(hessian.size()), in_triangle(entry)});
+    for (const Entry entry : segment.hessian)
+      hessian.push_back({int(hessian.size()), in_triangle(entry)});
     for (int j = 0; j < n; ++j) {
       const int variable = problem_.variable(segment, j);
       variables.push_back({variable, position(segment, variable)});
@@ -194,10 +197,12 @@ class PanelBackend final : public Backend {
     // A constant matrix is stored once for its whole segment.
     auto map = [&](const std::vector<StageMap::Pair>& pairs, int size, bool is_constant = false) {
       const int count = is_constant ? 1 : segment.count;
-      return StageMap(pairs, segment.first, count, arena.take<double>(std::size_t(size) * count), size);
+      return StageMap(pairs, segment.first, count, arena.take<double>(std::size_t(size) * count),
+                      size);
     };
     Part& part = parts_.emplace_back();
-    part.dynamics = map(dynamics, whole_vectors(segment.next_nx) * stride, segment.constant_jacobian);
+    part.dynamics =
+        map(dynamics, whole_vectors(segment.next_nx) * stride, segment.constant_jacobian);
     part.hessian = map(hessian, n * stride, segment.constant_hessian);
     part.gradient = map(variables, whole_vectors(n));
     part.z = map(variables, whole_vectors(n));

@@ -24,8 +24,8 @@ struct RiccatiStage {
   V* factor;                                    // U, nu by nu + nx, with 1 / D on its diagonal
   V* cost_to_go;                                // P
   V* smallest_pivot;  // of this stage and the later ones, or 0 if one has failed
-  V* z;                                         // the gradient, then w, then (u, x)
-  V* lambda;                                    // the defect of this stage's x, then lambda
+  V* z;               // the gradient, then w, then (u, x)
+  V* lambda;          // the defect of this stage's x, then lambda
 };
 
 // V is a double, a vector or a Traced.

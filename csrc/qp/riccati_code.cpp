@@ -14,7 +14,8 @@ class Trace {
     const int nu = segment.nu, nx = segment.nx, m = segment.next_nx, n = nu + nx;
     Traced* const dynamics = array(kDynamics, m * n);
     for (int place = 0; place < m * n; ++place) {
-      if (std::ranges::count(dynamics_at, place) == 0) loaded_[kDynamics][place] = dynamics[place] = {};
+      if (std::ranges::count(dynamics_at, place) == 0)
+        loaded_[kDynamics][place] = dynamics[place] = {};
     }
     stage_ = {.nu = nu,
               .nx = nx,
@@ -52,7 +53,8 @@ class Trace {
 
  private:
   Traced* array(int base, int size) {
-    for (int k = 0; k < size; ++k) loaded_[base].push_back(routine_.load({base, k * target_.lanes}));
+    for (int k = 0; k < size; ++k)
+      loaded_[base].push_back(routine_.load({base, k * target_.lanes}));
     return (values_[base] = loaded_[base]).data();
   }
 

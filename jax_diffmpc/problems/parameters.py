@@ -59,6 +59,7 @@ class Parameters:
             _declare(name + jax.tree_util.keystr(path), value, stages) for path, value in entries
         ]
         self.leaves = [entry for entry in self._entries if isinstance(entry, Leaf)]
+        self._tree = self.map(lambda leaf: leaf)
 
     def map(self, convert: Callable[[Leaf], Any]) -> Any:
         """The tree, with `convert(leaf)` in place of each array."""
@@ -69,7 +70,7 @@ class Parameters:
     def match(self, given: Any) -> list[Any]:
         """A call's value for each of `leaves`, or None where it keeps its default."""
         found: dict[Leaf, Any] = {}
-        _match(self.map(lambda leaf: leaf), given, self._name, found)
+        _match(self._tree, given, self._name, found)
         return [found.get(leaf) for leaf in self.leaves]
 
 

@@ -1,5 +1,6 @@
 """Checks a call's arguments against the problem, and turns them into arrays."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,21 +11,28 @@ from jax_diffmpc.checks import describe
 from jax_diffmpc.modeling.ports import Port
 from jax_diffmpc.problems.parameters import Leaf
 
+_ARRAYS = (np.ndarray, float, jax.Array, np.generic, int)
+_REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
+_FLOAT = np.dtype(float)
+
 
 def as_array(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
-    """`value` as an array of one of `shapes`. Python numbers stay weakly typed."""
+    """`value` as an array of one of `shapes`. Python numbers stay weakly typed.
+
+    Every call outside jit pays for this on each of its arrays, so the usual case is quick.
+    """
     array = value
-    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+    if not isinstance(value, _ARRAYS):
         try:
             array = jnp.asarray(value)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name} must be an array of numbers, but got {describe(value)}."
             ) from error
-    dtype = getattr(array, "dtype", np.dtype(float))
-    if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+    dtype = getattr(array, "dtype", _FLOAT)
+    if not _is_real(dtype):
         raise TypeError(f"{name} must hold real numbers, but has the type {dtype}.")
-    shape = np.shape(array)
+    shape = getattr(array, "shape", ())
     if shape not in shapes:
         batched = len(shape) > len(shapes[0]) and shape[len(shape) - len(shapes[0]) :] == shapes[0]
         hint = " For a batch, use jax.vmap." if batched else ""
@@ -32,6 +40,11 @@ def as_array(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
         raise ValueError(f"{name} must have shape {expected}, but has shape {shape}.{hint}")
     # JAX remembers the precision in which it first saw a NumPy array, even after x64 has changed.
     return array.view() if isinstance(array, np.ndarray) else array
+
+
+@functools.cache
+def _is_real(dtype: Any) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in _REAL_KINDS)
 
 
 def as_smoothing(name: str, value: Any) -> Any:
@@ -47,20 +60,29 @@ def as_parameter(leaf: Leaf, value: Any) -> Any:
     return as_array(leaf.name, value, leaf.shape)
 
 
-def as_guess(name: str, layout: Any, given: Any) -> dict[Port, Any]:
-    """The arrays of `given`, a pytree like `layout`, by their ports."""
-    structure: Any
-    entries, structure = jax.tree_util.tree_flatten_with_path(layout)
-    try:
-        values = structure.flatten_up_to(tuple(given) if type(layout) is tuple else given)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} belongs to another problem: it must have the structure {structure}."
-        ) from error
-    return {
-        port: as_array(name + jax.tree_util.keystr(path), value, port.places.shape)
-        for (path, port), value in zip(entries, values, strict=True)
-    }
+class GuessPart:
+    """Reads one field of a guess. `layout` is that field, with a `Port` for each array."""
+
+    def __init__(self, name: str, layout: Any, index: dict[Port, int]) -> None:
+        self._name, self._is_tuple = f"guess's {name}", type(layout) is tuple
+        self._structure: Any
+        entries, self._structure = jax.tree_util.tree_flatten_with_path(layout)
+        self._arrays = [
+            (index[port], self._name + jax.tree_util.keystr(path), port.places.shape)
+            for path, port in entries
+        ]
+
+    def read(self, given: Any) -> dict[int, Any]:
+        """The arrays of a pytree like the layout, by their ports' numbers."""
+        try:
+            values = self._structure.flatten_up_to(tuple(given) if self._is_tuple else given)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{self._name} belongs to another problem: it must have the structure "
+                f"{self._structure}."
+            ) from error
+        pairs = zip(self._arrays, values, strict=True)
+        return {port: as_array(name, value, shape) for (port, name, shape), value in pairs}
 
 
 def as_real(array: jax.Array) -> jax.Array:

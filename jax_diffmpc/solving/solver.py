@@ -26,7 +26,6 @@ from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
 from jax_diffmpc.solution import NLPSolution, Solution
 from jax_diffmpc.solving.arguments import (
     as_array,
-    as_guess,
     as_parameter,
     as_smoothing,
 )
@@ -47,9 +46,15 @@ def _scalar_ports() -> dict[str, Any]:
 @dataclass(frozen=True, eq=False)
 class _Solver(Options):
     def _inputs(self, problem: Any, params: Any, tau_min: Any, kink_width: Any) -> Arrays:
-        inputs = {TAU: as_smoothing("tau_min", tau_min)}
-        if not isinstance(kink_width, int | float) or kink_width != 0:
-            inputs[KINK_WIDTH] = as_smoothing("kink_width", kink_width)
+        # Zero is the default of both, and handing JAX a number takes longer than all the checks.
+        inputs = {
+            port: as_smoothing(name, value)
+            for port, name, value in (
+                (TAU, "tau_min", tau_min),
+                (KINK_WIDTH, "kink_width", kink_width),
+            )
+            if not isinstance(value, int | float) or value != 0
+        }
         pairs = zip(problem._model.parameters, problem._match(params), strict=True)
         for index, (parameter, value) in enumerate(pairs, FIRST_PARAMETER):
             if value is not None:
@@ -168,7 +173,6 @@ class MPC(_Solver):
             )
         variant = self._free if u0 is None else self._pinned
 
-        layout = variant.layout
         if isinstance(guess, Solution):
             parts = {name: getattr(guess, name) for name in ("x", "u", "multipliers")}
         elif isinstance(guess, tuple | list) and len(guess) == 2:
@@ -179,7 +183,7 @@ class MPC(_Solver):
             raise TypeError(
                 f"guess must be a Solution or a pair (x, u), but got {describe(guess)}."
             )
-        return variant, inputs, _guess(variant, layout, parts)
+        return variant, inputs, variant.read_guess(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,12 +228,4 @@ class NLPSolver(_Solver):
             parts = {"z": guess.z, "multipliers": guess.multipliers}
         inputs = self._inputs(self.nlp, params, tau_min, kink_width)
         variant = self._free
-        return variant, inputs, _guess(variant, variant.layout, parts)
-
-
-def _guess(variant: Variants, layout: Any, parts: dict[str, Any]) -> Arrays:
-    return {
-        variant.index[port]: value
-        for name, given in parts.items()
-        for port, value in as_guess(f"guess's {name}", getattr(layout, name), given).items()
-    }
+        return variant, inputs, variant.read_guess(parts)

@@ -12,11 +12,13 @@ from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import FIRST_PARAMETER, KINK_WIDTH, TAU, input_ports
 from jax_diffmpc.native.engine import CASADI_LOCK
 from jax_diffmpc.nominal.guess import nominal_guess
-from jax_diffmpc.solving.arguments import as_real, output_type
+from jax_diffmpc.solving.arguments import GuessPart, as_real, output_type
 from jax_diffmpc.solving.log import Log
 from jax_diffmpc.solving.options import Options
 from jax_diffmpc.solving.preparation import Arrays
 from jax_diffmpc.solving.program import Program
+
+_DEFAULTS: dict[int, Any] = {TAU: 0.0}  # so that no native call lacks operands
 
 
 class Variants:
@@ -47,8 +49,18 @@ class Variants:
             self._restatement = Restatement(model)
             self.as_written = self._program(self._restatement.exact())
         self.layout = self.as_written.layout
-        self.index = {port: index for index, port in enumerate(self.as_written.ports)}
+        index = {port: index for index, port in enumerate(self.as_written.ports)}
+        self._guess_parts = {
+            name: GuessPart(name, layout, index) for name, layout in vars(self.layout).items()
+        }
         self.solve = jax.jit(self._solve)
+
+    def read_guess(self, fields: dict[str, Any]) -> Arrays:
+        """From values for some of the solution's fields."""
+        guess: Arrays = {}
+        for name, given in fields.items():
+            guess |= self._guess_parts[name].read(given)
+        return guess
 
     def _program(self, model: Model) -> Program:
         program = Program(model, self._layout_of(model), self._options)
@@ -70,7 +82,7 @@ class Variants:
 
     def _solve(self, inputs: Arrays, guess: Arrays) -> Any:
         dtype = output_type([v for index, v in inputs.items() if index not in (TAU, KINK_WIDTH)])
-        inputs, guess = self._prepared(inputs), self._prepared(guess)
+        inputs, guess = self._prepared(_DEFAULTS | inputs), self._prepared(guess)
         if KINK_WIDTH not in inputs or self.rounded is self.as_written:
             return self.as_written.solve(inputs, guess, dtype)
         return jax.lax.cond(
@@ -80,7 +92,7 @@ class Variants:
         )
 
     def log(self, inputs: Arrays, guess: Arrays, horizons: Sequence[int]) -> Log:
-        inputs, guess = self._prepared(inputs), self._prepared(guess)
+        inputs, guess = self._prepared(_DEFAULTS | inputs), self._prepared(guess)
         width = inputs.get(KINK_WIDTH, 0)
         is_written = isinstance(width, jax.core.Tracer) or width == 0
         return (self.as_written if is_written else self.rounded).log(inputs, guess, horizons)
