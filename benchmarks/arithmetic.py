@@ -27,17 +27,19 @@ def measure(nx: int, peak: float, rounds: int) -> report.Row:
     benchmark = problems.lqr(nx=nx, nu=max(1, nx // 2))
     ours, ocp = Ours(benchmark, qp_solver="simd"), benchmark.ocp
     ours.check_solved()
-    before = counters(ours.mpc).factorisations
+    kernel = counters(ours.mpc)
+    before = kernel.factorised_stages
     jax.block_until_ready(ours.solve())
-    count = counters(ours.mpc).factorisations - before
-    flops = ocp.horizon * factorisation_flops(ocp.nx, ocp.nu)
+    # A factorisation that reaches the last stage counts it too, though it takes next to no work.
+    count = (kernel.factorised_stages - before) * ocp.horizon // (ocp.horizon + 1)
+    flops = factorisation_flops(ocp.nx, ocp.nu)
     seconds = race({"solve": ours.timers()["solve"]}, rounds)["solve"]
     rate = count * flops / seconds / 1e9
     return {
         "nx": ocp.nx,
         "nu": ocp.nu,
-        "Flops a factorisation": f"{flops:,}",
-        "Factorisations": f"{count:,}",
+        "Flops a stage": f"{flops:,}",
+        "Stages factorised": f"{count:,}",
         "Call, ms": report.ms(seconds),
         "GFLOP/s": report.figure(rate),
         "Share of peak": f"{rate / peak:.1%}",
@@ -46,7 +48,7 @@ def measure(nx: int, peak: float, rounds: int) -> report.Row:
 
 def main() -> None:
     parser = report.command(__doc__, rounds=9)
-    parser.add_argument("--states", nargs="+", type=report.count, default=[4, 8, 12, 24])
+    parser.add_argument("--states", nargs="+", type=report.count, default=[8, 24, 40, 64])
     parser.add_argument("--ghz", type=float, help="the core's clock (default: what Linux reports)")
     text = "the core's peak (default: that of a server core, for the instruction set in use)"
     per_cycle = FLOPS_A_CYCLE[core.instruction_set]

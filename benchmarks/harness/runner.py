@@ -22,7 +22,7 @@ from benchmarks.network import with_network
 from benchmarks.problems import PAPER, Benchmark
 
 SMALL = ("robot_arm", "planar_quadrotor", "soft_lane", "stirred_tank", "fishing", "quadrotor")
-STATES = (24, 32, 40, 48, 64)
+STATES = (8, 16, 24, 32, 40, 48, 64)
 
 
 def _large(nx: int, batch: int) -> Benchmark:
@@ -39,7 +39,7 @@ def _network(width: int) -> Benchmark:
 CASES: dict[str, Callable[[], Benchmark]] = {
     **PAPER,
     "arm": arm,
-    **{f"network_{width}": functools.partial(_network, width) for width in (16, 32, 64)},
+    **{f"network_{width}": functools.partial(_network, width) for width in (16, 64)},
     **{name: functools.partial(CLASSICS[name], batch=128) for name in SMALL},
     **{f"batch_{nx}": functools.partial(_large, nx, 128) for nx in STATES},
     **{f"alone_{nx}": functools.partial(_large, nx, 1) for nx in STATES},

@@ -46,7 +46,7 @@ class Kernel {
   const KernelSettings settings;
 
   // Counted over all calls.
-  mutable std::atomic<std::uint64_t> calls = 0, factorisations = 0;
+  mutable std::atomic<std::uint64_t> calls = 0, factorisations = 0, factorised_stages = 0;
 };
 
 }  // namespace diffmpc

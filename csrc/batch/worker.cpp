@@ -72,8 +72,10 @@ class LaneWorker final : public Worker {
       }
       backend_->solve({served.data(), lanes_.size()}, factorise);
     }
-    for (const auto& lane : lanes_)
+    for (const auto& lane : lanes_) {
       kernel.factorisations += std::exchange(lane->system().factorisations, 0);
+      kernel.factorised_stages += std::exchange(lane->system().factorised_stages, 0);
+    }
   }
 
  private:

@@ -130,7 +130,9 @@ void define_module(nb::module_& module) {
                    [](const KernelHandle& self) { return self.kernel->settings.threads; })
       .def_prop_ro("calls", [](const KernelHandle& self) { return self.kernel->calls.load(); })
       .def_prop_ro("factorisations",
-                   [](const KernelHandle& self) { return self.kernel->factorisations.load(); });
+                   [](const KernelHandle& self) { return self.kernel->factorisations.load(); })
+      .def_prop_ro("factorised_stages",
+                   [](const KernelHandle& self) { return self.kernel->factorised_stages.load(); });
 }
 
 }  // namespace diffmpc

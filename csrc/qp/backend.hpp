@@ -38,7 +38,8 @@ class Backend {
 
 // The two round differently, so the choice depends on the problem's size and not on its batch.
 inline bool suits_panels(const Problem& problem) {
-  return problem.dims.nz() >= (getenv("PANEL") ? atoi(getenv("PANEL")) : 16);
+  constexpr int kFewestVariables = 20;  // of a stage, from which a batch gains by them too
+  return problem.dims.nz() >= kFewestVariables;
 }
 // `lanes` is 1 or kLanes.
 std::unique_ptr<Backend> make_lane_backend(const Problem& problem, int lanes, Arena& arena);

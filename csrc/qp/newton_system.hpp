@@ -39,13 +39,12 @@ struct NewtonSystem {
     const std::pair versions{matrices.jacobian_version, matrices.hessian_version};
     const bool all_changed = std::exchange(versions_, versions) != versions || damping > 0 ||
                              scaling.adds_curvature(new_damping);
-    changed_stages = all_changed                            ? matrices.problem.dims.stages
-                     : are_equal(row_weights, row_weights_) ? 0
-                                                            : count_changed(row_weights);
+    changed_stages = all_changed ? matrices.problem.dims.stages : count_changed(row_weights);
     wants_lambda = with_lambda;
     damping = new_damping;
     if (wants_factors()) {
       ++factorisations;
+      factorised_stages += changed_stages;
       row_weights_.copy(row_weights);
       matrices.weigh_rows(row_weights, weights);
     }
@@ -62,7 +61,7 @@ struct NewtonSystem {
   Table gradient, defect;     // given
   Table z, lambda;            // found
   double smallest_pivot = 0;  // or 0 if one failed
-  std::uint64_t factorisations = 0;
+  std::uint64_t factorisations = 0, factorised_stages = 0;
 
   // Between this system and its back end.
   Table weights;
@@ -76,6 +75,7 @@ struct NewtonSystem {
   // The stages up to the last one whose weights differ. Bounds mostly hold early in the horizon.
   int count_changed(Table row_weights) const {
     const Dimensions& dims = matrices.problem.dims;
+    if (are_equal(row_weights, row_weights_)) return 0;
     int count = 0;
     for (int row = 0; row < dims.rows; ++row) {
       int end = dims.stages;
