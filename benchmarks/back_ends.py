@@ -22,7 +22,7 @@ from benchmarks.peers import acados, acados_paper
 from benchmarks.peers.acados import Acados
 from benchmarks.problems import Benchmark
 
-BACK_ENDS = ("auto", "simd", "hpipm")
+BACK_ENDS = ("simd", "hpipm")
 CALLS = 50
 
 
@@ -103,7 +103,7 @@ def row(name: str, solves: int, timers: dict[str, Timer], rounds: int) -> report
 
 def main() -> None:
     parser = report.command(__doc__, rounds=3)
-    parser.add_argument("--states", nargs="+", type=report.count, default=[8, 24, 48])
+    parser.add_argument("--states", nargs="+", type=report.count, default=[8, 16, 24, 40, 64])
     parser.add_argument("--batch", type=report.count, default=128)
     arguments = parser.parse_args()
     report.print_machine(acados.version())

@@ -1,11 +1,12 @@
-"""The classic problems with up to 12 states, against the time inside acados's solver.
+"""The classic problems with up to 14 states, against the time inside acados's solver.
 
-acados runs in its best configuration of `benchmarks.convergence`. A batch repeats the instances on
+acados runs in its best configuration of `benchmarks.convergence`, with the fastest QP settings. A batch repeats the instances on
 which both solvers reach the same cost, so that neither is timed on its failures.
 """
 
 import numpy as np
 
+from benchmarks.arm import arm
 from benchmarks.classics import CLASSICS
 from benchmarks.classics.sampling import BATCH
 from benchmarks.harness import report
@@ -16,9 +17,10 @@ from benchmarks.harness.timing import race
 from benchmarks.peers import acados, acados_classics
 from benchmarks.problems import Benchmark
 
-MOST_STATES = 12
+PROBLEMS = {**CLASSICS, "arm": arm}
+MOST_STATES = 14
 # Those that acados mostly solves. On the others it would be timed on a few easy instances.
-DEFAULT = ["robot_arm", "planar_quadrotor", "soft_lane", "stirred_tank", "fishing"]
+DEFAULT = ["robot_arm", "planar_quadrotor", "soft_lane", "stirred_tank", "fishing", "arm"]
 
 
 def measure(benchmark: Benchmark, batches: list[int], rounds: int) -> report.Row:
@@ -34,7 +36,11 @@ def measure(benchmark: Benchmark, batches: list[int], rounds: int) -> report.Row
         return row
     # acados solves one instance after another, so one pass gives its time for every batch.
     agreed = agreed[: min(batches)]
-    peer = acados_classics.configured(take(benchmark, agreed), configuration)
+    peers = [
+        acados_classics.configured(take(benchmark, agreed), configuration, mode).tune()
+        for mode in ("BALANCE", "SPEED")
+    ]
+    peer = min(peers, key=lambda peer: (-peer.outcome().success.sum(), peer.time()))
     timers = {"acados": peer.time}
     for batch in batches:
         ours = Ours(take(benchmark, np.resize(agreed, batch)))
@@ -48,14 +54,14 @@ def measure(benchmark: Benchmark, batches: list[int], rounds: int) -> report.Row
 
 def main() -> None:
     parser = report.command(__doc__, rounds=3)
-    parser.add_argument("--problems", nargs="+", choices=[*CLASSICS, "all"], default=DEFAULT)
+    parser.add_argument("--problems", nargs="+", choices=[*PROBLEMS, "all"], default=DEFAULT)
     parser.add_argument("--batches", nargs="+", type=report.count, default=[100, 1000])
     parser.add_argument("--instances", type=report.count, default=BATCH, help="to choose from")
     arguments = parser.parse_args()
     report.print_machine(acados.version())
 
-    names = CLASSICS if "all" in arguments.problems else arguments.problems
-    benchmarks = [CLASSICS[name](batch=arguments.instances) for name in names]
+    names = PROBLEMS if "all" in arguments.problems else arguments.problems
+    benchmarks = [PROBLEMS[name](batch=arguments.instances) for name in names]
     small = [benchmark for benchmark in benchmarks if benchmark.ocp.nx <= MOST_STATES]
     rows = [
         measure(benchmark, arguments.batches, arguments.rounds)

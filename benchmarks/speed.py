@@ -29,11 +29,9 @@ def label(language: str, gradient: bool) -> str:
     return f"{LANGUAGES[language]} model, solve{' and gradient' if gradient else ''}"
 
 
-def measure(
-    state: Callable[..., Benchmark], rounds: int, tuned: bool
-) -> tuple[str, dict[str, float]]:
+def measure(state: Callable[..., Benchmark], rounds: int) -> tuple[str, dict[str, float]]:
     benchmark = state()
-    peer = acados_paper.nominal(benchmark, tuned=tuned)
+    peer = acados_paper.nominal(benchmark)
     expected, timers = peer.outcome(), {ACADOS_SOLVE: peer.time}
     adjoint = acados_paper.Adjoint(peer) if acados.has_adjoint() else None
     if adjoint:
@@ -100,8 +98,6 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=PAPER, default=list(PAPER))
     text = "also time these packages on the LQR; install them first"
     parser.add_argument("--layers", nargs="+", choices=LAYERS, default=[], help=text)
-    text = "give acados partial condensing and HPIPM's SPEED mode, in place of its defaults"
-    parser.add_argument("--tuned", action="store_true", help=text)
     arguments = parser.parse_args()
     for package in arguments.layers:
         if importlib.util.find_spec(package) is None:
@@ -109,8 +105,8 @@ def main() -> None:
     report.print_machine(acados.version())
 
     chosen = report.progress(arguments.problems, "Racing acados")
-    seconds = dict(measure(PAPER[name], arguments.rounds, arguments.tuned) for name in chosen)
-    title = "A batch of 128, one thread, cold starts" + (", acados tuned" * arguments.tuned)
+    seconds = dict(measure(PAPER[name], arguments.rounds) for name in chosen)
+    title = "A batch of 128, one thread, cold starts"
     report.print_table(
         title,
         [row(name, language, times) for name, times in seconds.items() for language in LANGUAGES],

@@ -15,6 +15,7 @@ from support import (
     assert_identical,
     assert_near,
     assert_solved,
+    countable,
     engine_of,
     integrator,
     pendulum,
@@ -23,6 +24,7 @@ from support import (
 )
 
 import jax_diffmpc as dm
+from jax_diffmpc.native.engine import Mode
 
 OCP = pendulum()
 
@@ -57,6 +59,28 @@ def test_batch_size_position_and_neighbours(qp_solver):
     for size in (0, 1, 1, 1, 7, 300, 7):
         chosen = rng.permutation(300)[:size]
         assert_identical(run(starts[chosen], masses[chosen]), row(whole, chosen))
+
+
+def test_parameters_that_change_from_call_to_call():
+    """What depends on them is kept between calls. Each twin differs in an option, so starts afresh."""
+    ocp, starts = integrator(u_bounds=(-1, 1)), 2 * states(9)
+
+    def results(mpc, params):
+        return jax.vmap(jax.value_and_grad(lambda x0: mpc(x0, params).u.sum()))(starts)
+
+    mpc = dm.MPC(ocp, threads=1)
+    changes = [{"r": 0.5}, {"r": 0.5}, None, {"r": np.nan}, {"r": -9.0}, {"r": 0.0}, {"r": 0.5}]
+    for index, params in enumerate(changes):
+        twin = dm.MPC(ocp, threads=1, max_iter=300 + index)
+        assert_identical(results(mpc, params), results(twin, params))
+
+
+def test_stages_after_the_last_active_bound_keep_their_factors():
+    mpc = countable(integrator(horizon=100, u_bounds=(-1, 1)))
+    assert_solved(mpc(X0))
+    kernel = engine_of(mpc).kernel(Mode.SOLVE).native
+    assert kernel.factorisations > 1
+    assert 101 < kernel.factorised_stages < 101 + 30 * (kernel.factorisations - 1)
 
 
 def test_threads_and_transports(qp_solver):

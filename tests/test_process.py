@@ -25,6 +25,7 @@ from support import (
     run_python,
     states,
 )
+from test_large_stages import nonlinear
 
 import jax_diffmpc as dm
 from jax_diffmpc.native import available_instruction_sets, core
@@ -43,16 +44,21 @@ def sample_results():
             return *jax.jvp(solve, (mass,), (mass,)), jax.grad(lambda m: solve(m).sum())(mass)
 
         results += [array.tolist() for array in jax.jit(run)(1.1)]
+    large = dm.MPC(nonlinear(18, 5, 9))
+    results.append(jax.grad(lambda x0: outputs(large(x0)).sum())(np.ones(18)).tolist())
     return results
 
 
-@pytest.mark.parametrize("name", available_instruction_sets())
-def test_each_instruction_set_agrees_and_prints_nothing(name):
+@pytest.mark.parametrize(
+    ("name", "machine_code"),
+    [*((name, "1") for name in available_instruction_sets()), (core.instruction_set, "0")],
+)
+def test_each_instruction_set_agrees_and_prints_nothing(name, machine_code):
     code = (
         "import json, test_process as t\n"
         "print(json.dumps([t.core.instruction_set, t.sample_results()]))"
     )
-    process = run_python(code, JAX_DIFFMPC_ISA=name)
+    process = run_python(code, JAX_DIFFMPC_ISA=name, JAX_DIFFMPC_MACHINE_CODE=machine_code)
     assert (process.returncode, process.stderr) == (0, "")
     chosen, results = json.loads(process.stdout)
     assert chosen == name

@@ -1,7 +1,8 @@
 """Runs an acados solver on a benchmark's instances."""
 
+import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from benchmarks.problems import Benchmark
 from jax_diffmpc.acados import build, import_acados
 
 MAX_ITER = 200
+_TRIALS = 12  # instances on which a setting is tried
 
 
 def has_adjoint() -> bool:
@@ -34,7 +36,7 @@ class Acados:
     def __init__(self, acados_ocp: Any, benchmark: Benchmark, stage_values: Sequence = ()) -> None:
         self.benchmark = benchmark
         self.solver = build(acados_ocp, stage_values=stage_values)
-        self._horizon = benchmark.ocp.horizon
+        self._horizon = self.condensed_stages = benchmark.ocp.horizon
         self._global = np.size(getattr(acados_ocp, "p_global_values", ())) > 0
 
     def outcome(self) -> Outcome:
@@ -45,6 +47,24 @@ class Acados:
         """The seconds inside the solver, without setting up or reading out any instance."""
         with silence():
             return sum(self.solve_each())
+
+    def tune(self) -> Self:
+        """Chooses the fastest block size for partial condensing that solves as many instances."""
+
+        def trial(stages: int) -> tuple[int, float]:
+            self.solver.update_qp_solver_cond_N(stages)
+            runs = [
+                [(own, self.result()[0]) for own in itertools.islice(self.solve_each(), _TRIALS)]
+                for _ in range(3)
+            ]
+            seconds, solved = np.min(runs, axis=0).sum(axis=0)
+            return -solved, seconds
+
+        with silence():
+            choices = {max(1, self._horizon // block) for block in (1, 2, 3, 5, 10)}
+            self.condensed_stages = min(sorted(choices, reverse=True), key=trial)
+            self.solver.update_qp_solver_cond_N(self.condensed_stages)
+        return self
 
     def solve_each(self) -> Iterator[float]:
         """Solves each instance from the cold start, and yields the seconds inside the solver."""

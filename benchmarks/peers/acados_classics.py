@@ -30,14 +30,14 @@ LEGEND = (
 )
 
 
-def configured(benchmark: Benchmark, configuration: Configuration) -> Acados:
+def configured(benchmark: Benchmark, configuration: Configuration, mode: str = "BALANCE") -> Acados:
     # Only PerStage parameters can be changed once acados's code is compiled.
     params = {key: dm.PerStage(value) for key, value in benchmark.ocp.params.items()}
     problem = replace(benchmark.ocp, params=params)
     ocp = to_ocp(problem, varying=True)
     options = ocp.solver_options
     set_limits(options, benchmark.tol)
-    options.globalization = configuration.globalization
+    options.globalization, options.hpipm_mode = configuration.globalization, mode
     if configuration.exact or options.hessian_approx == "EXACT":
         options.hessian_approx, options.regularize_method = "EXACT", "MIRROR"
         options.exact_hess_cost = 1

@@ -1,7 +1,8 @@
 """The problems of `benchmarks.problems` in acados, set up as in the paper.
 
 That is: discrete dynamics, external costs, symbolic parameters, HPIPM, and full SQP steps with the
-Gauss-Newton Hessian. The costs are quadratic, so that is the exact Hessian of the cost alone.
+Gauss-Newton Hessian. The costs are quadratic, so that is the exact Hessian of the cost alone. Beyond
+the paper, HPIPM runs in its SPEED mode, with the partial condensing that suits the problem best.
 """
 
 from typing import Any
@@ -50,13 +51,13 @@ def statement(benchmark: Benchmark, *, sensitivities: bool = False) -> Any:
     return ocp
 
 
-def nominal(benchmark: Benchmark, *, tuned: bool = False) -> Acados:
-    """`tuned` departs from acados's defaults, in the two ways that most speed up its QPs."""
-    ocp = statement(benchmark)
-    if tuned:
-        ocp.solver_options.hpipm_mode = "SPEED"
-        ocp.solver_options.qp_solver_cond_N = max(1, benchmark.ocp.horizon // 4)
-    return Acados(ocp, benchmark)
+def _at_its_best(ocp: Any, benchmark: Benchmark) -> Acados:
+    ocp.solver_options.hpipm_mode = "SPEED"
+    return Acados(ocp, benchmark).tune()
+
+
+def nominal(benchmark: Benchmark) -> Acados:
+    return _at_its_best(statement(benchmark), benchmark)
 
 
 def fixed_lqr(benchmark: Benchmark) -> Acados:
@@ -70,7 +71,7 @@ def fixed_lqr(benchmark: Benchmark) -> Acados:
     cost.W, cost.yref = 2 * p["H"], np.zeros(nx + problem.nu)
     cost.Vx_e, cost.W_e, cost.yref_e = np.eye(nx), 2 * p["H"][:nx, :nx], np.zeros(nx)
     ocp.solver_options.hessian_approx = "GAUSS_NEWTON"
-    return Acados(ocp, benchmark)
+    return _at_its_best(ocp, benchmark)
 
 
 class Adjoint:
