@@ -17,6 +17,7 @@ from support import (
     assert_solved,
     countable,
     engine_of,
+    flatten,
     integrator,
     pendulum,
     row,
@@ -81,6 +82,24 @@ def test_stages_after_the_last_active_bound_keep_their_factors():
     kernel = engine_of(mpc).kernel(Mode.SOLVE).native
     assert kernel.factorisations > 1
     assert 101 < kernel.factorised_stages < 101 + 30 * (kernel.factorisations - 1)
+
+
+@pytest.mark.parametrize("output", ["x", "u", "cost", "multipliers", "slacks"])
+def test_a_cotangent_that_is_not_finite_spoils_only_its_own_gradient(output, qp_solver):
+    """Tables have spare places at this horizon, where NaN could outlive its problem."""
+    mpc = dm.MPC(pendulum(horizon=10), qp_solver=qp_solver, threads=1)
+
+    def loss(x0, weight):
+        solution = mpc(x0)
+        return solution.u.sum() + weight * flatten(getattr(solution, output)).sum()
+
+    gradients, weights = jax.jit(jax.vmap(jax.grad(loss))), np.ones(40)
+    expected = gradients(states(40), weights)
+    assert np.isfinite(expected).all()
+    weights[[3, 12]] = np.inf, np.nan
+    others = np.isfinite(weights)
+    assert_identical(gradients(states(40), weights)[others], expected[others])
+    assert_identical(gradients(states(40), np.ones(40)), expected)
 
 
 def test_threads_and_transports(qp_solver):

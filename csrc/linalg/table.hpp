@@ -111,7 +111,8 @@ inline double largest_in_row(const double* row, int count) {
 }
 
 // out[row] = the largest absolute value in each of the first `rows` rows, whose spare places must
-// be zero. Returns whether all are finite; if not, `out` means nothing. It is of the arena.
+// be zero. Returns whether all are finite; if not, `out` means nothing. It needs room for whole
+// vectors.
 inline bool find_extents(Table table, int rows, double* out) {
   if (table.stride % kLanes != 0) {
     for (int row = 0; row < rows; ++row) out[row] = largest_in_row(table.row(row), table.stride);

@@ -52,7 +52,7 @@ class Evaluator {
   // a program that depends on nothing but unchanged shared parameters is skipped. Returns whether
   // anything ran.
   bool run(Program Segment::* program, bool keep = false);
-  // With `reads_seeds`, those of the shared parameters are inputs, and change from run to run.
+  // With `reads_seeds`, the programs read kSharedSeed, which changes from run to run.
   void run_extra(bool reads_seeds);
   // `guess`, which may be null, is the roots' table of a nearby iterate.
   void find_roots(Table roots, const Table* guess);

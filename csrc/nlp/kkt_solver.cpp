@@ -30,7 +30,7 @@ void KktSolver::add_row_forces() {
   nlp_.matrices.add_rows_transposed(force_, nlp_.system.gradient);
 }
 
-void KktSolver::start_from_zero() {
+void KktSolver::pose_first_step() {
   for (Table table : {y, rows}) table.fill(0);
   nlp_.system.gradient.copy(gradient);
   nlp_.system.defect.copy(defect);
@@ -38,11 +38,11 @@ void KktSolver::start_from_zero() {
 }
 
 void KktSolver::take_step(bool is_first) {
-  NewtonSystem& system = nlp_.system;
+  const NewtonSystem& system = nlp_.system;
   nlp_.matrices.rows_times(system.z, row_step_);
   if (is_first) {
-    std::swap(z, system.z);
-    std::swap(lambda, system.lambda);
+    z.copy(system.z);
+    lambda.copy(system.lambda);
   } else {
     z.add(1, system.z);
     lambda.add(1, system.lambda);
@@ -127,7 +127,7 @@ Task<bool> KktSolver::solve() {
   for (int rung = 0; rung < laws_.rungs(); ++rung) {
     const bool factorise = rung != rung_;
     if (factorise) laws_.choose_stiffness(rung_ = rung);
-    start_from_zero();
+    pose_first_step();
     const NewtonSystem::Request first =
         factorise ? system.factorise_and_solve(laws_.stiffness, damping_) : system.solve_again();
     const bool definite = co_await NewtonSystem::Request(first);

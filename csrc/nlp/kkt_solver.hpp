@@ -35,7 +35,7 @@ class KktSolver {
   Table z, lambda, y, rows;              // found; the last is C z
 
  private:
-  void start_from_zero();
+  void pose_first_step();
   void take_step(bool is_first);
   double largest_move(Table table, int first) const;
   double largest_force(Table table, int first) const;

@@ -160,8 +160,8 @@ void Sensitivity::seed_reverse_system(double cost_seed) {
 }
 
 void Sensitivity::read_reverse_solution() {
-  std::swap(stationarity_, kkt_.z);
-  std::swap(defect_, kkt_.lambda);
+  stationarity_.copy(kkt_.z);
+  defect_.copy(kkt_.lambda);
   for (int i = 0; i < rows_.blocks; ++i) {
     const Vec target = -kkt_.y[i], base = output_seed.y[i] + kkt_.rows[i];
     rows_[i] -= target;

@@ -37,7 +37,8 @@ struct NewtonSystem {
   Request factorise_and_solve(Table row_weights, double new_damping, bool with_lambda = true) {
     // Problems that share constant matrices often share their factors too.
     const std::pair versions{matrices.jacobian_version, matrices.hessian_version};
-    const bool all_changed = std::exchange(versions_, versions) != versions || damping > 0 ||
+    const bool was_damped = damping > 0;
+    const bool all_changed = std::exchange(versions_, versions) != versions || was_damped ||
                              scaling.adds_curvature(new_damping);
     changed_stages = all_changed ? matrices.problem.dims.stages : count_changed(row_weights);
     wants_lambda = with_lambda;
@@ -58,6 +59,8 @@ struct NewtonSystem {
 
   const Matrices& matrices;
   const Scaling& scaling;
+  // A back end never clears the spare places of z and lambda. A table that is swapped in for one of
+  // them must have zeros there, or one problem's NaN would reach all later ones.
   Table gradient, defect;     // given
   Table z, lambda;            // found
   double smallest_pivot = 0;  // or 0 if one failed

@@ -41,6 +41,8 @@ class Trace {
     const int n = stage_.nu + stage_.nx;
     std::vector<Traced> product(stage_.next_nx * n), matrix(n * n), slope(stage_.next_nx);
     if (factorise) Riccati<Traced>::factorise(stage_, next_, product.data(), matrix.data());
+    // Both ways to go backward multiply by the factor's zeros, so that even signs of zero agree.
+    for (Traced& entry : values_[kFactor]) entry = entry.is_zero() ? routine_.constant(0) : entry;
     Riccati<Traced>::backward(stage_, next_, slope.data());
     return finish();
   }
