@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import time
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,10 @@ import numpy as np
 from benchmarks.harness import report
 from benchmarks.harness.cache import RESULTS
 from benchmarks.harness.runner import CASES
-from benchmarks.harness.timing import race
 from jax_diffmpc.native import core
 
 ROOT = RESULTS.parent
+_SHORTEST_RACE = 3  # seconds
 
 
 def built(revision: str) -> Path:
@@ -65,16 +66,20 @@ class Runner:
 
 def measure(case: str, runners: dict[str, Runner], rounds: int) -> report.Row:
     then, now = (runner.ask(case) for runner in runners.values())
-    seconds = race({key: runner.ask for key, runner in runners.items()}, rounds)
+    pairs, end = [], time.perf_counter() + _SHORTEST_RACE
+    while len(pairs) < rounds or time.perf_counter() < end:
+        # The first of two runs meets the caches that the rival left.
+        pairs.append([min(runner.ask(), runner.ask()) for runner in runners.values()])
+    old, new = np.transpose(pairs)
     same = np.logical_and(then["solved"], now["solved"])
     same &= np.isclose(then["u0"], now["u0"], rtol=1e-4, atol=1e-5).all(axis=1)
     same &= np.isclose(then["slopes"], now["slopes"], rtol=1e-3, atol=1e-5)
     return {
         "Problem": now["name"],
         "Batch": same.size,
-        "Then, ms": report.ms(seconds["then"]),
-        "Now, ms": report.ms(seconds["now"]),
-        "Gain": report.ratio(seconds["then"], seconds["now"]),
+        "Then, ms": report.ms(np.median(old)),
+        "Now, ms": report.ms(np.median(new)),
+        "Gain": report.ratio(np.median(old / new), 1),
         "First gradient then, s": report.figure(then["seconds"]),
         "Now, s": report.figure(now["seconds"]),
         "Solved then": sum(then["solved"]),
@@ -84,7 +89,7 @@ def measure(case: str, runners: dict[str, Runner], rounds: int) -> report.Row:
 
 
 def main() -> None:
-    parser = report.command(__doc__, rounds=9)
+    parser = report.command(__doc__, rounds=3)
     parser.add_argument("revision", help="any name that git knows, such as HEAD~1")
     parser.add_argument("--problems", nargs="+", choices=CASES, default=list(CASES), metavar="NAME")
     arguments = parser.parse_args()
@@ -95,7 +100,7 @@ def main() -> None:
         cases = report.progress(arguments.problems, "Racing")
         rows = [measure(case, runners, arguments.rounds) for case in cases]
     report.print_machine("one thread")
-    note = f"Medians of {arguments.rounds} alternating runs. A first gradient includes the build."
+    note = "A gain is the median over alternating runs. A first gradient includes the build."
     report.print_table(f"Solve and gradient, against {arguments.revision}", rows, note)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax_diffmpc.checks import describe
 from jax_diffmpc.inlining import call_model, inline_calls
 from jax_diffmpc.modeling.derived import Parameter
+from jax_diffmpc.modeling.segment import uses
 from jax_diffmpc.modeling.tape import check_no_stray_nan, check_runnable
 from jax_diffmpc.problems.parameters import Leaf, Parameters
 from jax_diffmpc.translation import (
@@ -82,7 +83,7 @@ class Scope:
     def _all_symbols(self, expression: ca.SX) -> list[ca.SX]:
         """Those that the expression may have, other than its variables."""
         for leaf, array in self._arrays.items():
-            if leaf not in self._used and array.has_symbols and _has_any(expression, array.values):
+            if leaf not in self._used and array.has_symbols and uses(expression, array.values):
                 self._used.add(leaf)
         prepared = (array.values for array in self.store.prepared.values())
         whole = (array.symbol for array in self.store.arrays.values())
@@ -188,12 +189,6 @@ class Scope:
 
 def is_vector(shape: tuple[int, ...]) -> bool:
     return sum(extent != 1 for extent in shape) <= 1 or 0 in shape
-
-
-def _has_any(expression: ca.SX, symbols: ca.SX) -> bool:
-    """Quick for a million symbols, as none becomes a Python object."""
-    function = ca.Function("uses", [symbols], [expression], {"allow_free": True})
-    return len(function.get_free()) < len(ca.symvar(expression))
 
 
 def _column(values: ca.SX) -> SymbolicArray:

@@ -150,5 +150,9 @@ def dependence(expression: ca.SX, symbols: ca.SX) -> np.ndarray:
 
 def uses(expression: ca.SX, symbols: ca.SX) -> bool:
     """Whether any of `symbols` occurs in `expression`, even if only in a comparison."""
-    wanted = {symbol.element_hash() for symbol in symbols.nonzeros()}
-    return any(symbol.element_hash() in wanted for symbol in ca.symvar(expression))
+    # Quick for a million symbols, as none becomes a Python object.
+    return _count_free(expression, symbols) < _count_free(expression, ca.SX(0, 1))
+
+
+def _count_free(expression: ca.SX, symbols: ca.SX) -> int:
+    return len(ca.Function("uses", [symbols], [expression], {"allow_free": True}).get_free())
