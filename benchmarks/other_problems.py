@@ -1,7 +1,8 @@
 """The classic problems with up to 14 states, against the time inside acados's solver.
 
-acados runs in its best configuration of `benchmarks.convergence`, with the fastest QP settings. A batch repeats the instances on
-which both solvers reach the same cost, so that neither is timed on its failures.
+acados runs in its best configuration of `benchmarks.convergence`, with the fastest QP settings. A
+batch repeats the instances on which both solvers reach the same cost, so that neither is timed on
+its failures.
 """
 
 import numpy as np
@@ -36,11 +37,7 @@ def measure(benchmark: Benchmark, batches: list[int], rounds: int) -> report.Row
         return row
     # acados solves one instance after another, so one pass gives its time for every batch.
     agreed = agreed[: min(batches)]
-    peers = [
-        acados_classics.configured(take(benchmark, agreed), configuration, mode).tune()
-        for mode in ("BALANCE", "SPEED")
-    ]
-    peer = min(peers, key=lambda peer: (-peer.outcome().success.sum(), peer.time()))
+    peer = acados_classics.configured(take(benchmark, agreed), configuration, tuned=True)
     timers = {"acados": peer.time}
     for batch in batches:
         ours = Ours(take(benchmark, np.resize(agreed, batch)))

@@ -1,4 +1,4 @@
-"""A controller that a Python loop calls, as in Gymnasium, with and without `jit` around its step."""
+"""A controller that a Python loop calls, as in Gymnasium, with and without `jit`."""
 
 import time
 from collections.abc import Callable

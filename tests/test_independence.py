@@ -63,7 +63,7 @@ def test_batch_size_position_and_neighbours(qp_solver):
 
 
 def test_parameters_that_change_from_call_to_call():
-    """What depends on them is kept between calls. Each twin differs in an option, so starts afresh."""
+    """What depends on them is kept between calls. A twin with other options starts afresh."""
     ocp, starts = integrator(u_bounds=(-1, 1)), 2 * states(9)
 
     def results(mpc, params):

@@ -1,19 +1,21 @@
 """Runs an acados solver on a benchmark's instances."""
 
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from benchmarks.harness.instances import flat_parameters
 from benchmarks.harness.outcome import Outcome
 from benchmarks.harness.report import silence
+from benchmarks.harness.timing import race
 from benchmarks.problems import Benchmark
 from jax_diffmpc.acados import build, import_acados
 
 MAX_ITER = 200
-_TRIALS = 12  # instances on which a setting is tried
+_TRIALS = 6  # instances on which a setting is timed
 
 
 def has_adjoint() -> bool:
@@ -36,7 +38,7 @@ class Acados:
     def __init__(self, acados_ocp: Any, benchmark: Benchmark, stage_values: Sequence = ()) -> None:
         self.benchmark = benchmark
         self.solver = build(acados_ocp, stage_values=stage_values)
-        self._horizon = self.condensed_stages = benchmark.ocp.horizon
+        self._horizon = benchmark.ocp.horizon
         self._global = np.size(getattr(acados_ocp, "p_global_values", ())) > 0
 
     def outcome(self) -> Outcome:
@@ -47,24 +49,6 @@ class Acados:
         """The seconds inside the solver, without setting up or reading out any instance."""
         with silence():
             return sum(self.solve_each())
-
-    def tune(self) -> Self:
-        """Chooses the fastest block size for partial condensing that solves as many instances."""
-
-        def trial(stages: int) -> tuple[int, float]:
-            self.solver.update_qp_solver_cond_N(stages)
-            runs = [
-                [(own, self.result()[0]) for own in itertools.islice(self.solve_each(), _TRIALS)]
-                for _ in range(3)
-            ]
-            seconds, solved = np.min(runs, axis=0).sum(axis=0)
-            return -solved, seconds
-
-        with silence():
-            choices = {max(1, self._horizon // block) for block in (1, 2, 3, 5, 10)}
-            self.condensed_stages = min(sorted(choices, reverse=True), key=trial)
-            self.solver.update_qp_solver_cond_N(self.condensed_stages)
-        return self
 
     def solve_each(self) -> Iterator[float]:
         """Solves each instance from the cold start, and yields the seconds inside the solver."""
@@ -111,3 +95,27 @@ class Acados:
 
     def _statistic(self, name: str) -> float:
         return np.asarray(self.solver.get_stats(name)).item()
+
+
+def at_its_best(
+    state: Callable[[], Any], benchmark: Benchmark, stage_values: Sequence = ()
+) -> Acados:
+    """With the fastest QP settings that solve all the instances, or else with its defaults.
+
+    `state` makes the `AcadosOcp`. Each setting has a solver of its own, as the wheel's
+    `update_qp_solver_cond_N` leaves one that no longer converges.
+    """
+    peers = []
+    for mode, block in itertools.product(("BALANCE", "SPEED"), (1, 2, 5)):
+        ocp = state()
+        ocp.solver_options.hpipm_mode = mode
+        ocp.solver_options.qp_solver_cond_N = max(1, benchmark.ocp.horizon // block)
+        peers.append(Acados(ocp, benchmark, stage_values))
+
+    def trial(peer: Acados) -> float:
+        with silence():
+            return sum(itertools.islice(peer.solve_each(), _TRIALS))
+
+    seconds = race({peer: functools.partial(trial, peer) for peer in peers}, rounds=3)
+    ranked = sorted(peers, key=seconds.get)
+    return next((peer for peer in ranked if peer.outcome().success.all()), peers[0])

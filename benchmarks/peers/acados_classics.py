@@ -1,12 +1,13 @@
 """Any benchmark in acados, in whichever of four standard configurations suits it."""
 
+import functools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax_diffmpc as dm
 from benchmarks.harness.cache import cached
 from benchmarks.harness.outcome import Outcome
-from benchmarks.peers.acados import MAX_ITER, Acados, set_limits, version
+from benchmarks.peers.acados import MAX_ITER, Acados, at_its_best, set_limits, version
 from benchmarks.problems import Benchmark
 from jax_diffmpc.acados import stage_values, to_ocp
 
@@ -30,19 +31,28 @@ LEGEND = (
 )
 
 
-def configured(benchmark: Benchmark, configuration: Configuration, mode: str = "BALANCE") -> Acados:
+def configured(
+    benchmark: Benchmark, configuration: Configuration, *, tuned: bool = False
+) -> Acados:
     # Only PerStage parameters can be changed once acados's code is compiled.
     params = {key: dm.PerStage(value) for key, value in benchmark.ocp.params.items()}
     problem = replace(benchmark.ocp, params=params)
+    state = functools.partial(_statement, problem, benchmark.tol, configuration)
+    if tuned:
+        return at_its_best(state, benchmark, stage_values(problem))
+    return Acados(state(), benchmark, stage_values(problem))
+
+
+def _statement(problem: dm.OCP, tol: float, configuration: Configuration) -> Any:
     ocp = to_ocp(problem, varying=True)
     options = ocp.solver_options
-    set_limits(options, benchmark.tol)
-    options.globalization, options.hpipm_mode = configuration.globalization, mode
+    set_limits(options, tol)
+    options.globalization = configuration.globalization
     if configuration.exact or options.hessian_approx == "EXACT":
         options.hessian_approx, options.regularize_method = "EXACT", "MIRROR"
         options.exact_hess_cost = 1
         options.exact_hess_dyn = options.exact_hess_constr = int(configuration.exact)
-    return Acados(ocp, benchmark, stage_values(problem))
+    return ocp
 
 
 def best(benchmark: Benchmark) -> tuple[Configuration, Outcome]:

@@ -1,8 +1,8 @@
 """The problems of `benchmarks.problems` in acados, set up as in the paper.
 
 That is: discrete dynamics, external costs, symbolic parameters, HPIPM, and full SQP steps with the
-Gauss-Newton Hessian. The costs are quadratic, so that is the exact Hessian of the cost alone. Beyond
-the paper, HPIPM runs in its SPEED mode, with the partial condensing that suits the problem best.
+Gauss-Newton Hessian. The costs are quadratic, so that is the exact Hessian of the cost alone.
+Beyond the paper, HPIPM has the mode and the partial condensing that suit the problem best.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.harness.instances import flat_parameters
 from benchmarks.harness.timing import stopwatch
-from benchmarks.peers.acados import Acados, has_adjoint, set_limits
+from benchmarks.peers.acados import Acados, at_its_best, has_adjoint, set_limits
 from benchmarks.problems import Benchmark
 from jax_diffmpc.acados import import_acados
 
@@ -51,16 +51,15 @@ def statement(benchmark: Benchmark, *, sensitivities: bool = False) -> Any:
     return ocp
 
 
-def _at_its_best(ocp: Any, benchmark: Benchmark) -> Acados:
-    ocp.solver_options.hpipm_mode = "SPEED"
-    return Acados(ocp, benchmark).tune()
-
-
 def nominal(benchmark: Benchmark) -> Acados:
-    return _at_its_best(statement(benchmark), benchmark)
+    return at_its_best(lambda: statement(benchmark), benchmark)
 
 
 def fixed_lqr(benchmark: Benchmark) -> Acados:
+    return at_its_best(lambda: _fixed_statement(benchmark), benchmark)
+
+
+def _fixed_statement(benchmark: Benchmark) -> Any:
     """The LQR with numbers for its matrices: no slower, and a large one compiles far sooner."""
     ocp, problem = statement(benchmark), benchmark.ocp
     model, cost, nx, p = ocp.model, ocp.cost, problem.nx, problem.params
@@ -71,7 +70,7 @@ def fixed_lqr(benchmark: Benchmark) -> Acados:
     cost.W, cost.yref = 2 * p["H"], np.zeros(nx + problem.nu)
     cost.Vx_e, cost.W_e, cost.yref_e = np.eye(nx), 2 * p["H"][:nx, :nx], np.zeros(nx)
     ocp.solver_options.hessian_approx = "GAUSS_NEWTON"
-    return _at_its_best(ocp, benchmark)
+    return ocp
 
 
 class Adjoint:

@@ -163,7 +163,8 @@ class Lowering {
 std::optional<GeneratedBody> generate_body(const Graph& graph, std::span<const int> uses,
                                            std::span<const int> uniforms, int stages, int stride) {
   const std::optional<Target> target = native_target();
-  if (!target || !suits_machine_code(graph, uses, stride)) return std::nullopt;
+  if (!target || graph.outputs.empty() || !suits_machine_code(graph, uses, stride))
+    return std::nullopt;
   return Lowering(graph, *target, stages, stride).run(uses, uniforms);
 }
 
