@@ -46,15 +46,9 @@ def _scalar_ports() -> dict[str, Any]:
 @dataclass(frozen=True, eq=False)
 class _Solver(Options):
     def _inputs(self, problem: Any, params: Any, tau_min: Any, kink_width: Any) -> Arrays:
-        # Zero is the default of both, and handing JAX a number takes longer than all the checks.
-        inputs = {
-            port: as_smoothing(name, value)
-            for port, name, value in (
-                (TAU, "tau_min", tau_min),
-                (KINK_WIDTH, "kink_width", kink_width),
-            )
-            if not isinstance(value, int | float) or value != 0
-        }
+        inputs = {TAU: as_smoothing("tau_min", tau_min)}
+        if not isinstance(kink_width, int | float) or kink_width != 0:
+            inputs[KINK_WIDTH] = as_smoothing("kink_width", kink_width)
         pairs = zip(problem._model.parameters, problem._match(params), strict=True)
         for index, (parameter, value) in enumerate(pairs, FIRST_PARAMETER):
             if value is not None:

@@ -18,8 +18,6 @@ from jax_diffmpc.solving.options import Options
 from jax_diffmpc.solving.preparation import Arrays
 from jax_diffmpc.solving.program import Program
 
-_DEFAULTS: dict[int, Any] = {TAU: 0.0}  # so that no native call lacks operands
-
 
 class Variants:
     """`layout_of` gives a model's solution, with a port for each array.
@@ -82,7 +80,7 @@ class Variants:
 
     def _solve(self, inputs: Arrays, guess: Arrays) -> Any:
         dtype = output_type([v for index, v in inputs.items() if index not in (TAU, KINK_WIDTH)])
-        inputs, guess = self._prepared(_DEFAULTS | inputs), self._prepared(guess)
+        inputs, guess = self._prepared(inputs), self._prepared(guess)
         if KINK_WIDTH not in inputs or self.rounded is self.as_written:
             return self.as_written.solve(inputs, guess, dtype)
         return jax.lax.cond(
@@ -92,7 +90,7 @@ class Variants:
         )
 
     def log(self, inputs: Arrays, guess: Arrays, horizons: Sequence[int]) -> Log:
-        inputs, guess = self._prepared(_DEFAULTS | inputs), self._prepared(guess)
+        inputs, guess = self._prepared(inputs), self._prepared(guess)
         width = inputs.get(KINK_WIDTH, 0)
         is_written = isinstance(width, jax.core.Tracer) or width == 0
         return (self.as_written if is_written else self.rounded).log(inputs, guess, horizons)
