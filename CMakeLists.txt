@@ -87,6 +87,7 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/linalg/panel.cpp
     csrc/model/alone.cpp
     csrc/model/array_kernels.cpp
+    csrc/model/branches.cpp
     csrc/model/evaluator.cpp
     csrc/model/generated.cpp
     csrc/model/interpreter.cpp

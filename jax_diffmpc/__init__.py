@@ -4,8 +4,9 @@ from jax_diffmpc import acados
 from jax_diffmpc.nominal.ipopt import Ipopt
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
 from jax_diffmpc.problems.integrators import collocation, euler, rk4
-from jax_diffmpc.problems.parameters import PerStage
-from jax_diffmpc.problems.terms import Constraint, LeastSquares, Soft
+from jax_diffmpc.problems.parameters import Free, PerStage
+from jax_diffmpc.problems.roots import root
+from jax_diffmpc.problems.terms import Constraint, Integral, LeastSquares, Soft
 from jax_diffmpc.solution import Multipliers, NLPSolution, Slacks, Solution
 from jax_diffmpc.solving.solver import MPC, NLPSolver
 from jax_diffmpc.status import SolveError, Status
@@ -19,6 +20,8 @@ __all__ = [
     "NLP",
     "OCP",
     "Constraint",
+    "Free",
+    "Integral",
     "Ipopt",
     "LeastSquares",
     "MultiPhaseOCP",
@@ -39,5 +42,6 @@ __all__ = [
     "euler",
     "plot",
     "rk4",
+    "root",
     "to_casadi",
 ]

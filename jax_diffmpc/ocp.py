@@ -7,16 +7,16 @@ from typing import Any, Literal
 
 import casadi as ca
 import cloudpickle
+import numpy as np
 
 from jax_diffmpc.checks import check_callable, check_choice, check_count, describe
-from jax_diffmpc.modeling.derived import Parameter, derived_parameters
+from jax_diffmpc.modeling.chain import Phase, Rates, chained, single_stage
 from jax_diffmpc.modeling.functions import Scope, StatedFunction, unrolling
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.segment import Segment
 from jax_diffmpc.modeling.statement import SegmentBuilder
 from jax_diffmpc.problems.integrators import Integrator
-from jax_diffmpc.problems.parameters import Parameters, PerStage
-from jax_diffmpc.problems.terms import Constraint, LeastSquares
+from jax_diffmpc.problems.parameters import Leaf, Parameters, PerStage
+from jax_diffmpc.problems.terms import Constraint, Integral, LeastSquares
 from jax_diffmpc.version import check_stamp, stamped
 
 Language = Literal["jax", "casadi"]
@@ -32,12 +32,20 @@ class _Problem:
 
     _model: Model
     _parameters: Parameters
+    _phases: tuple[Phase, ...]  # an NLP has none
     # For each phase, its scope and the functions that the model is made of.
     _stated: tuple[tuple[Scope, tuple[StatedFunction, ...]], ...]
 
     def _set(self, **attributes: Any) -> None:
         for name, value in attributes.items():
             object.__setattr__(self, name, value)
+
+    def _set_phases(self, *phases: Phase) -> None:
+        self._set(_phases=phases, _model=chained(phases, has_u_previous=False))
+
+    def _model_for(self, has_u0: bool, has_u_previous: bool) -> Model:
+        model = chained(self._phases, has_u_previous) if has_u_previous else self._model
+        return model.with_first_control_given() if has_u0 else model
 
     def _match(self, params: Any) -> list[Any]:
         """A call's value for each of the model's parameters, or None for its default."""
@@ -47,7 +55,8 @@ class _Problem:
     @functools.cached_property
     def _unrolled(self) -> Any:
         """The same problem in scalars alone, for solvers that take it from CasADi."""
-        has_all = all(p.symbols.numel() == p.leaf.size for p in self._model.parameters)
+        parameters = (p for p in self._model.parameters if not p.leaf.free)
+        has_all = all(p.symbols.numel() == p.leaf.size for p in parameters)
         if has_all and not self._model.derived:
             return self
         with unrolling():
@@ -82,13 +91,17 @@ class OCP(_Problem):
     `x_bounds` are pairs `(lower, upper)` for stages 0..N-1 and 1..N. `language` says whether the
     functions receive JAX arrays or CasADi symbols. `stage_data` is a dict of constant arrays with
     a leading axis of N + 1; the functions find their stage's slice in `p`, beside the parameters.
+
+    `free_x0` lets the solver choose the first state, or some of its entries. `initial_cost(x, p)`
+    and `initial_constraints` are on that state. `rate_cost(du, p)` and `rate_bounds` are on
+    du = u_n - u_{n-1}, and apply at stage 0 only if a call gives `u_previous`.
     """
 
     horizon: int
     nx: int
     nu: int
     dynamics: Callable[..., Any] | Integrator = field(repr=False)
-    stage_cost: CostFunction = field(repr=False)
+    stage_cost: CostFunction | Integral = field(repr=False)
     terminal_cost: CostFunction | None = field(default=None, repr=False)
     params: Any = field(default=None, repr=False)
     u_bounds: Bounds = field(default=None, repr=False)
@@ -97,6 +110,11 @@ class OCP(_Problem):
     terminal_constraints: Sequence[Constraint] = field(default=(), repr=False)
     language: Language = "jax"
     stage_data: Mapping[str, Any] | None = field(default=None, repr=False)
+    free_x0: bool | Sequence[bool] = field(default=False, repr=False)
+    initial_cost: CostFunction | None = field(default=None, repr=False)
+    initial_constraints: Sequence[Constraint] = field(default=(), repr=False)
+    rate_cost: CostFunction | None = field(default=None, repr=False)
+    rate_bounds: Bounds = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_choice("language", self.language, ("jax", "casadi"))
@@ -108,27 +126,63 @@ class OCP(_Problem):
             nu=check_count("nu", self.nu, 0),
             constraints=_constraints("constraints", self.constraints),
             terminal_constraints=_constraints("terminal_constraints", self.terminal_constraints),
+            initial_constraints=_constraints("initial_constraints", self.initial_constraints),
             _parameters=Parameters(self.params, self.horizon + 1),
         )
         scope = Scope(self.language, self._parameters, self._declare_stage_data())
         x, u = ca.SX.sym("x", self.nx), ca.SX.sym("u", self.nu)
 
-        running = SegmentBuilder(scope, self.horizon, x, u, "xu")
+        running = SegmentBuilder(scope, self.horizon, x=x, u=u)
         running.set_dynamics(self.dynamics)
         running.set_cost(self.stage_cost, "stage_cost")
         running.add_bounds("u_bounds", u, self.u_bounds)
         running.add_bounds("x_bounds", x, self.x_bounds)
         running.add_constraints("constraints", self.constraints)
 
-        last = SegmentBuilder(scope, 1, x, ca.SX(0, 1), "x")
+        last = SegmentBuilder(scope, 1, x=x)
         if self.terminal_cost is not None:
             last.set_cost(self.terminal_cost, "terminal_cost")
         last.add_bounds("x_bounds", x, self.x_bounds)
         last.add_constraints("terminal_constraints", self.terminal_constraints)
 
-        segments = (running.build(), last.build())
-        self._set(_scope=scope, _segments=segments, _model=_model_of(scope, segments))
-        self._set(_stated=((scope, tuple(scope.functions.values())),))
+        opening = self._opening(scope, x)
+        (opening or running).add_free_bounds()
+        segments = opening.build() if opening else None, running.build(), last.build()
+        self._set_phases(Phase(scope, *segments, self._rates(scope), self._free_entries()))
+        self._set(_scope=scope, _stated=((scope, tuple(scope.functions.values())),))
+
+    def _opening(self, scope: Scope, x: ca.SX) -> SegmentBuilder | None:
+        if self.initial_cost is None and not self.initial_constraints:
+            return None
+        opening = SegmentBuilder(scope, 1, x=x)
+        if self.initial_cost is not None:
+            opening.set_cost(self.initial_cost, "initial_cost")
+        opening.add_constraints("initial_constraints", self.initial_constraints)
+        return opening
+
+    def _rates(self, scope: Scope) -> Rates | None:
+        if self.rate_cost is None and self.rate_bounds is None:
+            return None
+        if self.nu == 0:
+            raise ValueError("rate_cost and rate_bounds are on the controls, but nu is 0.")
+        terms, is_later = SegmentBuilder(scope, self.horizon, du=ca.SX.sym("du", self.nu)), ca.SX(1)
+        if self.rate_cost is not None:
+            terms.set_cost(self.rate_cost, "rate_cost")
+            flags = np.minimum(np.arange(self.horizon + 1.0), 1)
+            is_later = scope.declare(Leaf("the stage's number", (), True, flags)).values
+        terms.add_bounds("rate_bounds", terms.u, self.rate_bounds)
+        return Rates(terms.build(), is_later)
+
+    def _free_entries(self) -> np.ndarray:
+        flags = np.asarray(self.free_x0, dtype=object)
+        if flags.shape not in ((), (self.nx,)) or not all(
+            isinstance(flag, bool | np.bool_) for flag in flags.flat
+        ):
+            raise TypeError(
+                f"free_x0 must be True, False or {self.nx} booleans, one for each state, but got "
+                f"{describe(self.free_x0)}."
+            )
+        return np.broadcast_to(flags, self.nx).astype(bool)
 
     def _declare_stage_data(self) -> Parameters | None:
         if self.stage_data is None:
@@ -148,7 +202,7 @@ class MultiPhaseOCP(_Problem):
     `transitions[i](x, p)` maps the last state of phase i to the first state of phase i + 1. It is
     written in phase i's language and sees its parameters; None is the identity. Every phase's
     terminal cost and constraints apply to its own last state. A call's `params`, and each of the
-    solution's `x`, `u`, `multipliers` and `slacks`, is a tuple with an entry a phase.
+    solution's `x`, `u`, `free`, `multipliers` and `slacks`, is a tuple with an entry a phase.
     """
 
     phases: Sequence[OCP]
@@ -168,27 +222,22 @@ class MultiPhaseOCP(_Problem):
             )
         self._set(phases=tuple(phases), transitions=tuple(transitions))
 
-        segments: list[Segment] = []
-        parameters: list[Parameter] = []
-        derived: list[Parameter] = []
-        stated = []
-        for index, phase in enumerate(phases):
-            if any(phase is earlier for earlier in phases[:index]):
-                phase = replace(phase)  # a phase used twice needs symbols of its own
-            ((scope, functions),), (running, last) = phase._stated, vars(phase)["_segments"]
+        linked, stated = [], []
+        for index, ocp in enumerate(phases):
+            if any(ocp is earlier for earlier in phases[:index]):
+                ocp = replace(ocp)  # a phase used twice needs symbols of its own
+            ((scope, functions),), (phase,) = ocp._stated, ocp._phases
             if index < len(transitions):
-                next_state = _transition(
-                    scope, index, transitions[index], last.x, phases[index + 1]
+                state = _transition(
+                    scope, index, transitions[index], phase.last.x, phases[index + 1]
                 )
-                last = replace(last, next_state=next_state)
+                phase = phase._replace(last=replace(phase.last, next_state=state))
                 if transitions[index] is not None:
                     functions += (scope.functions[f"transitions[{index}]"],)
+            linked.append(phase)
             stated.append((scope, functions))
-            first_stage = sum(segment.count for segment in segments)
-            parameters += scope.parameters(first_stage)
-            derived += derived_parameters(scope.store, first_stage)
-            segments += [running, last]
-        self._set(_model=Model(segments, parameters, derived), _stated=tuple(stated))
+        self._set_phases(*linked)
+        self._set(_stated=tuple(stated))
 
     def _stated_again(self) -> Any:
         return replace(self, phases=[replace(phase) for phase in self.phases])
@@ -228,13 +277,14 @@ class NLP(_Problem):
             _parameters=Parameters(self.params, None),
         )
         scope = Scope(self.language, self._parameters, None)
-        # The solver sees a single stage, with no state and with z for its control.
+        # The solver sees a single stage, with z for its control.
         z = ca.SX.sym("z", self.n)
-        stage = SegmentBuilder(scope, 1, ca.SX(0, 1), z, "z")
+        stage = SegmentBuilder(scope, 1, z=z)
         stage.set_cost(self.objective, "objective")
         stage.add_bounds("bounds", z, self.bounds)
         stage.add_constraints("constraints", self.constraints)
-        self._set(_model=_model_of(scope, [stage.build()]))
+        stage.add_free_bounds()
+        self._set(_phases=(), _model=single_stage(scope, stage.build()))
         self._set(_stated=((scope, tuple(scope.functions.values())),))
 
 
@@ -244,10 +294,6 @@ def _constraints(name: str, constraints: Any) -> tuple[Constraint, ...]:
     ):
         raise TypeError(f"{name} must be a list of Constraints, but got {describe(constraints)}.")
     return tuple(constraints)
-
-
-def _model_of(scope: Scope, segments: Sequence[Segment]) -> Model:
-    return Model(segments, scope.parameters(), derived_parameters(scope.store))
 
 
 def _transition(scope: Scope, index: int, transition: Any, x: ca.SX, following: OCP) -> ca.SX:

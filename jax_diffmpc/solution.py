@@ -1,7 +1,7 @@
 """What a solve returns. Every class here is a pytree."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import jax
@@ -31,6 +31,12 @@ class Multipliers:
     x_bounds: jax.Array  # (N + 1, nx), aligned with x
     constraints: tuple[jax.Array, ...]  # each (N, rows)
     terminal_constraints: tuple[jax.Array, ...]  # each (rows,)
+    initial_constraints: tuple[jax.Array, ...] = ()  # each (rows,)
+    rate_bounds: Any = None  # (N, nu), if the problem has rate terms
+    free: Any = None  # of the Free parameters' bounds, shaped as `Solution.free`
+    # A warm start also needs those of the states and the stage that modeling/chain.py adds.
+    _of_added_states: Any = field(default=None, repr=False)
+    _of_opening: Any = field(default=None, repr=False)
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +46,7 @@ class Slacks:
 
     constraints: tuple[jax.Array, ...]
     terminal_constraints: tuple[jax.Array, ...]
+    initial_constraints: tuple[jax.Array, ...] = ()
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +56,7 @@ class NLPMultipliers:
 
     bounds: jax.Array
     constraints: tuple[jax.Array, ...]
+    free: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -59,14 +67,17 @@ class NLPSlacks:
     constraints: tuple[jax.Array, ...]
 
 
+_BY_STAGE = ("dynamics", "u_bounds", "x_bounds", "constraints", "rate_bounds", "_of_added_states")
+
+
 # Outside jit, this is one dispatch and not one for each array.
 @functools.partial(jax.jit, static_argnums=1, inline=True)
 def _shifted(stages: Any, axis: int) -> Any:
     def advance(node: Any) -> Any:
         if not isinstance(node, Multipliers | Slacks):
             return _advance(node, axis)
-        running = jax.tree.map(advance, replace(node, terminal_constraints=()))
-        return replace(running, terminal_constraints=node.terminal_constraints)
+        by_stage = {name: part for name, part in vars(node).items() if name in _BY_STAGE}
+        return replace(node, **jax.tree.map(advance, by_stage))
 
     return jax.tree.map(
         advance, stages, is_leaf=lambda node: isinstance(node, Multipliers | Slacks)
@@ -81,6 +92,8 @@ class _Outcome:
     residual: jax.Array
     # An integer, so that arithmetic mapped over a solution works on every leaf.
     _differentiable: Any = None
+    # Like `params`, with what the solver chose for each Free leaf and None elsewhere.
+    free: Any = None
 
     @property
     def success(self) -> jax.Array:

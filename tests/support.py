@@ -146,7 +146,7 @@ def differences(fn, point, step=1e-5):
 
 
 def engine_of(mpc):
-    return mpc._free.as_written.engine
+    return mpc._variants().as_written.engine
 
 
 _LIMITS = itertools.count(1000)

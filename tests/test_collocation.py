@@ -21,7 +21,7 @@ from support import (
 
 import jax_diffmpc as dm
 from jax_diffmpc.acados.integrators import Implicit
-from jax_diffmpc.problems.integrators import Integrator, collocation_tableau
+from jax_diffmpc.problems.integrators import Integrator, Step, collocation_tableau
 
 HORIZON = 20
 STEADY = np.array([0.5, 350])
@@ -75,9 +75,9 @@ def ipopt_controls(x0, dt, steps, degree, scheme):
 class InUnits(Integrator):
     """Multiplies the states by the parameters for the integrator alone, not for the SQP."""
 
-    step: Integrator
+    inner: Integrator
 
-    def next_state(self, stage):
+    def step(self, stage):
         units = stage.coefficient(lambda p: p, "units", stage.x.numel())
 
         def ode(fn):
@@ -86,7 +86,7 @@ class InUnits(Integrator):
         scaled = SimpleNamespace(
             x=units * stage.x, ode=ode, coefficient=stage.coefficient, root=stage.root
         )
-        return self.step.next_state(scaled) / units
+        return Step(self.inner.step(scaled).next_state / units, [])
 
 
 def both_steps(ode, nx, dt, **options):

@@ -10,7 +10,7 @@ import pytest
 from support import X0, assert_identical, engine_of, integrator, pendulum
 
 import jax_diffmpc as dm
-from jax_diffmpc.modeling.derivatives import Derivatives
+from jax_diffmpc.modeling.derivatives import Derivatives, RootDescription
 from jax_diffmpc.modeling.derived import ArrayDescription
 from jax_diffmpc.modeling.ports import Field, Port, default_parameters
 from jax_diffmpc.modeling.tape import OPERATIONS, record
@@ -111,6 +111,7 @@ def test_a_wrong_dimension(name, value, parts):
 
 def test_a_description_whose_parts_disagree(parts):
     description = parts.description
+    values = description.segments[0].values
     for broken in [
         description._replace(segments=[]),
         description._replace(segments=description.segments[:1]),
@@ -119,7 +120,10 @@ def test_a_description_whose_parts_disagree(parts):
         description._replace(row_flags=description.row_flags[:-1]),
         description._replace(shared_parameters=0),
         description._replace(stage_parameters=-1),
-        with_segment(description, roots=[(-1, description.segments[0].values)]),
+        description._replace(default_x0=description.default_x0[:-1]),
+        description._replace(free_x0=np.ones(3, np.uint8)),
+        with_segment(description, roots=[RootDescription(-1, values, [], [])]),
+        with_segment(description, roots=[RootDescription(1, values, [values], [])]),
         *(
             with_segment(description, **{name: np.array([entry], np.int32)})
             for name in ("jacobian", "row_jacobian", "hessian")
@@ -143,6 +147,7 @@ def test_a_malformed_kernel(parts):
         {"ports": [Port(99, [0])]},
         {"ports": [Port(Field.X0, [2])]},
         {"ports": [Port(Field.VARIABLES, [-2])]},
+        *({"ports": [Port(Field.X0, [0], [copy])]} for copy in ([1, 0], [-1, 0], [0, 2], [0, -1])),
         *({"ports": [Port(field, [10_000])]} for field in Field),
         {"settings": settings._replace(threads=-1)},
         {"settings": settings._replace(memory_limit=-1)},

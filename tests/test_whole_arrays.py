@@ -315,4 +315,4 @@ def test_a_long_linear_table_holds_a_solution_on_its_knot(kind, qp_solver):
 def test_a_spline_has_no_kinks(grids):
     table = dm.Table(grids, MAP if len(grids) == 2 else VALUES)
     solver = dm.NLPSolver(dm.NLP(n=len(grids), objective=lambda z, p: table(z) + 50 * z @ z))
-    assert solver._free.rounded is solver._free.as_written
+    assert solver._variants.rounded is solver._variants.as_written

@@ -97,5 +97,5 @@ def counters(mpc: dm.MPC, mode: Mode = Mode.SOLVE) -> Any:
 
     In the two derivative modes it is the one that differentiates in all the parameters.
     """
-    engine = mpc._free.as_written.engine
+    engine = mpc._variants().as_written.engine
     return engine.kernel(mode, () if mode == Mode.SOLVE else range(len(engine.ports))).native

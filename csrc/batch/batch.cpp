@@ -174,11 +174,21 @@ void Batch::read(const Stream& stream, const char* part, double* table) {
       ++values;
     }
   });
+  if (stream.port->field != Field::kVariables) read_copies(stream, part, table);
+}
+
+void Batch::read_copies(const Stream& stream, const char* part, double* table) {
+  with_type(stream.type, const_cast<char*>(part), [&](const auto* values) {
+    for (const auto [entry, place] : stream.port->copies) table[place] = values[entry];
+  });
 }
 
 void Batch::write(const Stream& stream, char* part, const double* table) {
   with_type(stream.type, part, [&](auto* values) {
-    for (const std::int32_t place : stream.port->places) *values++ = place >= 0 ? table[place] : 0;
+    auto* next = values;
+    for (const std::int32_t place : stream.port->places) *next++ = place >= 0 ? table[place] : 0;
+    if (stream.port->field == Field::kVariables) return;
+    for (const auto [entry, place] : stream.port->copies) values[entry] += table[place];
   });
 }
 

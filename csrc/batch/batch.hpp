@@ -49,6 +49,7 @@ class Batch {
 
   // Moves one problem's part between an array and a field's table.
   static void read(const Stream& stream, const char* part, double* table);
+  static void read_copies(const Stream& stream, const char* part, double* table);
   static void write(const Stream& stream, char* part, const double* table);
   static void fill(const Stream& stream, char* part, double value);
 

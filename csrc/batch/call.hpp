@@ -38,8 +38,15 @@ constexpr bool is_output(Field field) { return !is_input(field) && field <= Fiel
 
 // Where each entry of an array lies in a field's table. -1 is a constant zero.
 struct Port {
+  // One more place of an entry. Reading an array fills it too, and writing one sums over it. But
+  // the copies of a variable are equal to it at a solution, so only a guess concerns them.
+  struct Copy {
+    std::int32_t entry, place;
+  };
+
   Field field;
   std::vector<std::int32_t> places;
+  std::vector<Copy> copies;
 };
 
 enum class Type { kFloat64, kFloat32, kInt32, kUInt32, kOther };

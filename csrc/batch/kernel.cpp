@@ -112,6 +112,11 @@ Kernel::Kernel(std::shared_ptr<const Problem> problem_, Mode mode, const std::ve
       require(place >= -1 && place < field_size(*problem, port.field),
               "A port has a place outside its table.");
     }
+    for (const auto [entry, place] : port.copies) {
+      require(entry >= 0 && entry < std::ssize(port.places) && place >= 0 &&
+                  place < field_size(*problem, port.field),
+              "A port has a copy out of range.");
+    }
   }
   require(std::int64_t(defaults.size()) ==
               field_size(*problem, Field::kShared) + field_size(*problem, Field::kStage),

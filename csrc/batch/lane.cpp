@@ -103,6 +103,7 @@ class SolveLane final : public Lane {
       for (const std::int32_t place : stream.port->places) {
         if (place >= 0) marks.data[place] = 1;
       }
+      for (const Port::Copy copy : stream.port->copies) marks.data[copy.place] = 1;
     }
   }
 
@@ -113,16 +114,19 @@ class SolveLane final : public Lane {
       if (!std::exchange(guessed, true)) {
         for (Table table : {solver_.solution().z, solver_.solution().lambda, solver_.solution().y})
           table.fill(0);
+        solver_.sqp.iterates.hold_states_at_x0();  // for those that a guess does not show
       }
-      Batch::read(stream, batch.locate(stream, problem),
-                  table_of(outputs(), stream.port->field).data);
+      const char* const part = batch.locate(stream, problem);
+      double* const table = table_of(outputs(), stream.port->field).data;
+      Batch::read(stream, part, table);
+      if (stream.port->field == Field::kVariables) Batch::read_copies(stream, part, table);
     }
     return guessed;
   }
 
   // The solver's own first state may be a rounding error away from x0, where it has derivatives.
   void swap_first_state() {
-    for (int i = 0; i < nlp_.problem.segments[0].nx; ++i) {
+    for (const int i : nlp_.problem.given_states) {
       std::swap(solver_.solution().z.at(nlp_.problem.dims.nu + i, 0),
                 nlp_.evaluator.inputs.x0.data[i]);
     }
@@ -259,7 +263,7 @@ void Lane::begin_batch(PartialSums* sums) {
   const auto stage_values = kernel_.defaults.begin() + nlp_.problem.dims.shared_parameters;
   std::copy(kernel_.defaults.begin(), stage_values, inputs.shared.data);
   std::copy(stage_values, kernel_.defaults.end(), inputs.stage.data);
-  inputs.x0.fill(0);
+  std::ranges::copy(nlp_.problem.default_x0, inputs.x0.data);
   inputs.smoothing.fill(0);
   std::ranges::fill(sources_, nullptr);
   new_batch_ = may_differ_ = true;

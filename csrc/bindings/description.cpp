@@ -33,9 +33,13 @@ Tape to_tape(const Value& tape) {
           .tables = to_texts(tape["tables"])};
 }
 
-std::pair<int, Tape> to_root(const Value& root) {
-  root.expect(root.list().size() == 2, "pairs of a size and a tape");
-  return {root.list()[0].integer(), to_tape(root.list()[1])};
+RootDescription to_root(const Value& root) {
+  RootDescription result{.size = root["size"].integer(),
+                         .newton = to_tape(root["newton"]),
+                         .start = std::nullopt,
+                         .inner = root["inner"].each(to_root)};
+  for (const Value& start : root["start"].list()) result.start = to_tape(start);
+  return result;
 }
 
 SegmentDescription to_segment(const Value& segment) {
@@ -81,7 +85,9 @@ std::unique_ptr<Problem> to_problem(const Value& problem) {
                       .serves_zero_width = problem["serves_zero_width"].flag(),
                       .serves_other_widths = problem["serves_other_widths"].flag(),
                       .is_rough = problem["is_rough"].flag()};
-  return std::make_unique<Problem>(dims, problem["segments"].each(to_segment),
+  const FirstState first_state{.defaults = problem["default_x0"].reals(),
+                               .free = problem["free_x0"].integers<std::uint8_t>()};
+  return std::make_unique<Problem>(dims, problem["segments"].each(to_segment), first_state,
                                    problem["row_flags"].integers<std::uint8_t>(),
                                    problem["arrays"].each(to_array), traits);
 }
@@ -108,7 +114,8 @@ KernelSettings to_settings(const Value& settings, int cores, std::size_t scratch
 }
 
 Port to_port(const Value& port) {
-  return {Field(port["field"].integer()), port["places"].integers<std::int32_t>()};
+  return {Field(port["field"].integer()), port["places"].integers<std::int32_t>(),
+          to_rows<Port::Copy>(port["copies"])};
 }
 
 std::unique_ptr<Kernel> to_kernel(std::shared_ptr<const Problem> problem, const Value& kernel,

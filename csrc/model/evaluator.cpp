@@ -12,7 +12,10 @@ void for_each_program(const Problem& problem, const std::vector<Program>& extra,
                         &Segment::gauss_newton, &Segment::exact, &Segment::switches}) {
       visit(segment.*member);
     }
-    for (const Segment::Root& root : segment.roots) visit(root.program);
+    Segment::for_each(segment.roots, [&](const Segment::Root& root, int) {
+      visit(root.newton);
+      if (root.start) visit(*root.start);
+    });
   }
   for (const Program& program : extra) visit(program);
 }
@@ -26,10 +29,15 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
       extra_(extra),
       registers_(registers),
       applies_(arena, problem.dims.rows, problem.dims.stride),
-      root_finder_(problem, arena),
+      newton_(problem, arena),
+      root_finder_(problem, newton_, arena),
       arrays_(2 * problem.arrays.size()),
       valid_arrays_(problem.arrays.size()) {
   bindings_.arrays = arrays_.data();
+  const int depths =
+      most_of_roots(problem, [](auto& root, int depth) { return root.start ? depth + 1 : 0; });
+  for (int depth = 0; depth < depths; ++depth)
+    branch_finders_.emplace_back(problem, newton_, arena);
   for (std::size_t place = 0; place < problem.row_flags.size(); ++place) {
     applies_.data[place] = (problem.row_flags[place] & kRowApplies) != 0;
   }
@@ -41,13 +49,13 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
   bind(kKinkWidth, &inputs.kink_width());
   bind(kMarkedZero, arena.take<double>(1));
   bind(kApplies, applies_);
-  bind(kRootFraction, root_finder_.fraction);
-  bind(kRootResidual, root_finder_.residual);
-  bind(kRootJacobian, root_finder_.jacobian);
-  bind(kRootSlope, root_finder_.slope);
-  bind(kRootNoise, root_finder_.noise);
-  bind(kRootOffset, root_finder_.offset);
-  bind(kRootSides, root_finder_.sides);
+  bind(kRootFraction, newton_.fraction);
+  bind(kRootResidual, newton_.residual);
+  bind(kRootJacobian, newton_.jacobian);
+  bind(kRootSlope, newton_.slope);
+  bind(kRootNoise, newton_.noise);
+  bind(kRootOffset, newton_.offset);
+  bind(kRootSides, newton_.sides);
 }
 
 double* Evaluator::take_registers(const Problem& problem, const std::vector<Program>& extra,
@@ -98,10 +106,22 @@ void Evaluator::run_extra(bool reads_seeds) {
 
 void Evaluator::find_roots(Table roots, const Table* guess) {
   for (const Segment& segment : problem.segments) {
-    for (const Segment::Root& root : segment.roots) {
-      root_finder_.solve(segment, root, roots, guess, [&] { run(segment, root.program, false); });
-    }
+    for (const Segment::Root& root : segment.roots) find_root(segment, root, 0, roots, guess);
   }
+}
+
+void Evaluator::find_root(const Segment& segment, const Segment::Root& root, int depth, Table roots,
+                          const Table* guess) {
+  auto evaluate = [&, inner_guess = guess]() mutable {
+    for (const Segment::Root& inner : root.inner) {
+      find_root(segment, inner, depth + 1, roots, inner_guess);
+    }
+    if (guess) inner_guess = &roots;
+    run(segment, root.newton, false);
+  };
+  if (!root.start) return root_finder_.solve(segment, root, roots, guess, evaluate);
+  run(segment, *root.start, false);
+  branch_finders_[depth].solve(segment, root, roots, guess, evaluate);
 }
 
 Inspection::Place Evaluator::place_of(const Segment& segment) const {

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "linalg/table.hpp"
+#include "model/branches.hpp"
 #include "model/problem.hpp"
 #include "model/roots.hpp"
 
@@ -71,6 +72,8 @@ class Evaluator {
     std::uint64_t version = 0;
   };
 
+  void find_root(const Segment& segment, const Segment::Root& root, int depth, Table roots,
+                 const Table* guess);
   Inspection::Place place_of(const Segment& segment) const;
   Uniforms& uniforms_of(const Program& program);
   bool run(const Segment& segment, const Program& program, bool keep);
@@ -78,7 +81,9 @@ class Evaluator {
   const std::vector<Program>& extra_;
   double* registers_;
   Table applies_;
+  NewtonTables newton_;
   RootFinder root_finder_;
+  std::vector<BranchFinder> branch_finders_;  // for each depth of nesting
   std::vector<double*> arrays_;
   std::vector<bool> valid_arrays_;
   Bindings bindings_{};

@@ -17,7 +17,9 @@ void require_indexable(std::int64_t rows, const Dimensions& dims) {
 
 void check_patterns(const Problem& problem, const Segment& segment) {
   const Dimensions& dims = problem.dims;
-  auto is_variable = [&](int index) { return problem.has_variable(segment, index); };
+  auto is_variable = [&](int index) {
+    return index >= 0 && index < dims.nz() && segment.positions[index] >= 0;
+  };
   for (const auto [row, column] : segment.jacobian) {
     require(row >= 0 && row < segment.next_nx && is_variable(column),
             "The dynamics' Jacobian has an entry out of range.");
@@ -35,6 +37,46 @@ void check_patterns(const Problem& problem, const Segment& segment) {
   for (const Pattern* pattern : {&segment.jacobian, &segment.row_jacobian, &segment.hessian}) {
     require_indexable(std::int64_t(pattern->size()), dims);
   }
+}
+
+void list_positions(Structure& structure, const Dimensions& dims) {
+  structure.positions.assign(dims.nz(), -1);
+  for (int position = 0; const int variable : structure.variables) {
+    structure.positions[variable] = position++;
+  }
+}
+
+void list_variables(Segment& segment, const Dimensions& dims) {
+  auto add = [&](int first, int count) {
+    for (int j = first; j < first + count; ++j) segment.variables.push_back(j);
+  };
+  add(0, segment.own_controls());
+  add(segment.first_crossing, segment.lifted);
+  add(dims.nu, segment.nx);
+  list_positions(segment, dims);
+}
+
+void list_blocks(Problem& problem, const FirstState& first_state) {
+  const Segment& first = problem.segments[0];
+  require(std::ssize(first_state.defaults) == first.nx, "default_x0 must be as long as x0.");
+  require(std::ssize(first_state.free) == first.nx, "free_x0 must be as long as x0.");
+  for (int i = 0; i < first.nx; ++i) {
+    (first_state.free[i] ? problem.free_states : problem.given_states).push_back(i);
+  }
+  std::vector<Structure>& blocks = problem.blocks;
+  blocks.assign(problem.segments.begin(), problem.segments.end());
+  if (problem.free_states.empty()) return;
+  if (first.count > 1) {
+    blocks.insert(blocks.begin(), first);
+    blocks[0].count = blocks[1].first = 1;
+    --blocks[1].count;
+  }
+  Structure& block = blocks[0];
+  std::stable_partition(block.variables.begin() + block.nu, block.variables.end(),
+                        [&](int j) { return first_state.free[j - problem.dims.nu]; });
+  block.nu += int(problem.free_states.size());
+  block.nx = int(problem.given_states.size());
+  list_positions(block, problem.dims);
 }
 
 void list_weight_terms(Segment& segment) {
@@ -98,22 +140,46 @@ int count_outputs(const Tape& tape, Slot slot) {
       tape.instructions, [&](const auto& i) { return i.op == Op::kOutput && i.a == table; }));
 }
 
-void compile_tapes(const Problem& problem, const SegmentDescription& given, Segment& segment) {
-  for (const auto& [size, tape] : given.roots) {
-    require(size > 0 && size < 4096, "An implicit step must have from 1 to 4095 unknowns.");
-    const int offset = segment.root_rows;
-    segment.root_rows += size + size * size;
+// Gives each root its rows of the roots' table. An inner root's tapes read those of the outer.
+std::vector<Segment::Root> place_roots(const Problem& problem,
+                                       const std::vector<RootDescription>& given,
+                                       Segment& segment) {
+  std::vector<Segment::Root> roots;
+  for (const RootDescription& description : given) {
+    const int size = description.size;
+    require(size > 0 && size < 4096, "A root must have from 1 to 4095 unknowns.");
+    Segment::Root& root = roots.emplace_back();
+    root.inner = place_roots(problem, description.inner, segment);
+    root.size = size;
+    root.offset = std::exchange(segment.root_rows, segment.root_rows + size + size * size);
     require_indexable(segment.root_rows, problem.dims);
-    Signature signature = problem.base_signature(segment);
-    signature.reads[kRootFraction] = 1;
-    for (Slot slot : {kRootResidual, kRootSlope, kRootNoise, kRootOffset}) {
-      signature.writes[slot] = size;
-    }
-    signature.writes[kRootJacobian] = size * size;
-    const int denominators = signature.writes[kRootSides] = count_outputs(tape, kRootSides);
-    require_indexable(denominators, problem.dims);
-    segment.roots.push_back({size, offset, denominators, compile(tape, signature)});
   }
+  return roots;
+}
+
+void compile_roots(const Problem& problem, const std::vector<RootDescription>& given,
+                   const Segment& segment, std::vector<Segment::Root>& roots, bool is_nested) {
+  for (std::size_t index = 0; index < roots.size(); ++index) {
+    const RootDescription& description = given[index];
+    Segment::Root& root = roots[index];
+    require(description.start || !is_nested, "An implicit step cannot be part of another root.");
+    compile_roots(problem, description.inner, segment, root.inner, true);
+    Signature signature = problem.base_signature(segment);
+    signature.writes[kRootOffset] = root.size;
+    if (description.start) root.start = compile(*description.start, signature);
+    signature.reads[kRootFraction] = 1;
+    for (Slot slot : {kRootResidual, kRootSlope, kRootNoise}) signature.writes[slot] = root.size;
+    signature.writes[kRootJacobian] = root.size * root.size;
+    root.denominators = signature.writes[kRootSides] =
+        count_outputs(description.newton, kRootSides);
+    require_indexable(root.denominators, problem.dims);
+    root.newton = compile(description.newton, signature);
+  }
+}
+
+void compile_tapes(const Problem& problem, const SegmentDescription& given, Segment& segment) {
+  segment.roots = place_roots(problem, given.roots, segment);
+  compile_roots(problem, given.roots, segment, segment.roots, false);
 
   Signature values = problem.base_signature(segment), matrices = values;
   Signature limits = signature_with(problem.arrays, segment.count, problem.dims.stride);
@@ -175,9 +241,11 @@ bool are_finite(std::span<const double> values) {
 }
 
 Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descriptions,
-                 std::vector<std::uint8_t> row_flags, std::vector<WholeArray> arrays, Traits traits)
+                 FirstState first_state, std::vector<std::uint8_t> row_flags,
+                 std::vector<WholeArray> arrays, Traits traits)
     : Traits(traits),
       dims(dims),
+      default_x0(first_state.defaults),
       row_flags(std::move(row_flags)),
       arrays(std::move(arrays)),
       any_soft(std::ranges::any_of(this->row_flags, [](int flags) { return flags & kRowSoft; })) {
@@ -235,6 +303,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
             "A segment does not fit the problem's dimensions.");
     require(given.count == 1 || (!last && segment.next_nx == segment.nx),
             "The number of states can change only after a segment of one stage.");
+    list_variables(segment, this->dims);
     check_patterns(*this, segment);
     list_weight_terms(segment);
     list_products(segment);
@@ -243,6 +312,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
     first += given.count;
   }
   require(first == dims.stages, "The segments do not add up to the number of stages.");
+  list_blocks(*this, first_state);
 }
 
 Signature Problem::base_signature(const Segment& segment) const {

@@ -3,6 +3,8 @@
 //   minimise    the sum over stages k of  cost_k(z_k) + soft penalties,   z_k = (u_k, x_k)
 //   subject to  x_0 given,   x_{k+1} = next_k(z_k),   lower_k <= rows_k(z_k) <= upper_k.
 //
+// Some entries of x_0 may be free instead. Their defect and multiplier at stage 0 are always zero.
+//
 // In a table of variables, the controls start at row 0 and the states at row Dimensions::nu.
 // The last controls of a stage may be the crossings of its lifted kinks, which nlp/crossings.hpp
 // explains. In the table, those of each segment have rows of their own.
@@ -10,6 +12,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <optional>
 #include <vector>
 
 #include "model/inspection.hpp"
@@ -33,6 +36,14 @@ struct Entry {
 };
 using Pattern = std::vector<Entry>;
 
+// See Segment::Root. Only a root that keeps to the branch of its start has a `start` tape.
+struct RootDescription {
+  int size;
+  Tape newton;
+  std::optional<Tape> start;
+  std::vector<RootDescription> inner;
+};
+
 // What Python says of a run of stages that share their functions.
 struct SegmentDescription {
   int count, nu, nx, rows;
@@ -42,15 +53,40 @@ struct SegmentDescription {
   bool constant_jacobian, constant_hessian;  // the same at every stage and iterate
   // `first_order` gives the Jacobians, `gauss_newton` that Hessian, and `exact` all three.
   Tape values, limits, first_order, gauss_newton, exact;
-  std::vector<std::pair<int, Tape>> roots;  // each one's size and tape
+  std::vector<RootDescription> roots;
 };
 
-struct Segment {
-  // Unknowns that Newton's method finds within each stage, for an implicit integrator. The roots'
-  // table holds them from row `offset`, followed by the inverse of their Jacobian.
+// The sizes and patterns that a run of stages shares.
+struct Structure {
+  // The model's own rows are followed by one for each kink, the lifted ones first, and then by a
+  // pin for each of those. The QP knows the whole effect of the first `exact_kinks`.
+  int first_kink() const { return first_pin() - kinks; }
+  int first_pin() const { return rows - lifted; }
+
+  // An entry of the Hessian, as positions in the upper triangle of the stage's own matrix.
+  Entry upper(Entry entry) const {
+    const auto [row, column] = std::minmax(positions[entry.row], positions[entry.column]);
+    return {row, column};
+  }
+
+  int first, count, nu, nx, next_nx, rows;
+  int kinks, lifted, exact_kinks, bends;
+  // From positions in the stage's own vector (u, x) to rows of the variables' table, and back. A
+  // row that the stage lacks has the position -1.
+  std::vector<int> variables, positions;
+  Pattern jacobian, row_jacobian, hessian, bounds, weights;
+  bool constant_jacobian, constant_hessian;
+};
+
+struct Segment : Structure {
+  // Unknowns that Newton's method finds within each stage: see roots.hpp, or branches.hpp if it has
+  // a `start`. The roots' table holds them from row `offset`, followed by the inverse of their
+  // Jacobian. The `inner` roots depend on these unknowns, and are found anew at each iterate.
   struct Root {
     int size, offset, denominators;
-    Program program;
+    Program newton;
+    std::optional<Program> start;
+    std::vector<Root> inner;
   };
 
   // The term row_jacobian[a] * weight[row] * row_jacobian[b] of entry `target` of C' W C.
@@ -71,19 +107,21 @@ struct Segment {
     bool is_constant;         // the matrix is the same at every stage
   };
 
-  // The model's own rows are followed by one for each kink, the lifted ones first, and then by a
-  // pin for each of those. The QP knows the whole effect of the first `exact_kinks`.
-  int first_kink() const { return first_pin() - kinks; }
-  int first_pin() const { return rows - lifted; }
   int own_controls() const { return nu - lifted; }
 
-  int first, count, nu, nx, next_nx, rows;
-  int kinks, lifted, exact_kinks, first_crossing, bends;
-  Pattern jacobian, row_jacobian, hessian, bounds, weights;
+  // Calls visit(root, depth) for the inner roots too.
+  template <class Visit>
+  static void for_each(const std::vector<Root>& roots, Visit visit, int depth = 0) {
+    for (const Root& root : roots) {
+      for_each(root.inner, visit, depth + 1);
+      visit(root, depth);
+    }
+  }
+
+  int first_crossing;
   Product by_jacobian, by_jacobian_transposed, by_rows, by_rows_transposed, by_hessian;
   std::vector<WeightTerm> weight_terms;
   std::vector<std::pair<int, int>> overlaps;  // pairs of rows that are the same variable
-  bool constant_jacobian, constant_hessian;
   Program values, limits, first_order, gauss_newton, exact;
   Inspection of_values, of_limits;
   Program switches;  // see Inspection::switches
@@ -117,33 +155,36 @@ struct WholeArray {
 Signature signature_with(std::span<const WholeArray> arrays, int stages, int stride);
 bool are_finite(std::span<const double> values);
 
+struct FirstState {
+  std::vector<double> defaults;    // for the entries that a call does not give
+  std::vector<std::uint8_t> free;  // whether the solver chooses each, starting from that value
+};
+
 struct Problem : Traits {
   // Throws std::invalid_argument if the pieces do not fit together.
   Problem(Dimensions dims, const std::vector<SegmentDescription>& descriptions,
-          std::vector<std::uint8_t> row_flags, std::vector<WholeArray> arrays, Traits traits);
+          FirstState first_state, std::vector<std::uint8_t> row_flags,
+          std::vector<WholeArray> arrays, Traits traits);
 
   // What any of the segment's tapes may read: the parameters and the iterate.
   Signature base_signature(const Segment& segment) const;
 
-  // The position of a variable within its stage's own vector (u, x).
-  int local(const Segment& segment, int variable) const {
-    if (variable >= dims.nu) return variable - dims.nu + segment.nu;
-    if (variable < dims.own_controls) return variable;
-    return variable - segment.first_crossing + segment.own_controls();
+  // Whether the solver chooses that row of the variables' table at stage 0.
+  bool is_chosen_first(int variable) const {
+    const int position = blocks[0].positions[variable];
+    return variable < dims.nu || (position >= 0 && position < blocks[0].nu);
   }
 
-  // The inverse of local().
-  int variable(const Segment& segment, int position) const {
-    if (position >= segment.nu) return position - segment.nu + dims.nu;
-    if (position < segment.own_controls()) return position;
-    return position - segment.own_controls() + segment.first_crossing;
-  }
-
-  // Whether the segment's stages have that row of the variables' table.
-  bool has_variable(const Segment& segment, int index) const {
-    auto within = [=](int first, int count) { return index >= first && index - first < count; };
-    return within(0, segment.own_controls()) || within(segment.first_crossing, segment.lifted) ||
-           within(dims.nu, segment.nx);
+  // The least and the most of some values of the variables, over those whose pivots the recursion
+  // checks. Crossings do not count.
+  std::pair<double, double> range_over_pivots(const double* values) const {
+    double least =
+        values[dims.own_controls == 0 && !free_states.empty() ? dims.nu + free_states[0] : 0];
+    double most = least;
+    auto take = [&](double value) { least = std::min(least, value), most = std::max(most, value); };
+    for (int j = 0; j < dims.own_controls; ++j) take(values[j]);
+    for (const int i : free_states) take(values[dims.nu + i]);
+    return {least, most};
   }
 
   template <class Size>
@@ -159,7 +200,12 @@ struct Problem : Traits {
 
   Dimensions dims;
   std::vector<Segment> segments;
-  std::vector<std::uint8_t> row_flags;  // laid out as a table of the rows
+  // The segments as the Riccati recursion sees them. If there are free states, stage 0 is a block
+  // of its own, which counts them among its controls.
+  std::vector<Structure> blocks;
+  std::vector<double> default_x0;
+  std::vector<int> given_states, free_states;  // entries of x_0
+  std::vector<std::uint8_t> row_flags;         // laid out as a table of the rows
   std::vector<WholeArray> arrays;
   bool any_soft, has_kinks = false, has_bends = false;
 };

@@ -43,32 +43,20 @@ constexpr double kCrossing = 2 * kShortest;
 // the ODE escapes within the step, and any root would be an artefact.
 constexpr double kTurnedBack = 0.5;
 
-int most(const Problem& problem, int Segment::Root::* count) {
-  int size = 0;
-  for (const Segment& segment : problem.segments) {
-    for (const Segment::Root& root : segment.roots) size = std::max(size, root.*count);
-  }
-  return size;
-}
-
 }  // namespace
 
-RootFinder::RootFinder(const Problem& problem, Arena& arena)
-    : lu_(most(problem, &Segment::Root::size), arena) {
-  const int size = most(problem, &Segment::Root::size), stride = problem.dims.stride;
+RootFinder::RootFinder(const Problem& problem, NewtonTables& tables, Arena& arena)
+    : tables_(tables) {
+  const int size =
+      most_of_roots(problem, [](auto& root, int) { return root.start ? 0 : root.size; });
   if (size == 0) return;
-  const int denominators = most(problem, &Segment::Root::denominators);
-  sides = Table(arena, denominators, stride);
-  fraction = Table(arena, 1, stride);
-  for (Table* table : {&residual, &slope, &noise, &offset}) *table = Table(arena, size, stride);
-  jacobian = Table(arena, size * size, stride);
   for (double** vector : {&vector_, &direction_}) *vector = arena.take<double>(size + 1);
   for (Vec** vector : {&steps_, &velocities_, &jitters_}) *vector = arena.take<Vec>(size);
   searches_ = arena.take<Search>(problem.dims.stages);
   for (int stage = 0; stage < problem.dims.stages; ++stage) {
     Search& s = searches_[stage];
     s.stage = stage;
-    s.sides = arena.take<double>(denominators);
+    s.sides = arena.take<double>(tables.most_denominators);
     for (double** vector : {&s.point, &s.step, &s.anchor, &s.tangent, &s.sizes}) {
       *vector = arena.take<double>(size + 1);
     }
@@ -106,11 +94,11 @@ bool RootFinder::advance(int first, int count) {
     near_path |= search.phase == Phase::kFollow || search.point[size_] != 1;
   }
   if (left == 0) return false;
-  const Vec determinants = lu_.factorise(jacobian, size_, first, open);
-  solve_for(residual, first, open, steps_);
+  const Vec determinants = tables_.lu.factorise(tables_.jacobian, size_, first, open);
+  solve_for(tables_.residual, first, open, steps_);
   if (near_path) {
-    solve_for(slope, first, open, velocities_);
-    solve_for(noise, first, open, jitters_);
+    solve_for(tables_.slope, first, open, velocities_);
+    solve_for(tables_.noise, first, open, jitters_);
   }
   int finished = 0;
   for (int lane = 0; lane < count; ++lane) {
@@ -127,13 +115,13 @@ bool RootFinder::advance(int first, int count) {
 // The change in w that cancels `side`.
 void RootFinder::solve_for(Table side, int first, Mask wanted, Vec* result) const {
   for (int i = 0; i < size_; ++i) result[i] = only(wanted, -load(side.row(i) + first));
-  lu_.solve(result);
+  tables_.lu.solve(result);
 }
 
 void RootFinder::write_inverse(int first, Mask wanted) {
   for (int column = 0; column < size_; ++column) {
     for (int i = 0; i < size_; ++i) steps_[i] = splat(i == column);
-    lu_.solve(steps_);
+    tables_.lu.solve(steps_);
     for (int i = 0; i < size_; ++i) {
       double* const target = roots_.row((1 + column) * size_ + i) + first;
       store(target, wanted ? steps_[i] : load(target));
@@ -180,7 +168,7 @@ RootFinder::Outcome RootFinder::iterate(Search& search, double determinant) {
   bool small = true, finite = true, is_noise = change * change <= tolerance;
   double now = 0, last = 0;
   for (int i = 0; i <= size_; ++i) {
-    const double base = i < size_ ? std::fabs(offset.at(i, stage)) : 0;
+    const double base = i < size_ ? std::fabs(tables_.offset.at(i, stage)) : 0;
     const double size = base + std::fabs(search.point[i]) + kTiny;
     const double distance = std::fabs(step[i]), previous = first ? 0 : std::fabs(search.step[i]);
     small &= distance <= tolerance * size;
@@ -191,7 +179,8 @@ RootFinder::Outcome RootFinder::iterate(Search& search, double determinant) {
     search.point[i] += search.step[i] = step[i];
   }
   for (int i = 0; is_noise && !small && i < size_; ++i) {
-    is_noise = std::fabs(residual.at(i, stage)) <= kNoiseMargin * kEpsilon * noise.at(i, stage);
+    is_noise = std::fabs(tables_.residual.at(i, stage)) <=
+               kNoiseMargin * kEpsilon * tables_.noise.at(i, stage);
   }
   // Off the path, a step across a singular Jacobian may have passed the root that is meant.
   const bool leapt = !first && std::signbit(determinant) != std::signbit(before);
@@ -262,11 +251,11 @@ void RootFinder::move_anchor(Search& search, double sign) {
     double size = std::fabs(search.anchor[i] = search.point[i]);
     if (i < size_) {
       const double jitter = kNoiseMargin * kEpsilon * std::fabs(jitters_[i][search.lane]);
-      size += std::fabs(offset.at(i, search.stage)) + kNoiseSizes * jitter;
+      size += std::fabs(tables_.offset.at(i, search.stage)) + kNoiseSizes * jitter;
     }
     search.sizes[i] = std::max(search.sizes[i], size);
   }
-  for (int i = 0; i < denominators_; ++i) search.sides[i] = sides.at(i, search.stage);
+  for (int i = 0; i < denominators_; ++i) search.sides[i] = tables_.sides.at(i, search.stage);
   const double factor = sign / std::sqrt(inner(search, direction_, direction_));
   for (int i = 0; i <= size_; ++i) search.tangent[i] = factor * direction_[i];
   search.orientation = std::signbit(search.determinant) == (sign < 0);
@@ -308,7 +297,7 @@ void RootFinder::reset(Search& search, bool wary) {
 bool RootFinder::crosses_pole(const Search& search) const {
   if (!search.wary || (search.phase == Phase::kFollow && search.length <= kCrossing)) return false;
   for (int i = 0; i < denominators_; ++i) {
-    if (sides.at(i, search.stage) * search.sides[i] < 0) return true;
+    if (tables_.sides.at(i, search.stage) * search.sides[i] < 0) return true;
   }
   return false;
 }
@@ -326,7 +315,7 @@ void RootFinder::finish(Search& search, bool found) {
 
 void RootFinder::publish(const Search& search) const {
   for (int i = 0; i < size_; ++i) roots_.at(i, search.stage) = search.point[i];
-  fraction.at(0, search.stage) = search.point[size_];
+  tables_.fraction.at(0, search.stage) = search.point[size_];
 }
 
 void RootFinder::read_direction(const Search& search) {

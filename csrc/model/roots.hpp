@@ -25,17 +25,16 @@
 // w <- w - M H(w, 1) with M held fixed, which have the root's exact first and second derivatives.
 #pragma once
 
-#include "linalg/lu.hpp"
-#include "linalg/table.hpp"
-#include "model/problem.hpp"
+#include "model/newton_tables.hpp"
 
 namespace diffmpc {
 
 class RootFinder {
  public:
-  RootFinder(const Problem& problem, Arena& arena);
+  RootFinder(const Problem& problem, NewtonTables& tables, Arena& arena);
 
-  // `evaluate` fills the tables below from `roots` and `fraction`. A stage that fails gets NaN.
+  // `evaluate` fills the NewtonTables from `roots` and t. Each of its `sides` is a denominator's
+  // sign, times that at w = 0. A stage that fails gets NaN.
   // A root that is found from `guess`, which may be null, may lie off the path.
   template <class Evaluate>
   void solve(const Segment& segment, const Segment::Root& root, Table roots, const Table* guess,
@@ -49,12 +48,6 @@ class RootFinder {
       }
     }
   }
-
-  Table fraction;                   // t
-  Table residual, jacobian, slope;  // H, and its derivatives in w and in t
-  Table noise;                      // a bound on the rounding of H, in units of epsilon
-  Table offset;
-  Table sides;  // each denominator's sign, times its sign at w = 0
 
  private:
   enum class Phase { kGuess, kEnter, kOrient, kFollow, kLastResort, kDone };
@@ -97,7 +90,7 @@ class RootFinder {
   void read_direction(const Search& search);
   double inner(const Search& search, const double* a, const double* b) const;
 
-  Lu lu_;
+  NewtonTables& tables_;
   Vec *steps_ = nullptr, *velocities_ = nullptr, *jitters_ = nullptr;  // for H, slope and noise
   Search* searches_ = nullptr;
   double *vector_ = nullptr, *direction_ = nullptr;  // the second is (dw/dt, 1)

@@ -21,7 +21,6 @@ Iterates::Iterates(Nlp& nlp, double tolerance, Arena& arena)
       nlp_(nlp) {}
 
 void Iterates::start_cold() {
-  const Problem& problem = nlp_.problem;
   for (Table table : {present.z, present.lambda, present.y, present.mu[0], present.mu[1],
                       present.slack[0], present.slack[1]}) {
     table.fill(0);
@@ -29,6 +28,11 @@ void Iterates::start_cold() {
   nlp_.pieces.start(present);
   present.bends.slopes.fill(0);
   present.bends.haste.fill(1);
+  hold_states_at_x0();
+}
+
+void Iterates::hold_states_at_x0() const {
+  const Problem& problem = nlp_.problem;
   for (const Segment& segment : problem.segments) {
     for (int i = 0; i < segment.nx; ++i) {
       std::fill_n(present.z.row(problem.dims.nu + i) + segment.first, segment.count,
@@ -39,7 +43,7 @@ void Iterates::start_cold() {
 
 void Iterates::start_warm() {
   const Problem& problem = nlp_.problem;
-  for (int i = 0; i < problem.segments[0].nx; ++i) {
+  for (const int i : problem.given_states) {
     present.z.at(problem.dims.nu + i, 0) = nlp_.evaluator.inputs.x0.data[i];
   }
   nlp_.pieces.start(present);

@@ -11,6 +11,7 @@ class Iterates {
 
   // Every state at x0, and all else at zero.
   void start_cold();
+  void hold_states_at_x0() const;
   // From the z, lambda and y that `present` holds.
   void start_warm();
   // Replaces the states by those that the controls lead to. Returns whether they are finite.
@@ -37,7 +38,7 @@ class Iterates {
   bool try_step(const Direction& step, double length);
   // Swaps the two iterates, so that `trial` is then the previous one.
   void accept(const QpSolution& step, double length);
-  // A step guesses an implicit integrator's roots from the last ones, so they depend on the way
+  // A step guesses the model's roots from the last ones, so they depend on the way
   // taken. This finds them afresh, as derivatives will. Returns whether the functions are finite.
   bool confirm_roots();
 

@@ -209,7 +209,7 @@ void Kinks::count_misses(Probe probe) {
   nlp_.matrices.add_hessian(move_, predicted_);
   for (int j = 0; j < dims.nz(); ++j) {
     const double force = units_.energy * units_.inverse_variable[j];
-    compare(&Iterate::stationarity, j, j >= dims.nu, force, force_misses_);
+    compare(&Iterate::stationarity, j, !nlp_.problem.is_chosen_first(j), force, force_misses_);
   }
   // The trapezoid rule on the cost's gradient also sees a kink in the first state's cost.
   const double gain = (dot(present.gradient, move_) + dot(trial.gradient, move_)) / 2;

@@ -55,13 +55,14 @@ Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* regi
     relaxable.data[place] = 1 - stated_soft.data[place];
   }
   for (int i = 0; i < pieces.is_kink.blocks; ++i) relaxable[i] -= pieces.is_kink[i];
-  // One pair of bounds on a control can always be met, and the model may rely on it.
-  for (const Segment& segment : problem.segments) {
-    std::vector<bool> bounded(problem.dims.nu);
-    for (const auto [row, variable] : segment.bounds) {
-      if (variable >= problem.dims.nu || bounded[variable]) continue;
-      bounded[variable] = true;
-      std::fill_n(relaxable.row(row) + segment.first, segment.count, 0.0);
+  // One pair of bounds on a control or free state can always be met, and the model may rely on it.
+  for (const Structure& block : problem.blocks) {
+    std::vector<bool> bounded(block.nu);
+    for (const auto [row, variable] : block.bounds) {
+      const int position = block.positions[variable];
+      if (position >= block.nu || bounded[position]) continue;
+      bounded[position] = true;
+      std::fill_n(relaxable.row(row) + block.first, block.count, 0.0);
     }
   }
   evaluator.bind(kJacobian, matrices.jacobian);
@@ -225,8 +226,8 @@ bool Nlp::evaluate(Iterate& iterate, const Iterate* near, const Table* opposite)
   }
 
   bool finite = measure(iterate);
-  // The first state is given, so its multiplier is whatever makes it stationary.
-  for (int i = 0; i < problem.segments[0].nx; ++i) {
+  // A given state's multiplier is whatever makes it stationary.
+  for (const int i : problem.given_states) {
     const double residual = std::exchange(iterate.stationarity.at(problem.dims.nu + i, 0), 0.0);
     finite &= std::isfinite(residual);
     if (finite) iterate.lambda.at(i, 0) += residual;

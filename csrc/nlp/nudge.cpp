@@ -26,11 +26,10 @@ void Nudge::apply(const Nlp& nlp, const double* sizes, Table z) const {
   };
   for_each_bounded(nlp, z, confine);
   Irregular irregular;
-  for (const Segment& segment : problem.segments) {
-    for (int position = 0; position < segment.nu + segment.nx; ++position) {
-      const int j = problem.variable(segment, position);
-      const bool is_state = position >= segment.nu;
-      for (int k = segment.first; k < segment.first + segment.count; ++k) {
+  for (const Structure& block : problem.blocks) {
+    for (const int j : block.variables) {
+      const bool is_state = block.positions[j] >= block.nu;
+      for (int k = block.first; k < block.first + block.count; ++k) {
         const double factor = signs == Signs::kAlike ? irregular.size() : irregular.with_sign();
         const Reach needs = !is_state ? Reach::kControls
                             : k > 0   ? Reach::kVariables
@@ -44,7 +43,7 @@ void Nudge::apply(const Nlp& nlp, const double* sizes, Table z) const {
 
 bool move_within_bounds(const Nlp& nlp, Table z) {
   bool moved = false;
-  for_each_bounded(nlp, z, [&](double& value, double lower, double upper) {
+  auto move = [&](double& value, double lower, double upper) {
     const double before = value, width = upper - lower;
     auto margin = [&](double bound) {
       const double size = std::max(std::fabs(bound), std::fabs(before));
@@ -53,7 +52,19 @@ bool move_within_bounds(const Nlp& nlp, Table z) {
     if (lower > -kInfinity) value = std::max(value, lower + margin(lower));
     if (upper < kInfinity) value = std::min(value, upper - margin(upper));
     moved |= value != before;
-  });
+  };
+  for_each_bounded(nlp, z, move);
+  // The later stages start where a free state does, and may have no bounds of their own on it.
+  const Problem& problem = nlp.problem;
+  for (const int i : problem.free_states) {
+    double* const row = z.row(problem.dims.nu + i);
+    const double start = nlp.evaluator.inputs.x0.data[i];
+    for (const Segment& segment : problem.segments) {
+      if (i < segment.nx)
+        std::replace(row + segment.first, row + segment.first + segment.count, start,
+                     double(row[0]));
+    }
+  }
   return moved;
 }
 
@@ -70,7 +81,7 @@ void nudge_first_state(const Nlp& nlp, double direction, Table z) {
   // A few last digits. Zero gets a number whose fourth power's inverse is still in range.
   constexpr double kRelative = 1e-15, kAbsolute = 1e-40;
   Irregular irregular;
-  for (int i = 0; i < nlp.problem.segments[0].nx; ++i) {
+  for (const int i : nlp.problem.given_states) {
     double& value = z.at(nlp.problem.dims.nu + i, 0);
     const double size = std::max(kRelative * std::fabs(value), kAbsolute);
     value += std::copysign(size * irregular.size(), direction);

@@ -35,7 +35,8 @@ struct Nudge {
   Reach reach;
 };
 
-// Moves each variable that has a bound of its own strictly inside it. Returns whether any moved.
+// Moves each variable of a cold start that has a bound of its own strictly inside it. Returns
+// whether any moved.
 bool move_within_bounds(const Nlp& nlp, Table z);
 
 // Moves a start at which the model has no derivative, and so no units can be known.

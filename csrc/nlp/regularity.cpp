@@ -33,9 +33,7 @@ Task<bool> Regularity::curves_upwards(double damping) {
 }
 
 bool Regularity::has_doubtful_pivot(bool of_qp) const {
-  const double* const curvature = nlp_.scaling.curvature;
-  const double least =
-      *std::min_element(curvature, curvature + std::max(1, nlp_.problem.dims.own_controls));
+  const double least = nlp_.problem.range_over_pivots(nlp_.scaling.curvature).first;
   return (!of_qp && rung_ > 0) || nlp_.system.smallest_pivot < kSafePivot * least;
 }
 
@@ -80,9 +78,7 @@ bool Regularity::is_plainly_regular() const {
     const Mask other = (nlp_.relaxable[i] + nlp_.stated_soft[i] > 0) | nlp_.is_kink(i);
     stiffest = max(only(other, laws_.spring[i] * nlp_.scaling.compliance[i]), stiffest);
   }
-  const double* const curvature = nlp_.scaling.curvature;
-  const double most =
-      *std::max_element(curvature, curvature + std::max(1, nlp_.problem.dims.own_controls));
+  const double most = nlp_.problem.range_over_pivots(nlp_.scaling.curvature).second;
   return max_of(stiffest) < kStiffSpring && nlp_.system.smallest_pivot > kSafePivot * most &&
          multiplier_energy(nlp_, at.lambda, at.y) <= kHugeMultipliers * iterates_.units.energy;
 }
@@ -96,14 +92,16 @@ Task<bool> Regularity::resists_any_force() {
   const Scaling& scaling = nlp_.scaling;
   clear_system();
   Irregular irregular;
+  auto push = [&](int j, int k) {
+    kkt_.gradient.at(j, k) =
+        irregular.with_sign() * scaling.root_curvature[j] * scaling.inverse_root_fading.data[k];
+  };
   for (const Segment& segment : problem.segments) {
     for (int j = 0; j < segment.own_controls(); ++j) {
-      const double root = scaling.root_curvature[j];
-      for (int k = segment.first; k < segment.first + segment.count; ++k) {
-        kkt_.gradient.at(j, k) = irregular.with_sign() * root * scaling.inverse_root_fading.data[k];
-      }
+      for (int k = segment.first; k < segment.first + segment.count; ++k) push(j, k);
     }
   }
+  for (const int i : problem.free_states) push(problem.dims.nu + i, 0);
   const bool accurate = co_await kkt_.solve();
   co_return accurate&& kkt_.unbalanced_force() <= kUnbalanced;
 }

@@ -72,8 +72,7 @@ void Sensitivity::seed_forward_system() {
   }
   kkt_.gradient.copy(stationarity_);
   kkt_.defect.copy(defect_);
-  for (int i = 0; i < nlp_.problem.segments[0].nx; ++i)
-    kkt_.defect.at(i, 0) = input_seed.x0.data[i];
+  for (const int i : nlp_.problem.given_states) kkt_.defect.at(i, 0) = input_seed.x0.data[i];
 }
 
 void Sensitivity::read_forward_solution() {
@@ -211,7 +210,7 @@ Task<bool> Sensitivity::reverse(bool parameters) {
   }
   if (envelope && cost_seed != 0) add_envelope(cost_seed);
 
-  for (int i = 0; i < nlp_.problem.segments[0].nx; ++i) input_seed.x0.data[i] = defect_.at(i, 0);
+  for (const int i : nlp_.problem.given_states) input_seed.x0.data[i] = defect_.at(i, 0);
   if (parameters) {
     cost_.fill(cost_seed);
     input_seed.shared.fill(0);

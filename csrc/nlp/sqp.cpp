@@ -245,9 +245,7 @@ bool Sqp::last_qp_shows_minimum() const {
   for (int i = 0; i < now.thresholds.blocks; ++i) {
     if (any(now.side(i) != before.side(i))) return false;
   }
-  const double* const metric = nlp_.scaling.metric;
-  const double usual_pivot =
-      *std::max_element(metric, metric + std::max(1, nlp_.problem.dims.own_controls));
+  const double usual_pivot = nlp_.problem.range_over_pivots(nlp_.scaling.metric).second;
   const double allowed = 0.05 * std::min(1.0, nlp_.system.smallest_pivot / usual_pivot);
   if (10 * iterates.last_step.size > allowed) return false;
   y_change_.assign([&](int i) { return now.y[i] - before.y[i]; });

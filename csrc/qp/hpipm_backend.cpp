@@ -6,24 +6,23 @@
 namespace diffmpc {
 namespace {
 
-// Where a segment's rows go in HPIPM's order: rows of one variable first, as simple bounds.
+// Where a block's rows go in HPIPM's order: rows of one variable first, as simple bounds.
 struct RowOrder {
-  RowOrder(const Problem& problem, const Segment& segment)
-      : position(segment.rows), entry(segment.rows), slack(segment.rows, -1) {
-    std::vector<int> entries(segment.rows);
-    for (int index = 0; index < int(segment.row_jacobian.size()); ++index) {
-      ++entries[segment.row_jacobian[index].row];
-      entry[segment.row_jacobian[index].row] = index;
+  RowOrder(const Problem& problem, const Structure& block)
+      : position(block.rows), entry(block.rows), slack(block.rows, -1) {
+    std::vector<int> entries(block.rows);
+    for (int index = 0; index < int(block.row_jacobian.size()); ++index) {
+      ++entries[block.row_jacobian[index].row];
+      entry[block.row_jacobian[index].row] = index;
     }
-    for (int row = 0; row < segment.rows; ++row) {
+    for (int row = 0; row < block.rows; ++row) {
       if (entries[row] == 1) position[row] = counts.bounds++;
-      const bool has_price =
-          row >= segment.first_kink() + segment.lifted && row < segment.first_pin();
-      if (has_price || problem.row_flags[row * problem.dims.stride + segment.first] & kRowSoft) {
+      const bool has_price = row >= block.first_kink() + block.lifted && row < block.first_pin();
+      if (has_price || problem.row_flags[row * problem.dims.stride + block.first] & kRowSoft) {
         slack[row] = counts.soft++;
       }
     }
-    for (int row = 0; row < segment.rows; ++row) {
+    for (int row = 0; row < block.rows; ++row) {
       if (entries[row] != 1) position[row] = counts.bounds + counts.general++;
     }
   }
@@ -36,18 +35,18 @@ class HpipmBackend final : public Backend {
  public:
   HpipmBackend(const Problem& problem, Arena& arena)
       : problem_(problem),
-        newton_(problem, std::vector<HpipmQp::Counts>(problem.segments.size()), arena),
+        newton_(problem, std::vector<HpipmQp::Counts>(problem.blocks.size()), arena),
         full_(problem, order_rows(), arena),
         gradient_(arena, problem.dims.nz(), problem.dims.stride),
         weights_(arena, problem.most([](auto& s) { return s.weights.size(); }),
                  problem.dims.stride),
         force_(row_table(problem, arena)) {
-    for_each_row([&](const Segment& segment, const RowOrder& order, int row, int stage) {
+    for_each_row([&](const Structure& block, const RowOrder& order, int row, int stage) {
       const int position = order.position[row];
       full_.qp.idxs_rev[stage + 1][position] = order.slack[row];
       if (position >= order.counts.bounds) return;
-      const int variable = segment.row_jacobian[order.entry[row]].column;
-      full_.qp.idxb[stage + 1][position] = full_.position(segment, variable);
+      const int variable = block.row_jacobian[order.entry[row]].column;
+      full_.qp.idxb[stage + 1][position] = full_.position(block, variable);
     });
   }
 
@@ -112,8 +111,8 @@ class HpipmBackend final : public Backend {
 
   std::vector<HpipmQp::Counts> order_rows() {
     std::vector<HpipmQp::Counts> counts;
-    for (const Segment& segment : problem_.segments) {
-      counts.push_back(orders_.emplace_back(problem_, segment).counts);
+    for (const Structure& block : problem_.blocks) {
+      counts.push_back(orders_.emplace_back(problem_, block).counts);
     }
     return counts;
   }
@@ -121,23 +120,23 @@ class HpipmBackend final : public Backend {
   template <class Visit>
   void for_each_row(Visit visit) const {
     for (std::size_t index = 0; index < orders_.size(); ++index) {
-      const Segment& segment = problem_.segments[index];
-      for (int stage = segment.first; stage < segment.first + segment.count; ++stage) {
-        for (int row = 0; row < segment.rows; ++row) visit(segment, orders_[index], row, stage);
+      const Structure& block = problem_.blocks[index];
+      for (int stage = block.first; stage < block.first + block.count; ++stage) {
+        for (int row = 0; row < block.rows; ++row) visit(block, orders_[index], row, stage);
       }
     }
   }
 
   template <class Visit>
   void for_each_side(const Qp& qp, Visit visit) const {
-    for_each_row([&](const Segment& segment, const RowOrder& order, int row, int stage) {
+    for_each_row([&](const Structure& block, const RowOrder& order, int row, int stage) {
       const bool bound = order.position[row] < order.counts.bounds;
       const double slope = bound ? qp.matrices.row_jacobian.at(order.entry[row], stage) : 1;
       for (int s = 0; s < 2; ++s) {
         const int half = slope < 0 ? 1 - s : s;
         const int slack = order.slack[row] < 0 ? -1 : half * order.counts.soft + order.slack[row];
         visit(Side{s, row * problem_.dims.stride + stage, stage + 1,
-                   half * segment.rows + order.position[row], slack, 2 * segment.rows + slack,
+                   half * block.rows + order.position[row], slack, 2 * block.rows + slack,
                    std::fabs(slope)});
       }
     });
@@ -153,9 +152,8 @@ class HpipmBackend final : public Backend {
       fits &= !present || (side.gain > 0 && soft == (side.slack >= 0));
       set_side(qp, iterate, side, present && fits);
     });
-    for_each_row([&](const Segment& segment, const RowOrder& order, int row, int stage) {
-      if (row == 0)
-        full_.set_general_rows(segment, stage, qp.matrices.row_jacobian, order.position);
+    for_each_row([&](const Structure& block, const RowOrder& order, int row, int stage) {
+      if (row == 0) full_.set_general_rows(block, stage, qp.matrices.row_jacobian, order.position);
     });
     return fits;
   }

@@ -5,11 +5,11 @@
 namespace diffmpc {
 namespace {
 
-// Calls visit(segment, stage) for every stage.
+// Calls visit(block, stage) for every stage.
 template <class Visit>
 void for_each_stage(const Problem& problem, Visit visit) {
-  for (const Segment& segment : problem.segments) {
-    for (int k = segment.first; k < segment.first + segment.count; ++k) visit(segment, k);
+  for (const Structure& block : problem.blocks) {
+    for (int k = block.first; k < block.first + block.count; ++k) visit(block, k);
   }
 }
 
@@ -23,10 +23,10 @@ HpipmQp::HpipmQp(const Problem& problem, const std::vector<Counts>& counts, Aren
 
   d_ocp_qp_dim_create(dims.stages, &dim, memory(d_ocp_qp_dim_memsize(dims.stages)));
   std::size_t doubles = 0;
-  for_each_stage(problem, [&](const Segment& segment, int k) {
-    const Counts count = counts[&segment - problem.segments.data()];
-    d_ocp_qp_dim_set_nx(k + 1, segment.nx, &dim);
-    d_ocp_qp_dim_set_nu(k + 1, spare_controls(segment) + segment.nu, &dim);
+  for_each_stage(problem, [&](const Structure& block, int k) {
+    const Counts count = counts[&block - problem.blocks.data()];
+    d_ocp_qp_dim_set_nx(k + 1, block.nx, &dim);
+    d_ocp_qp_dim_set_nu(k + 1, spare_controls(block) + block.nu, &dim);
     d_ocp_qp_dim_set_nbu(k + 1, count.bounds, &dim);  // idxb may point at states all the same
     d_ocp_qp_dim_set_ng(k + 1, count.general, &dim);
     d_ocp_qp_dim_set_ns(k + 1, count.soft, &dim);
@@ -59,71 +59,70 @@ double* HpipmQp::zeroed(int rows, int columns) {
 
 void HpipmQp::set_matrices(const Matrices& matrices, Table weights, const Scaling& scaling,
                            double damping) {
-  for_each_stage(problem_, [&](const Segment& segment, int k) {
-    const int n = size(segment);
+  for_each_stage(problem_, [&](const Structure& block, int k) {
+    const int n = size(block), spare = spare_controls(block);
     double* matrix = zeroed(n, n);
     auto add_lower = [&](const Pattern& pattern, Table values) {
       for (int entry = 0; entry < int(pattern.size()); ++entry) {
-        const auto [row, column] = pattern[entry];
-        matrix[position(segment, row) * n + position(segment, column)] += values.at(entry, k);
+        const auto [row, column] = block.upper(pattern[entry]);
+        matrix[(spare + row) * n + spare + column] += values.at(entry, k);
       }
     };
-    add_lower(segment.hessian, matrices.hessian);
-    add_lower(segment.weights, weights);
-    const int spare = spare_controls(segment);
+    add_lower(block.hessian, matrices.hessian);
+    add_lower(block.weights, weights);
     for (int j = 0; j < n; ++j) {
       matrix[j * n + j] +=
-          j < spare ? 1 : scaling.added_curvature(problem_.variable(segment, j - spare), damping);
+          j < spare ? 1 : scaling.added_curvature(block.variables[j - spare], damping);
     }
     blasfeo_pack_dmat(n, n, matrix, n, qp.RSQrq + k + 1, 0, 0);
 
     if (k + 1 == problem_.dims.stages) return;
-    matrix = zeroed(n, segment.next_nx);
-    for (int entry = 0; entry < int(segment.jacobian.size()); ++entry) {
-      const auto [row, column] = segment.jacobian[entry];
-      matrix[row * n + position(segment, column)] = matrices.jacobian.at(entry, k);
+    matrix = zeroed(n, block.next_nx);
+    for (int entry = 0; entry < int(block.jacobian.size()); ++entry) {
+      const auto [row, column] = block.jacobian[entry];
+      matrix[row * n + position(block, column)] = matrices.jacobian.at(entry, k);
     }
-    blasfeo_pack_dmat(n, segment.next_nx, matrix, n, qp.BAbt + k + 1, 0, 0);
+    blasfeo_pack_dmat(n, block.next_nx, matrix, n, qp.BAbt + k + 1, 0, 0);
   });
 }
 
-void HpipmQp::set_general_rows(const Segment& segment, int stage, Table row_jacobian,
+void HpipmQp::set_general_rows(const Structure& block, int stage, Table row_jacobian,
                                const std::vector<int>& order) {
-  const int n = size(segment), bounds = dim.nb[stage + 1], general = dim.ng[stage + 1];
+  const int n = size(block), bounds = dim.nb[stage + 1], general = dim.ng[stage + 1];
   double* const matrix = zeroed(n, general);
-  for (int entry = 0; entry < int(segment.row_jacobian.size()); ++entry) {
-    const auto [row, column] = segment.row_jacobian[entry];
+  for (int entry = 0; entry < int(block.row_jacobian.size()); ++entry) {
+    const auto [row, column] = block.row_jacobian[entry];
     if (order[row] < bounds) continue;
-    matrix[(order[row] - bounds) * n + position(segment, column)] = row_jacobian.at(entry, stage);
+    matrix[(order[row] - bounds) * n + position(block, column)] = row_jacobian.at(entry, stage);
   }
   blasfeo_pack_dmat(n, general, matrix, n, qp.DCt + stage + 1, 0, 0);
 }
 
 void HpipmQp::set_vectors(Table gradient, Table defect) {
-  for_each_stage(problem_, [&](const Segment& segment, int k) {
-    for (int j = 0; j < segment.nu + segment.nx; ++j) {
-      qp.rqz[k + 1].pa[spare_controls(segment) + j] = gradient.at(problem_.variable(segment, j), k);
+  for_each_stage(problem_, [&](const Structure& block, int k) {
+    for (int j = 0; j < block.nu + block.nx; ++j) {
+      qp.rqz[k + 1].pa[spare_controls(block) + j] = gradient.at(block.variables[j], k);
     }
-    for (int i = 0; i < segment.nx; ++i) qp.b[k].pa[i] = defect.at(i, k);
+    for (int i = 0; i < block.nx; ++i) qp.b[k].pa[i] = defect.at(state_row(block, i), k);
   });
 }
 
 void HpipmQp::get_solution(Table z, Table lambda) const {
-  for_each_stage(problem_, [&](const Segment& segment, int k) {
-    for (int j = 0; j < segment.nu + segment.nx; ++j) {
-      z.at(problem_.variable(segment, j), k) = solution.ux[k + 1].pa[spare_controls(segment) + j];
+  for_each_stage(problem_, [&](const Structure& block, int k) {
+    for (int j = 0; j < block.nu + block.nx; ++j) {
+      z.at(block.variables[j], k) = solution.ux[k + 1].pa[spare_controls(block) + j];
     }
-    for (int i = 0; i < segment.nx; ++i) lambda.at(i, k) = solution.pi[k].pa[i];
+    for (int i = 0; i < block.nx; ++i) lambda.at(state_row(block, i), k) = solution.pi[k].pa[i];
   });
 }
 
 // BLASFEO's Cholesky factorisation reports nothing: it leaves a zero for a failed pivot.
 double HpipmQp::smallest_pivot() {
   double smallest = kInfinity;
-  for_each_stage(problem_, [&](const Segment& segment, int k) {
+  for_each_stage(problem_, [&](const Structure& block, int k) {
     const int nu = dim.nu[k + 1];
     blasfeo_unpack_dmat(nu, nu, workspace.L + k + 1, 0, 0, dense_, nu);
-    for (int i = spare_controls(segment); i < nu; ++i) {
+    for (int i = spare_controls(block); i < nu; ++i) {
       double diagonal = 0;
       for (int j = 0; j <= i; ++j) diagonal += dense_[j * nu + i] * dense_[j * nu + i];
       const double root = dense_[i * nu + i];

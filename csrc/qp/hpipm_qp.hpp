@@ -20,7 +20,7 @@ namespace diffmpc {
 
 class HpipmQp {
  public:
-  // The inequalities of a segment's stages.
+  // The inequalities of a block's stages.
   struct Counts {
     int bounds = 0, general = 0, soft = 0;
   };
@@ -32,15 +32,15 @@ class HpipmQp {
   void set_matrices(const Matrices& matrices, Table weights, const Scaling& scaling,
                     double damping);
   // `order` has each row's place among the stage's inequalities, of which bounds come first.
-  void set_general_rows(const Segment& segment, int stage, Table row_jacobian,
+  void set_general_rows(const Structure& block, int stage, Table row_jacobian,
                         const std::vector<int>& order);
   void set_vectors(Table gradient, Table defect);
   void get_solution(Table z, Table lambda) const;
   double smallest_pivot();  // or 0 if one failed
 
   // The position of a variable in HPIPM's vector of its stage.
-  int position(const Segment& segment, int variable) const {
-    return spare_controls(segment) + problem_.local(segment, variable);
+  int position(const Structure& block, int variable) const {
+    return spare_controls(block) + block.positions[variable];
   }
 
   d_ocp_qp_dim dim{};
@@ -52,11 +52,11 @@ class HpipmQp {
  private:
   // The generic build of blasfeo_dtrsv_ltn_mn gives wrong results for 4 k rows and 4 k - 1
   // columns. A stage of that shape gets one more control, ahead of the others, that does nothing.
-  static int spare_controls(const Segment& segment) {
-    return segment.nx == 1 && segment.nu % 4 == 3;
-  }
-  static int size(const Segment& segment) {
-    return spare_controls(segment) + segment.nu + segment.nx;
+  static int spare_controls(const Structure& block) { return block.nx == 1 && block.nu % 4 == 3; }
+  static int size(const Structure& block) { return spare_controls(block) + block.nu + block.nx; }
+
+  int state_row(const Structure& block, int state) const {
+    return block.variables[block.nu + state] - problem_.dims.nu;
   }
 
   double* zeroed(int rows, int columns);

@@ -87,9 +87,9 @@ class LaneBackend final : public Backend {
       if (!system || !system->wants_factors()) continue;
       const bool is_damped = system->scaling.adds_curvature(system->damping);
       if (!std::exchange(is_damped_[lane], is_damped) && !is_damped) continue;
-      for (const Segment& s : problem_.segments) {
+      for (const Structure& s : problem_.blocks) {
         for (int j = 0; j < s.nu + s.nx; ++j) {
-          const int variable = problem_.variable(s, j);
+          const int variable = s.variables[j];
           lane_of(stages_[s.first].damping[j], lane) =
               is_damped ? system->scaling.added_curvature(variable, system->damping) : 0;
         }
@@ -121,14 +121,14 @@ class LaneBackend final : public Backend {
     }
   }
 
-  int place_in_dynamics(const Segment& s, Entry entry) const {
-    return entry.row * (s.nu + s.nx) + problem_.local(s, entry.column);
+  int place_in_dynamics(const Structure& s, Entry entry) const {
+    return entry.row * (s.nu + s.nx) + s.positions[entry.column];
   }
 
   void generate(Target target, Arena& arena) {
     std::size_t frame = 0;
-    codes_.reserve(problem_.segments.size());
-    for (const Segment& s : problem_.segments) {
+    codes_.reserve(problem_.blocks.size());
+    for (const Structure& s : problem_.blocks) {
       std::vector<int> dynamics_at;
       for (const Entry entry : s.jacobian) dynamics_at.push_back(place_in_dynamics(s, entry));
       const Stage& first = stages_[s.first];
@@ -142,16 +142,16 @@ class LaneBackend final : public Backend {
     frame_ = arena.take<double>(frame);
   }
 
-  // Gives each stage `size(segment)` consecutive elements of one array. A constant matrix is stored
-  // once for its whole segment.
+  // Gives each stage `size(block)` consecutive elements of one array. A constant matrix is stored
+  // once for its whole block.
   template <class Size, class Member>
-  V* allocate(Arena& arena, Member member, Size size, bool Segment::* constant = nullptr) {
-    auto copies = [&](const Segment& s) { return constant && s.*constant ? 1 : s.count; };
+  V* allocate(Arena& arena, Member member, Size size, bool Structure::* constant = nullptr) {
+    auto copies = [&](const Structure& s) { return constant && s.*constant ? 1 : s.count; };
     std::size_t total = 0;
-    for (const Segment& s : problem_.segments) total += std::size_t(size(s)) * copies(s);
+    for (const Structure& s : problem_.blocks) total += std::size_t(size(s)) * copies(s);
     V* const start = arena.take<V>(total);
     V* next = start;
-    for (const Segment& s : problem_.segments) {
+    for (const Structure& s : problem_.blocks) {
       for (int k = 0; k < s.count; ++k) {
         stages_[s.first + k].*member = next + std::size_t(size(s)) * (k % copies(s));
       }
@@ -160,11 +160,12 @@ class LaneBackend final : public Backend {
     return start;
   }
 
-  // Pairs each row of a table with the element `offset(segment, row)` of every stage, if not -1.
+  // Pairs each row of a table with the element `offset(block, row)` of every stage, if not
+  // negative.
   template <class Member, class Offset>
   void connect(Map& map, const V* start, Member member, int rows, Offset offset) {
     for (int row = 0; row < rows; ++row) {
-      for (const Segment& s : problem_.segments) {
+      for (const Structure& s : problem_.blocks) {
         const int element = offset(s, row);
         for (int k = s.first; element >= 0 && k < s.first + s.count; ++k) {
           if (k > s.first && stages_[k].*member == stages_[s.first].*member) break;
@@ -177,11 +178,12 @@ class LaneBackend final : public Backend {
   void lay_out(Arena& arena) {
     const Dimensions& dims = problem_.dims;
     stages_.resize(dims.stages + 1);  // the last is an empty stage beyond the horizon
-    for (const Segment& s : problem_.segments) {
+    for (const Structure& s : problem_.blocks) {
       auto places = [&](const Pattern& pattern) {
         int* const result = arena.take<int>(pattern.size());
         std::ranges::transform(pattern, result, [&](Entry entry) {
-          return problem_.local(s, entry.row) * (s.nu + s.nx) + problem_.local(s, entry.column);
+          const auto [row, column] = s.upper(entry);
+          return row * (s.nu + s.nx) + column;
         });
         return std::span<const int>(result, pattern.size());
       };
@@ -195,13 +197,13 @@ class LaneBackend final : public Backend {
       std::fill_n(stages_.begin() + s.first, s.count, stage);
     }
 
-    auto n = [](const Segment& s) { return s.nu + s.nx; };
-    auto hessian_size = [](const Segment& s) { return int(s.hessian.size()); };
-    auto weights_size = [](const Segment& s) { return int(s.weights.size()); };
+    auto n = [](const Structure& s) { return s.nu + s.nx; };
+    auto hessian_size = [](const Structure& s) { return int(s.hessian.size()); };
+    auto weights_size = [](const Structure& s) { return int(s.weights.size()); };
     dynamics_ = allocate(
         arena, &Stage::dynamics, [&](auto& s) { return s.next_nx * n(s); },
-        &Segment::constant_jacobian);
-    hessian_ = allocate(arena, &Stage::hessian, hessian_size, &Segment::constant_hessian);
+        &Structure::constant_jacobian);
+    hessian_ = allocate(arena, &Stage::hessian, hessian_size, &Structure::constant_hessian);
     weights_ = allocate(arena, &Stage::weights, weights_size);
     allocate(arena, &Stage::factor, [&](auto& s) { return s.nu * n(s); });
     allocate(arena, &Stage::cost_to_go, [](auto& s) { return s.nx * s.nx; });
@@ -211,16 +213,16 @@ class LaneBackend final : public Backend {
     lambda_ = allocate(arena, &Stage::lambda, [](auto& s) { return s.nx; });
 
     auto in_order = [](auto size) {
-      return [=](const Segment& s, int row) { return row < size(s) ? row : -1; };
+      return [=](const Structure& s, int row) { return row < size(s) ? row : -1; };
     };
     connect(hessian_map_, hessian_, &Stage::hessian, problem_.most(hessian_size),
             in_order(hessian_size));
     connect(weights_map_, weights_, &Stage::weights, problem_.most(weights_size),
             in_order(weights_size));
-    connect(lambda_map_, lambda_, &Stage::lambda, dims.nx, in_order([](auto& s) { return s.nx; }));
-    connect(z_map_, z_, &Stage::z, dims.nz(), [&](const Segment& s, int row) {
-      return problem_.has_variable(s, row) ? problem_.local(s, row) : -1;
-    });
+    connect(lambda_map_, lambda_, &Stage::lambda, dims.nx,
+            [&](const Structure& s, int row) { return s.positions[dims.nu + row] - s.nu; });
+    connect(z_map_, z_, &Stage::z, dims.nz(),
+            [](const Structure& s, int row) { return s.positions[row]; });
     connect(dynamics_map_, dynamics_, &Stage::dynamics,
             problem_.most([](auto& s) { return s.jacobian.size(); }), [&](auto& s, int row) {
               if (row >= int(s.jacobian.size())) return -1;
@@ -230,7 +232,7 @@ class LaneBackend final : public Backend {
 
   const Problem& problem_;
   std::vector<Stage> stages_;
-  std::vector<RiccatiCode> codes_;  // for each segment, or none
+  std::vector<RiccatiCode> codes_;  // for each block, or none
   std::vector<GeneratedStage> generated_;
   V *dynamics_, *hessian_, *weights_, *z_, *lambda_;
   Map dynamics_map_, hessian_map_, weights_map_, z_map_, lambda_map_;

@@ -44,6 +44,7 @@ void Matrices::add_hessian(Table z, Table out) const {
 void Matrices::add_dynamics(Table z, Table out) const {
   by_jacobian_.add(jacobian, jacobian_version, z.data, out.data + 1);
   subtract(z.row(problem.dims.nu), out.data, problem.dims.nx * problem.dims.stride);
+  for (const int i : problem.free_states) out.at(i, 0) = 0;
 }
 
 void Matrices::add_dynamics_transposed(Table lambda, Table out) const {

@@ -25,15 +25,15 @@ inline double largest_in(Table table, int row, const Segment& segment) {
   return largest_in_row(table.row(row) + segment.first, segment.count);
 }
 
-// Calls visit(variable, values, first stage, count) for each diagonal entry of a Hessian. The first
-// state is given, so the curvature there counts for nothing.
+// Calls visit(variable, values, first stage, count) for each diagonal entry of a Hessian. The
+// curvature in a given state counts for nothing.
 template <class Visit>
 void for_each_diagonal(const Problem& problem, Table hessian, Visit visit) {
   for (const Segment& segment : problem.segments) {
     for (int entry = 0; entry < int(segment.hessian.size()); ++entry) {
       const auto [row, column] = segment.hessian[entry];
       if (row != column) continue;
-      const int given = segment.first == 0 && row >= problem.dims.nu;
+      const int given = segment.first == 0 && !problem.is_chosen_first(row);
       visit(row, hessian.row(entry) + segment.first + given, segment.first + given,
             segment.count - given);
     }

@@ -3,8 +3,9 @@
 //   (H + W + damping * diag(metric)) z + D' lambda + gradient = 0
 //   x_0 = defect_0,    x_{k+1} = J_k z_k + defect_{k+1},
 //
-// where D is the matrix of the second line. A back end solves it by the classic Riccati recursion,
-// which needs the Hessian to be positive definite only on the null space of D.
+// where D is the matrix of the second line, less the rows of free states. A back end solves it by
+// the classic Riccati recursion, which needs the Hessian to be positive definite only on the null
+// space of D.
 #pragma once
 
 #include <coroutine>

@@ -26,7 +26,7 @@ struct Stage {
 class PanelBackend final : public Backend {
  public:
   PanelBackend(const Problem& problem, Arena& arena) : problem_(problem) {
-    for (const Segment& segment : problem.segments) lay_out(segment, arena);
+    for (const Structure& block : problem.blocks) lay_out(block, arena);
     stages_.emplace_back();  // an empty stage beyond the horizon
     const std::size_t n = Panel::stride_for(problem.dims.nz());
     product_ = arena.take<double>(problem.dims.nx * n);
@@ -48,10 +48,10 @@ class PanelBackend final : public Backend {
     }
     const bool has_defect = !is_zero(system.defect);
     for (int index = int(parts_.size()) - 1; index >= 0; --index) {
-      const Segment& segment = problem_.segments[index];
-      for (int k = segment.first + segment.count - 1; k >= segment.first; --k) {
+      const Structure& block = problem_.blocks[index];
+      for (int k = block.first + block.count - 1; k >= block.first; --k) {
         if (k < stale_stages_) {
-          assemble(system, segment, parts_[index], k);
+          assemble(system, block, parts_[index], k);
           if (!eliminate(stages_[k], stages_[k + 1])) return void(system.smallest_pivot = 0);
           stale_stages_ = k;
         }
@@ -71,7 +71,7 @@ class PanelBackend final : public Backend {
   }
 
  private:
-  // Of a segment.
+  // Of a block.
   struct Part {
     StageMap dynamics, hessian, gradient, defect, z, lambda;
     std::vector<int> weights_at;  // where each entry goes in M
@@ -79,8 +79,8 @@ class PanelBackend final : public Backend {
 
   Panel matrix_of(const Stage& stage) const { return {matrix_, stage.hessian.stride}; }
 
-  int position(const Segment& segment, int variable) const {
-    return (problem_.local(segment, variable) + segment.nx) % (segment.nu + segment.nx);
+  int position(const Structure& block, int variable) const {
+    return (block.positions[variable] + block.nx) % (block.nu + block.nx);
   }
 
   void load_matrices(const Matrices& matrices) {
@@ -92,7 +92,7 @@ class PanelBackend final : public Backend {
     }
   }
 
-  void assemble(const NewtonSystem& system, const Segment& segment, const Part& part, int k) {
+  void assemble(const NewtonSystem& system, const Structure& block, const Part& part, int k) {
     const Stage& stage = stages_[k];
     const int n = stage.nx + stage.nu, m = stage.next_nx;
     const Panel matrix = matrix_of(stage), product{product_, matrix.stride};
@@ -102,7 +102,7 @@ class PanelBackend final : public Backend {
       matrix_[place] += system.weights.at(entry++, k);
     }
     for (int j = 0; system.scaling.adds_curvature(system.damping) && j < n; ++j) {
-      const int variable = problem_.variable(segment, j), i = position(segment, variable);
+      const int variable = block.variables[j], i = position(block, variable);
       matrix.row(i)[i] += system.scaling.added_curvature(variable, system.damping);
     }
   }
@@ -175,48 +175,47 @@ class PanelBackend final : public Backend {
     add_times(stage.next_nx, nx + nu, stage.dynamics, stage.z, next.defect, state_);
   }
 
-  void lay_out(const Segment& segment, Arena& arena) {
-    const int nx = segment.nx, nu = segment.nu, n = nx + nu;
+  void lay_out(const Structure& block, Arena& arena) {
+    const int nx = block.nx, nu = block.nu, n = nx + nu;
     const int stride = Panel::stride_for(n), state_stride = Panel::stride_for(nx);
     auto in_triangle = [&](Entry entry) {
-      const int i = position(segment, entry.row), j = position(segment, entry.column);
+      const int i = position(block, entry.row), j = position(block, entry.column);
       return std::max(i, j) * stride + std::min(i, j);
     };
     std::vector<StageMap::Pair> dynamics, hessian, variables, states;
-    for (const auto [row, column] : segment.jacobian) {
-      dynamics.push_back({int(dynamics.size()), row * stride + position(segment, column)});
+    for (const auto [row, column] : block.jacobian) {
+      dynamics.push_back({int(dynamics.size()), row * stride + position(block, column)});
     }
-    for (const Entry entry : segment.hessian)
+    for (const Entry entry : block.hessian)
       hessian.push_back({int(hessian.size()), in_triangle(entry)});
     for (int j = 0; j < n; ++j) {
-      const int variable = problem_.variable(segment, j);
-      variables.push_back({variable, position(segment, variable)});
+      const int variable = block.variables[j];
+      variables.push_back({variable, position(block, variable)});
     }
-    for (int i = 0; i < nx; ++i) states.push_back({i, i});
+    for (int i = 0; i < nx; ++i) states.push_back({block.variables[nu + i] - problem_.dims.nu, i});
 
-    // A constant matrix is stored once for its whole segment.
+    // A constant matrix is stored once for its whole block.
     auto map = [&](const std::vector<StageMap::Pair>& pairs, int size, bool is_constant = false) {
-      const int count = is_constant ? 1 : segment.count;
-      return StageMap(pairs, segment.first, count, arena.take<double>(std::size_t(size) * count),
+      const int count = is_constant ? 1 : block.count;
+      return StageMap(pairs, block.first, count, arena.take<double>(std::size_t(size) * count),
                       size);
     };
     Part& part = parts_.emplace_back();
-    part.dynamics =
-        map(dynamics, whole_vectors(segment.next_nx) * stride, segment.constant_jacobian);
-    part.hessian = map(hessian, n * stride, segment.constant_hessian);
+    part.dynamics = map(dynamics, whole_vectors(block.next_nx) * stride, block.constant_jacobian);
+    part.hessian = map(hessian, n * stride, block.constant_hessian);
     part.gradient = map(variables, whole_vectors(n));
     part.z = map(variables, whole_vectors(n));
     part.defect = map(states, whole_vectors(nx));
     part.lambda = map(states, whole_vectors(nx));
-    for (const Entry entry : segment.weights) part.weights_at.push_back(in_triangle(entry));
+    for (const Entry entry : block.weights) part.weights_at.push_back(in_triangle(entry));
 
-    for (int k = segment.first; k < segment.first + segment.count; ++k) {
+    for (int k = block.first; k < block.first + block.count; ++k) {
       stages_.push_back(
           {.nu = nu,
            .nx = nx,
-           .next_nx = segment.next_nx,
-           .dynamics = {part.dynamics.block(segment.constant_jacobian ? segment.first : k), stride},
-           .hessian = {part.hessian.block(segment.constant_hessian ? segment.first : k), stride},
+           .next_nx = block.next_nx,
+           .dynamics = {part.dynamics.block(block.constant_jacobian ? block.first : k), stride},
+           .hessian = {part.hessian.block(block.constant_hessian ? block.first : k), stride},
            .factor = {arena.take<double>(whole_vectors(nu) * stride), stride},
            .cost_to_go = {arena.take<double>(whole_vectors(nx) * state_stride), state_stride},
            .inverse_pivots = arena.take<double>(nu),

@@ -8,10 +8,10 @@ using enum RiccatiCode::Base;
 
 class Trace {
  public:
-  Trace(const Segment& segment, std::span<const int> dynamics_at, std::span<const int> hessian_at,
+  Trace(const Structure& block, std::span<const int> dynamics_at, std::span<const int> hessian_at,
         std::span<const int> weights_at, Target target)
       : target_(target) {
-    const int nu = segment.nu, nx = segment.nx, m = segment.next_nx, n = nu + nx;
+    const int nu = block.nu, nx = block.nx, m = block.next_nx, n = nu + nx;
     Traced* const dynamics = array(kDynamics, m * n);
     for (int place = 0; place < m * n; ++place) {
       if (std::ranges::count(dynamics_at, place) == 0)
@@ -91,10 +91,10 @@ class Trace {
 
 }  // namespace
 
-RiccatiCode generate_riccati(const Segment& segment, std::span<const int> dynamics_at,
+RiccatiCode generate_riccati(const Structure& block, std::span<const int> dynamics_at,
                              std::span<const int> hessian_at, std::span<const int> weights_at,
                              Target target) {
-  auto trace = [&] { return Trace(segment, dynamics_at, hessian_at, weights_at, target); };
+  auto trace = [&] { return Trace(block, dynamics_at, hessian_at, weights_at, target); };
   return {trace().backward(true), trace().backward(false), trace().forward(false),
           trace().forward(true)};
 }

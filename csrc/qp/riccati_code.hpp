@@ -1,4 +1,4 @@
-// The steps of riccati.hpp as machine code for one segment, without its matrices' zeros.
+// The steps of riccati.hpp as machine code for one block, without its matrices' zeros.
 #pragma once
 
 #include "codegen/machine_code.hpp"
@@ -35,8 +35,8 @@ struct RiccatiCode {
   MachineCode factorise_and_backward, backward, forward, forward_with_lambda;
 };
 
-// The spans say where each entry of the segment's patterns goes in F or M.
-RiccatiCode generate_riccati(const Segment& segment, std::span<const int> dynamics_at,
+// The spans say where each entry of the block's patterns goes in F or M.
+RiccatiCode generate_riccati(const Structure& block, std::span<const int> dynamics_at,
                              std::span<const int> hessian_at, std::span<const int> weights_at,
                              Target target);
 

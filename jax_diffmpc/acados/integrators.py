@@ -10,6 +10,7 @@ import numpy as np
 from jax_diffmpc.ocp import OCP
 from jax_diffmpc.problems.integrators import (
     Integrator,
+    Step,
     SymbolicStage,
     _Collocation,
     collocation_tableau,
@@ -47,7 +48,7 @@ class Explicit(_RungeKutta):
 
     ode: Callable[[Any, Any, Any], Any]
 
-    def next_state(self, stage: SymbolicStage) -> ca.SX:
+    def step(self, stage: SymbolicStage) -> Step:
         a, b = EXPLICIT_TABLEAUS[self.stages]
         f, x = stage.ode(self.ode), stage.x
         for h in self._step_sizes(stage):
@@ -55,7 +56,7 @@ class Explicit(_RungeKutta):
             for row in a:
                 slopes.append(f(x + h * _combine(row, slopes)))
             x = x + h * _combine(b, slopes)
-        return x
+        return Step(x, [])
 
 
 def _combine(weights: Any, slopes: list[ca.SX]) -> Any:
@@ -73,7 +74,7 @@ class Implicit(_RungeKutta):
     parameters: Callable[[Any], Any]
     collocation_type: str
 
-    def next_state(self, stage: Any) -> ca.SX:
+    def step(self, stage: Any) -> Step:
         a, b = collocation_tableau(self.stages, SCHEMES[self.collocation_type])
         x, nx, height = stage.x, stage.x.numel(), self.residual.numel_out(0)
         p = stage.coefficient(self.parameters, "p", self.residual.numel_in(4))
@@ -92,7 +93,7 @@ class Implicit(_RungeKutta):
             unknowns = stage.root(homotopy, ca.SX.zeros(height * self.stages))
             nodes = ca.reshape(unknowns, height, self.stages)
             x = x + h * nodes[:nx, :] @ b
-        return x
+        return Step(x, [])
 
 
 class ImplicitForm(NamedTuple):

@@ -16,6 +16,7 @@ from jax_diffmpc.kinks.graph import Graph
 from jax_diffmpc.kinks.pieces import Kink, Pieces
 from jax_diffmpc.kinks.switches import Lines
 from jax_diffmpc.modeling.segment import KinkRows, Segment
+from jax_diffmpc.translation import columns_of
 
 # Each kink's row adds about the square of the number of variables to the work of a stage. Beyond
 # this much, the kinks get no rows.
@@ -82,7 +83,7 @@ class _ExactPieces(Pieces):
             return np.array(ca.which_depends(ca.vertcat(*columns), crossings, 1, False))
 
         values = [self.place(kink).value for kink in self._crossings]
-        in_dynamics = reached(segment.next_state, *(root.homotopy for root in segment.roots))
+        in_dynamics = reached(segment.next_state, *columns_of(segment.roots))
         in_rows = reached(segment.stacked(lambda rows: rows.value), *values) & ~in_dynamics
         lifted = in_rows & (in_rows.sum() <= _MOST_LIFTED)
         free, exact = list(self._crossings), lifted | ~(in_rows | in_dynamics)

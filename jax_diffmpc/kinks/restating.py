@@ -17,7 +17,7 @@ from jax_diffmpc.kinks.survey import Kind, pivot_of, survey
 from jax_diffmpc.kinks.switches import SWITCHING, Lines, find_switches
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Segment
-from jax_diffmpc.translation import AXES
+from jax_diffmpc.translation import AXES, unknowns_of
 
 _WRAPPING = frozenset((ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_ATAN2, ca.OP_COPYSIGN))
 _ROOTS = frozenset((ca.OP_SQRT, ca.OP_HYPOT, ca.OP_POW, ca.OP_CONSTPOW))
@@ -95,8 +95,7 @@ def _may_be_rough(outputs: ca.SX) -> bool:
 
 def _graph(model: Model, samples: Samples, segment: Segment, outputs: ca.SX) -> Graph:
     rng = np.random.default_rng(0)
-    unknowns = (root.unknowns for root in segment.roots)
-    variables = ca.vertcat(segment.u, segment.x, model.given_control, *unknowns)
+    variables = ca.vertcat(segment.u, segment.x, model.given_control, unknowns_of(segment.roots))
     fractions = ca.vertcat(ca.SX(0, 1), *(root.fraction for root in segment.roots))
     parameters, values = samples.scalars()
     point = np.r_[rng.uniform(0.3, 0.9, variables.numel()), values, np.ones(fractions.numel())]

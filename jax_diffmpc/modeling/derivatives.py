@@ -11,15 +11,23 @@ from jax_diffmpc.modeling.derived import ArrayDescription, describe_array
 from jax_diffmpc.modeling.lagrangian import Lagrangian
 from jax_diffmpc.modeling.matrices import Matrices, Traits
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.poles import pole_sides
+from jax_diffmpc.modeling.poles import denominator_signs
 from jax_diffmpc.modeling.ports import Field, Port
 from jax_diffmpc.modeling.rounding import rounding_bound
-from jax_diffmpc.modeling.segment import Root, Segment
+from jax_diffmpc.modeling.segment import Segment
 from jax_diffmpc.modeling.tape import Tape, record
+from jax_diffmpc.translation import Root
 
 _APPLIES, _SOFT, _MOVABLE = 1, 2, 4
 # The tables of parameters, and those of their tangents or gradients.
 _SEEDS = {"shared": "shared_seed", "stage": "stage_seed", "arrays": "array_seeds"}
+
+
+class RootDescription(NamedTuple):
+    size: int
+    newton: Tape
+    start: list[Tape]  # one, unless it is an implicit step
+    inner: list[Any]
 
 
 class SegmentDescription(NamedTuple):
@@ -42,7 +50,7 @@ class SegmentDescription(NamedTuple):
     first_order: Tape
     gauss_newton: Tape
     exact: Tape
-    roots: list[tuple[int, Tape]]
+    roots: list[RootDescription]
 
 
 class ProblemDescription(NamedTuple):
@@ -54,6 +62,8 @@ class ProblemDescription(NamedTuple):
     shared_parameters: int
     stage_parameters: int
     segments: list[SegmentDescription]
+    default_x0: np.ndarray
+    free_x0: np.ndarray
     row_flags: np.ndarray
     arrays: list[ArrayDescription]
     linear_quadratic: bool
@@ -92,6 +102,8 @@ class Derivatives:
             model.shared_symbols.numel(),
             model.stage_symbols.numel(),
             list(segments),
+            model.layout.default_x0(),
+            model.layout.is_free.astype(np.uint8),
             flags,
             [describe_array(array) for array in model.arrays],
             linear_quadratic=all(t.linear_quadratic for t in traits),
@@ -148,7 +160,7 @@ class _Stage:
             bounds=self._bounds(),
             values=self._values(),
             limits=record({**self.parameters, "applies": self.inputs["applies"]}, limits),
-            roots=[(root.unknowns.numel(), self._newton(root)) for root in segment.roots],
+            roots=list(map(self._describe_root, segment.roots)),
             **matrices.fields(),
         )
         return description, matrices.traits()
@@ -188,17 +200,26 @@ class _Stage:
             outputs["bend_densities"] = stage.knots
         return record(self.inputs, outputs)
 
-    def _newton(self, root: Root) -> Tape:
-        root = Root(*root[:2], *self._stage.at_zero(root.homotopy, root.offset))
+    def _describe_root(self, root: Root) -> RootDescription:
+        stage, unknowns = self._stage, root.unknowns
+        (moving,) = stage.through(root.inner, [root.homotopy], steps=1)
+        homotopy, stated, offset = stage.at_zero(moving, root.homotopy, root.offset)
         outputs = {
-            "root_residual": root.homotopy,
-            "root_jacobian": ca.jacobian(root.homotopy, root.unknowns),
-            "root_slope": ca.jacobian(root.homotopy, root.fraction),
-            "root_noise": rounding_bound(root.homotopy, root.unknowns),
-            "root_offset": root.offset,
-            "root_sides": pole_sides(root.homotopy, root.unknowns),
+            "root_residual": homotopy,
+            "root_jacobian": ca.jacobian(homotopy, unknowns),
+            "root_noise": rounding_bound(homotopy, unknowns),
+            "root_sides": denominator_signs(stated, unknowns),
         }
-        return record({**self.inputs, "root_fraction": root.fraction}, outputs)
+        starts = []
+        if root.has_start:
+            starts.append(record(self.inputs, {"root_offset": offset}))
+        else:
+            signs = outputs["root_sides"]
+            outputs["root_sides"] = signs * ca.substitute(signs, unknowns, 0 * unknowns)
+            outputs |= {"root_slope": ca.jacobian(homotopy, root.fraction), "root_offset": offset}
+        newton = record({**self.inputs, "root_fraction": root.fraction}, outputs)
+        inner = list(map(self._describe_root, root.inner))
+        return RootDescription(unknowns.numel(), newton, starts, inner)
 
     def _residuals(self) -> dict[str, ca.SX]:
         """Everything in the KKT conditions, and the cost, that a parameter can change."""

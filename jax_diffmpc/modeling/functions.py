@@ -12,7 +12,7 @@ import numpy as np
 from jax_diffmpc.checks import describe
 from jax_diffmpc.inlining import call_model, inline_calls
 from jax_diffmpc.modeling.derived import Parameter
-from jax_diffmpc.modeling.segment import uses
+from jax_diffmpc.modeling.segment import split_like, uses
 from jax_diffmpc.modeling.tape import check_no_stray_nan, check_runnable
 from jax_diffmpc.problems.parameters import Leaf, Parameters
 from jax_diffmpc.translation import (
@@ -20,10 +20,13 @@ from jax_diffmpc.translation import (
     LARGE,
     Deferred,
     Origin,
+    Roots,
     Store,
     SymbolicArray,
+    columns_of,
     refuse_stopped_variables,
     translate,
+    unknowns_of,
 )
 
 _UNROLLS = contextvars.ContextVar("unrolls", default=False)
@@ -53,22 +56,39 @@ class Scope:
 
     def __init__(self, language: str, params: Parameters, stage_data: Parameters | None) -> None:
         self.language = language
-        self.leaves = params.leaves + (stage_data.leaves if stage_data else [])
-        self.store = Store(_UNROLLS.get())
-        self._arrays = {leaf: self._declare(leaf) for leaf in self.leaves}
+        self.store, self.roots = Store(_UNROLLS.get()), Roots()
+        self.leaves: list[Leaf] = []
+        self._arrays: dict[Leaf, SymbolicArray] = {}
         # The leaves that have symbols in the model. A large one is added when it is first used.
-        self._used = {leaf for leaf in self.leaves if leaf.size < LARGE or self.store.unrolls}
+        self._used: set[Leaf] = set()
+        for leaf in params.leaves + (stage_data.leaves if stage_data else []):
+            self.declare(leaf)
+        self.free = {leaf: self._arrays[leaf].values for leaf in self.leaves if leaf.free}
         self.functions: dict[str, StatedFunction] = {}
-        self._params, self._stage_data = params, stage_data
+        self.params, self._stage_data = params, stage_data
 
     def unrolled(self) -> "Scope":
         """One for the same leaves, with symbols of its own and no whole arrays."""
         with unrolling():
-            return Scope(self.language, self._params, self._stage_data)
+            return Scope(self.language, self.params, self._stage_data)
 
-    def _declare(self, leaf: Leaf) -> Deferred:
-        origin = Origin(frozenset([leaf]), leaf.per_stage)
-        return Deferred(lambda: ca.SX.sym("p", leaf.size), leaf.shape, origin)
+    def declare(self, leaf: Leaf) -> SymbolicArray:
+        """A Free leaf is a variable, so nothing that depends on it is left to JAX."""
+        if leaf.free:
+            array = SymbolicArray(ca.SX.sym("free", leaf.size), leaf.shape)
+        else:
+            origin = Origin(frozenset([leaf]), leaf.per_stage)
+            array = Deferred(lambda: ca.SX.sym("p", leaf.size), leaf.shape, origin)
+        self.leaves.append(leaf)
+        self._arrays[leaf] = array
+        if leaf.free or leaf.size < LARGE or self.store.unrolls:
+            self._used.add(leaf)
+        return array
+
+    def is_chosen(self, column: ca.SX) -> np.ndarray:
+        """Which entries of a function of `p` depend on a Free leaf or a root."""
+        chosen = ca.vertcat(*self.free.values(), unknowns_of(self.roots.since(0)))
+        return np.array([chosen.numel() > 0 and uses(e, chosen) for e in column.nonzeros()], bool)
 
     @property
     def symbols(self) -> dict[Leaf, ca.SX]:
@@ -78,12 +98,16 @@ class Scope:
         }
 
     def parameters(self, first_stage: int = 0) -> list[Parameter]:
-        return [Parameter(leaf, symbols, first_stage) for leaf, symbols in self.symbols.items()]
+        return [
+            Parameter(leaf, ca.SX(0, 1) if leaf.free else symbols, first_stage)
+            for leaf, symbols in self.symbols.items()
+        ]
 
     def _all_symbols(self, expression: ca.SX) -> list[ca.SX]:
         """Those that the expression may have, other than its variables."""
         for leaf, array in self._arrays.items():
-            if leaf not in self._used and array.has_symbols and uses(expression, array.values):
+            is_new = isinstance(array, Deferred) and array.has_symbols and leaf not in self._used
+            if is_new and uses(expression, array.values):
                 self._used.add(leaf)
         prepared = (array.values for array in self.store.prepared.values())
         whole = (array.symbol for array in self.store.arrays.values())
@@ -91,15 +115,20 @@ class Scope:
 
     def array(self, fn: Callable[..., Any], name: str, *vectors: ca.SX) -> SymbolicArray:
         """`fn(*vectors, p)`."""
-        if self.language == "jax":
-            with self.store.in_use():
-                result = self._call_jax(fn, name, vectors)
-        else:
-            result = self._keeping_arrays(fn, name, vectors) or self._call_casadi(fn, name, vectors)
-        check_runnable(result.values, [*vectors, *self._all_symbols(result.values)], name)
+        with self.roots.in_use(in_casadi=self.language == "casadi"):
+            if self.language == "jax":
+                with self.store.in_use():
+                    result = self._call_jax(fn, name, vectors)
+            else:
+                kept = self._keeping_arrays(fn, name, vectors)
+                result = kept or self._call_casadi(fn, name, vectors)
+        roots = self.roots.used_by(result.values)
+        whole = ca.vertcat(result.values, *columns_of(roots))
+        check_runnable(whole, [*vectors, unknowns_of(roots), *self._all_symbols(whole)], name)
         if self.language == "casadi":
-            check_no_stray_nan(result.values, name)
-            refuse_stopped_variables(result.values, vectors, name)
+            check_no_stray_nan(whole, name)
+            variables = [*vectors, *self.free.values(), unknowns_of(roots)]
+            refuse_stopped_variables(whole, variables, name)
         self.functions[name] = StatedFunction(name, fn, vectors, result.values)
         return result
 
@@ -138,7 +167,7 @@ class Scope:
 
     def p(self, convert: Callable[[Leaf], Any]) -> Any:
         """The `p` that functions get, with `convert(leaf)` for each array."""
-        p = self._params.map(convert)
+        p = self.params.map(convert)
         if self._stage_data is None:
             return p
         assert p is None or isinstance(p, Mapping)
@@ -152,7 +181,7 @@ class Scope:
     def _call_jax(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
         arguments = [SymbolicArray(vector, (vector.numel(),)) for vector in vectors]
         p = self.p(self._arrays.get)
-        result = translate(fn, *arguments, p, name=name, variables=vectors)
+        result = translate(fn, *arguments, p, name=name, variables=[*vectors, *self.free.values()])
         if isinstance(result, list | tuple) and all(isinstance(r, SymbolicArray) for r in result):
             return _column(ca.vertcat(ca.SX(0, 1), *(entry.values for entry in result)))
         if not isinstance(result, SymbolicArray):
@@ -164,17 +193,17 @@ class Scope:
     ) -> SymbolicArray | None:
         """None if the function does more with results of `to_casadi` than whole arrays allow."""
         store = self.store
-        before = dict(store.arrays), dict(store.prepared)
+        before, known = (dict(store.arrays), dict(store.prepared)), len(self.roots)
         # CasADi raises if such a result is put in a Function, where it has free symbols.
         with contextlib.suppress(RuntimeError), store.in_use():
             result = self._call_casadi(fn, name, vectors)
-            if (values := store.unguarded(result.values)) is not None:
-                return SymbolicArray(values, result.shape)
+            if unguarded := self._rewritten(result, known, store.guard.removed):
+                return unguarded
         store.arrays, store.prepared = before
         return None
 
     def _call_casadi(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
-        arguments = [_shaped(vector, (vector.numel(),)) for vector in vectors]
+        arguments, known = [_shaped(v, (v.numel(),)) for v in vectors], len(self.roots)
         try:
             result = call_model(fn, name, *arguments, self.p(self._in_casadi))
         except Exception as error:
@@ -184,7 +213,28 @@ class Scope:
             raise
         if isinstance(result, jax.Array) and np.isnan(result).any():
             raise _written_in_jax(name)
-        return inline_calls(_from_casadi(result, name), name)
+
+        def finished(values: ca.SX) -> ca.SX | None:
+            unguarded = self.roots.guard.removed(values)
+            return None if unguarded is None else inline_calls(_column(unguarded), name).values
+
+        if array := self._rewritten(_from_casadi(result, name), known, finished):
+            return array
+        raise TypeError(
+            f"{name} differentiates a result of root, or substitutes in it, which CasADi cannot "
+            "follow. Call root again for other arguments, or write this part in JAX."
+        )
+
+    def _rewritten(
+        self, result: SymbolicArray, known: int, rewrite: Callable[[ca.SX], ca.SX | None]
+    ) -> SymbolicArray | None:
+        """Also rewrites the equations of the roots after the first `known`."""
+        columns = [result.values, *columns_of(self.roots.since(known))]
+        if (stacked := rewrite(ca.vertcat(*columns))) is None:
+            return None
+        values, *of_roots = split_like(stacked, columns)
+        self.roots.rebuild_since(known, of_roots)
+        return SymbolicArray(values, result.shape)
 
 
 def is_vector(shape: tuple[int, ...]) -> bool:

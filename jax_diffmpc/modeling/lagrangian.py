@@ -1,11 +1,13 @@
 """A segment's Lagrangian and its gradient, in symbols laid out as the native tables are."""
 
+from collections.abc import Sequence
+
 import casadi as ca
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import MARKED_ZERO, Bends, KinkRows, Segment, uses
-from jax_diffmpc.translation import AXES
+from jax_diffmpc.translation import AXES, Root, flattened, through
 
 
 class Lagrangian:
@@ -22,6 +24,11 @@ class Lagrangian:
         self.z = ca.vertcat(segment.u, ca.SX.sym("unused", model.nu - segment.u.numel()), segment.x)
         self.parameters = {"shared": model.shared_symbols, "stage": model.stage_symbols}
         self.parameters |= {"arrays": model.array_symbols, "axes": AXES}
+        self._inverses = {
+            root: ca.SX.sym("inverse", *[root.unknowns.numel()] * 2)
+            for root in flattened(segment.roots)
+        }
+        tables = (ca.vertcat(r.unknowns, ca.vec(inverse)) for r, inverse in self._inverses.items())
         self.iterate = {
             "z": self.z,
             "next_state": ca.SX.sym("next_state", nx_next),
@@ -29,13 +36,16 @@ class Lagrangian:
             "next_lambda": ca.SX.sym("next_lambda", nx_next),
             "y": ca.SX.sym("y", segment.row_count),
             "thresholds": ca.vertcat(ca.SX.sym("unused", own_rows), kinks.thresholds),
-            "roots": ca.SX(0, 1),
+            "roots": ca.vertcat(ca.SX(0, 1), *tables),
             **tangents,
         }
         knots = bends.densities if segment.bends else kinks.spacings
-        next_state, kink_rows, sides, knots, arguments = self._through_roots(
-            segment.next_state, kinks.values, kinks.sides, knots, bends.arguments
+        columns = [segment.next_state, segment.stacked(lambda rows: rows.value), kinks.values]
+        columns += [kinks.sides, knots, bends.arguments, *segment.cost.columns()]
+        next_state, own, kink_rows, sides, knots, arguments, *of_cost = self.through(
+            segment.roots, columns, steps=2
         )
+        self.stated_cost = cost = segment.cost.with_columns(*of_cost)
         self.inputs = {
             **self.parameters,
             "kink_width": model.kink_width if model.kink_width.is_symbolic() else ca.SX(0, 1),
@@ -45,14 +55,14 @@ class Lagrangian:
         }
 
         # In a branch that is not taken a kink's value need not be finite, but has no multiplier.
-        y, own, pins = self.iterate["y"], self._guarded_rows(), ca.SX.zeros(kinks.lifted)
+        y, own, pins = self.iterate["y"], self._guarded_rows(own), ca.SX.zeros(kinks.lifted)
         held = ca.if_else(y[own_rows : own_rows + kink_rows.numel(), 0] != 0, kink_rows, 0)
         rows, held_rows = ca.vertcat(own, kink_rows, pins), ca.vertcat(own, held, pins)
         self.cost, self.next_state, self.rows, self.held_rows, self.knots, self.arguments = (
-            self.at_zero(segment.cost.value, next_state, rows, held_rows, knots, arguments)
+            self.at_zero(cost.value, next_state, rows, held_rows, knots, arguments)
         )
         constraints = _dot(self.iterate["next_lambda"], next_state) + _dot(y, held_rows)
-        self.gradient, self.cost_prices = self._gradients(segment.cost.value)
+        self.gradient, self.cost_prices = self._gradients(cost.value)
         self.constraint_gradient, constraint_prices = self._gradients(constraints)
         self.stationarity = self.gradient + self.constraint_gradient
         self.prices = self.cost_prices + constraint_prices
@@ -80,29 +90,25 @@ class Lagrangian:
             slopes[:, self.first_crossing : self.first_crossing + count] = ca.sparsify(found)
         return slopes
 
-    def _through_roots(self, *columns: ca.SX) -> list[ca.SX]:
-        """Gives each root its dependence on the stage. csrc/model/roots.hpp says how."""
-        results = list(columns)
-        for root in reversed(self.segment.roots):
-            size = root.unknowns.numel()
-            inverse = ca.SX.sym("inverse", size, size)
-            step = root.unknowns - inverse @ root.residual
-            twice = ca.substitute(step, root.unknowns, step)
-            results = ca.substitute(results, [root.unknowns], [twice])
-            self.iterate["roots"] = ca.vertcat(
-                root.unknowns, ca.vec(inverse), self.iterate["roots"]
-            )
-        return results
+    def through(self, roots: Sequence[Root], columns: Sequence[ca.SX], steps: int) -> list[ca.SX]:
+        """Gives each root its first `steps` derivatives. csrc/model/roots.hpp says how."""
 
-    def _guarded_rows(self) -> ca.SX:
+        def refined(root: Root, residual: ca.SX) -> ca.SX:
+            result = step = root.unknowns - self._inverses[root] @ residual
+            for _ in range(steps - 1):
+                result = ca.substitute(step, root.unknowns, result)
+            return result
+
+        return through(roots, columns, refined)
+
+    def _guarded_rows(self, rows: ca.SX) -> ca.SX:
         """A nonlinear row is zero where it does not apply, as it may not be defined there."""
-        rows = self.segment.stacked(lambda rows: rows.value)
+        rows = ca.SX(rows)
+        varying = ca.vertcat(self.parameters["stage"], self.iterate["roots"])
         for index in np.flatnonzero(~self.segment.applies.all(axis=0)).tolist():
             if not self.segment.applies[:, index].any():
                 rows[index] = 0
-            elif not ca.is_linear(rows[index], self.z) or uses(
-                rows[index], self.parameters["stage"]
-            ):
+            elif not ca.is_linear(rows[index], self.z) or uses(rows[index], varying):
                 rows[index] = ca.if_else(self.inputs["applies"][index], rows[index], 0)
         return rows
 

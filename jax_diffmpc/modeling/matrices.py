@@ -37,14 +37,16 @@ class Matrices:
         self._exact, concave = self._with_bends(ca.project(both[:split, :], alone.sparsity()))
         curvature = ca.sparsify(ca.triu(both[split:, :])) + self._exact["convex_hessian"] + concave
 
-        _, residual, weight = stage.segment.cost
+        _, residual, weight, rest = stage.stated_cost
         if residual is None:
             self._gauss_newton = ca.sparsify(ca.triu(ca.jacobian(stage.gradient, z)))
         else:
-            (residual,) = stage.at_zero(residual)
+            residual, rest = stage.at_zero(residual, ca.SX(0) if rest is None else rest)
             slopes = ca.jacobian(residual, z)
-            self._gauss_newton = ca.sparsify(ca.triu(slopes.T @ weight @ slopes))
-        cost_is_exact = residual is None or ca.is_linear(residual, z)
+            approximation = slopes.T @ weight @ slopes + ca.jacobian(ca.gradient(rest, z), z)
+            self._gauss_newton = ca.sparsify(ca.triu(approximation))
+        chosen = ca.vertcat(z, stage.iterate["roots"])
+        cost_is_exact = residual is None or (ca.is_linear(residual, z) and not uses(weight, chosen))
         of_cost = self._gauss_newton if cost_is_exact else ca.triu(ca.jacobian(stage.gradient, z))
         self._is_exact = cost_is_exact and curvature.nnz() == 0
         self._exact["hessian"] = ca.sparsify(of_cost + curvature)

@@ -8,17 +8,59 @@ last of those controls are the lifted crossings of kinks, and each segment has i
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from jax_diffmpc.modeling.derived import Parameter
-from jax_diffmpc.modeling.segment import Cost, Root, Segment, dependence, uses
-from jax_diffmpc.problems.parameters import Leaf
+from jax_diffmpc.modeling.segment import Cost, Segment, dependence, uses
+from jax_diffmpc.problems.parameters import Leaf, Parameters
+
+
+class Span(NamedTuple):
+    """Where a phase lies. Its stage 0 is the model's stage `first`, after any opening stage."""
+
+    first: int
+    horizon: int
+    nx: int
+    nu: int
+    has_opening: bool
+    remembered: np.ndarray  # the controls whose previous values are states
+    free_x0: np.ndarray
+
+    @property
+    def last(self) -> int:
+        return self.first + self.horizon
+
+
+class Layout(NamedTuple):
+    """How a model's stages and states relate to those that were stated. See chain.py."""
+
+    spans: tuple[Span, ...]  # an NLP has none
+    params: tuple[Parameters, ...]  # of each phase, or of the NLP
+    is_free: np.ndarray  # for each state of stage 0
+
+    @property
+    def free(self) -> list[Leaf]:
+        return [leaf for params in self.params for leaf in params.leaves if leaf.free]
+
+    @property
+    def carried(self) -> int:
+        return sum(leaf.size for leaf in self.free)
+
+    def rows_of(self, leaf: Leaf) -> np.ndarray:
+        """The states that are a Free leaf, in its shape."""
+        before = sum(other.size for other in self.free[: self.free.index(leaf)])
+        return before + np.arange(leaf.size).reshape(leaf.shape)
+
+    def default_x0(self) -> np.ndarray:
+        starts = np.concatenate([np.zeros(0), *(leaf.default.ravel() for leaf in self.free)])
+        return np.pad(starts, (0, self.is_free.size - starts.size))
 
 
 class Model:
-    """Segments in sequence. The state of stage 0 is given."""
+    """Segments in sequence. The state of stage 0 is given, but for the entries that are free."""
 
     def __init__(
         self,
@@ -27,11 +69,15 @@ class Model:
         derived: Sequence[Parameter] = (),
         given_control: ca.SX | None = None,
         kink_width: ca.SX | None = None,
+        layout: Layout | None = None,
     ) -> None:
+        self.layout = layout or Layout((), (), np.zeros(segments[0].x.numel(), dtype=bool))
         self.given_control = ca.SX(0, 1) if given_control is None else given_control
         # A symbol if the model is rounded, zero if it has kinks as written, and otherwise empty.
         self.kink_width = ca.SX(0, 1) if kink_width is None else kink_width
-        self.segments = (_without_given_rows(segments[0]), *segments[1:])
+        self._start = start = self.layout.spans[0].first if self.layout.spans else 0
+        trimmed = _without_given_rows(segments[start], self.layout.is_free)
+        self.segments = (*segments[:start], trimmed, *segments[start + 1 :])
         self.parameters = tuple(parameters)
         self.prepared = tuple(p for p in derived if not p.whole)
         self.arrays = tuple(p for p in derived if p.whole)
@@ -56,24 +102,25 @@ class Model:
         return self.parameters + self.prepared
 
     def restated(self, segments: Sequence[Segment], kink_width: ca.SX | None) -> "Model":
-        return Model(segments, self.parameters, self.derived, self.given_control, kink_width)
+        return Model(
+            segments, self.parameters, self.derived, self.given_control, kink_width, self.layout
+        )
 
     def _symbols(self, per_stage: bool) -> ca.SX:
         chosen = (p.symbols for p in self.in_tables if p.leaf.per_stage == per_stage)
         return ca.vertcat(ca.SX(0, 1), *chosen)
 
     def movable_rows(self) -> list[np.ndarray]:
-        """For each segment, which rows and kinks some control can move at each stage."""
-        reached = np.zeros(self.segments[0].x.numel(), dtype=bool)
+        """For each segment, which rows and kinks the solver can move at each stage."""
+        reached = self.layout.is_free
         result = []
         for segment in self.segments:
             z = ca.vertcat(segment.u, segment.x)
-            of_rows = dependence(segment.stacked(lambda rows: rows.value), z)
-            if segment.kinks:
-                unknowns = ca.vertcat(ca.SX(0, 1), *(root.unknowns for root in segment.roots))
-                by_roots = dependence(segment.kinks.values, unknowns).any(axis=1, keepdims=True)
-                of_rows = np.vstack([of_rows, dependence(segment.kinks.values, z) | by_roots])
-            of_next = dependence(segment.next_state, z) | bool(segment.roots)
+            kinks = segment.kinks.values if segment.kinks else ca.SX(0, 1)
+            rows = ca.vertcat(segment.stacked(lambda rows: rows.value), kinks)
+            of_rows, of_next = (
+                dependence(segment.with_sources(column), z) for column in (rows, segment.next_state)
+            )
             movable = np.zeros((segment.count, len(of_rows)), dtype=bool)
             for stage in range(segment.count):
                 free = np.concatenate([np.ones(segment.u.numel(), dtype=bool), reached])
@@ -86,43 +133,34 @@ class Model:
 
     def with_first_control_given(self) -> "Model":
         """The model whose last parameter is the control of stage 0."""
-        first = self.segments[0]
+        first = self.segments[self._start]
         given = ca.SX.sym("u0", first.u.numel())
-
-        def pin(expression: ca.SX) -> ca.SX:
-            return ca.substitute(expression, first.u, given)
-
-        pinned = Segment(
-            count=1,
-            x=first.x,
-            u=ca.SX(0, 1),
-            cost=Cost(pin(first.cost.value)),
-            next_state=pin(first.next_state),
-            roots=tuple(Root(*map(pin, root)) for root in first.roots),
-            rows=tuple(replace(r, value=pin(r.value), applies=r.applies[:1]) for r in first.rows),
-        )
+        # Only a free state leaves the first stage anything to choose.
+        cost = first.cost if self.layout.is_free.any() else Cost(first.cost.value)
+        pinned = replace(first, cost=cost).substituted(first.u, given)
+        rows = tuple(replace(rows, applies=rows.applies[:1]) for rows in pinned.rows)
+        pinned = replace(pinned, count=1, u=ca.SX(0, 1), rows=rows)
         later = replace(
             first,
             count=first.count - 1,
             rows=tuple(replace(rows, applies=rows.applies[1:]) for rows in first.rows),
         )
         leaf = Leaf("u0", (given.numel(),), False, np.zeros(given.numel()))
-        return Model(
-            [pinned, *([later] if later.count else []), *self.segments[1:]],
-            [*self.parameters, Parameter(leaf, given)],
-            self.derived,
-            given,
-        )
+        segments = list(self.segments)
+        segments[self._start : self._start + 1] = [pinned, later] if later.count else [pinned]
+        parameters = [*self.parameters, Parameter(leaf, given)]
+        return Model(segments, parameters, self.derived, given, layout=self.layout)
 
 
-def _without_given_rows(segment: Segment) -> Segment:
-    """Switches off, at stage 0, the hard rows that no control can move: the state is given."""
+def _without_given_rows(segment: Segment, is_free: np.ndarray) -> Segment:
+    """Switches off, at stage 0, the hard rows that the solver cannot move: the state is given."""
     if segment.next_state.numel() == 0:
         return segment  # an NLP, where nothing is given
+    chosen = ca.vertcat(segment.u, segment.x[np.flatnonzero(is_free).tolist(), 0])
 
     def trimmed(value: ca.SX, applies: np.ndarray) -> np.ndarray:
-        applies = applies.copy()
-        applies[0] &= np.array([uses(row, segment.u) for row in value.nonzeros()], dtype=bool)
+        applies, rows = applies.copy(), segment.with_sources(value).nonzeros()
+        applies[0] &= np.array([uses(row, chosen) for row in rows], dtype=bool)
         return applies
 
     rows = (r if r.soft else replace(r, applies=trimmed(r.value, r.applies)) for r in segment.rows)

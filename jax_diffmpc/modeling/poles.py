@@ -9,10 +9,10 @@ _PRODUCTS = (ca.OP_MUL, ca.OP_SQ, ca.OP_NEG, ca.OP_TWICE)
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
 
 
-def pole_sides(expression: ca.SX, argument: ca.SX) -> ca.SX:
-    """For each denominator that depends on `argument`: -1 if its sign is not that at zero, or 1.
+def denominator_signs(expression: ca.SX, argument: ca.SX) -> ca.SX:
+    """The signs of the denominators that depend on `argument`.
 
-    It is 0 if either has no sign. A product counts as its factors, whose changes could cancel.
+    A product counts as its factors, whose changes could cancel.
     """
     varying = {symbol.element_hash() for symbol in ca.vertsplit(argument)}
     pending = []
@@ -39,5 +39,4 @@ def pole_sides(expression: ca.SX, argument: ca.SX) -> ca.SX:
             pending.append(node.dep(0))
         elif node.op() != ca.OP_EXP:
             factors.append(node)
-    signs = ca.sign(ca.vertcat(ca.SX(0, 1), *factors))
-    return signs * ca.substitute(signs, argument, ca.SX.zeros(argument.shape))
+    return ca.sign(ca.vertcat(ca.SX(0, 1), *factors))

@@ -1,17 +1,16 @@
 """Where each array that JAX sees lies in the native tables. The native code does the copying."""
 
+import dataclasses
 import enum
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.solution import Multipliers, NLPMultipliers, NLPSlacks, Slacks
 
 # The entries of the field of that name.
 SMOOTHING = ("tau_min", "kink_width")
-X0, TAU, KINK_WIDTH, FIRST_PARAMETER = range(4)  # the indices of `input_ports`
+X0, U_PREVIOUS, TAU, KINK_WIDTH, FIRST_PARAMETER = range(5)  # the indices of `input_ports`
 
 
 class Field(enum.IntEnum):
@@ -37,42 +36,74 @@ class Field(enum.IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Port:
-    """An array's field, and for each entry its place in that field's table, or -1 for a zero."""
+    """An array's field, and for each entry its place in that field's table, or -1 for a zero.
+
+    `copies` has pairs of a flat entry and one more place. csrc/batch/call.hpp says what they do.
+    """
 
     field: Field
     places: np.ndarray
+    copies: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2)))
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "places", np.array(self.places, dtype=np.int32, order="C"))
+        for name in ("places", "copies"):
+            object.__setattr__(self, name, np.array(getattr(self, name), np.int32, order="C"))
+
+    def with_copies(self, entries: np.ndarray, places: np.ndarray) -> "Port":
+        pairs = np.stack([part.ravel() for part in np.broadcast_arrays(entries, places)], axis=1)
+        return Port(self.field, self.places, np.vstack([self.copies, pairs]))
+
+    @property
+    def entries(self) -> np.ndarray:
+        """The flat number of each entry."""
+        return np.arange(self.places.size).reshape(self.places.shape)
+
+    def fill(self, table: np.ndarray, values: np.ndarray) -> None:
+        places, values = self.places.ravel(), values.ravel()
+        table.flat[places[places >= 0]] = values[places >= 0]
+        table.flat[self.copies[:, 1]] = values[self.copies[:, 0]]
+
+    def read(self, table: np.ndarray) -> np.ndarray:
+        """The flat array. The place -1 reads an appended zero."""
+        values = np.append(table, 0.0)[self.places.ravel()]
+        if self.field != Field.VARIABLES:
+            np.add.at(values, self.copies[:, 0], table.flat[self.copies[:, 1]])
+        return values
 
 
 def parameter_ports(model: Model) -> list[Port]:
     ports, shared, per_stage = [], 0, 0
+    opened = [span.first for span in model.layout.spans if span.has_opening]
     for parameter in model.in_tables:
         leaf = parameter.leaf
-        if leaf.size and parameter.symbols.is_empty():
-            ports.append(Port(Field.SHARED, np.zeros(0)))
-            continue
-        if leaf.per_stage:
+        if leaf.free:
+            port = Port(Field.X0, model.layout.rows_of(leaf))
+        elif leaf.size and parameter.symbols.is_empty():
+            port = Port(Field.SHARED, np.zeros(0))
+        elif leaf.per_stage:
             stages = parameter.first_stage + np.arange(len(leaf.default))
             places = (per_stage + np.arange(leaf.size)) * model.stride + stages[:, None]
+            port = Port(Field.STAGE, places.reshape(leaf.default.shape))
+            if parameter.first_stage in opened:
+                port = port.with_copies(np.arange(leaf.size), places[0] - 1)
             per_stage += leaf.size
         else:
-            places = shared + np.arange(leaf.size)
+            port = Port(Field.SHARED, shared + np.arange(leaf.size).reshape(leaf.shape))
             shared += leaf.size
-        field = Field.STAGE if leaf.per_stage else Field.SHARED
-        ports.append(Port(field, places.reshape(leaf.default.shape)))
+        ports.append(port)
     return ports
 
 
 def default_parameters(model: Model) -> np.ndarray:
     """The shared table followed by the per-stage one."""
-    shared = model.shared_symbols.numel()
-    values = np.zeros(shared + model.stage_symbols.numel() * model.stride)
+    tables = {
+        Field.SHARED: np.zeros(model.shared_symbols.numel()),
+        Field.STAGE: np.zeros(model.stage_symbols.numel() * model.stride),
+    }
     for parameter, port in zip(model.in_tables, parameter_ports(model), strict=True):
-        if port.places.size:
-            values[port.places + shared * (port.field == Field.STAGE)] = parameter.leaf.default
-    return values
+        if port.places.size and port.field in tables:
+            port.fill(tables[port.field], parameter.leaf.default)
+    return np.concatenate(list(tables.values()))
 
 
 def derived_ports(model: Model) -> list[Port]:
@@ -81,77 +112,12 @@ def derived_ports(model: Model) -> list[Port]:
     return parameter_ports(model)[len(model.parameters) :] + arrays
 
 
-def phase_ports(model: Model, first: int, horizon: int, nx: int, nu: int) -> dict[str, Any]:
-    """The trajectory fields of a `Solution`, for the phase that starts at stage `first`."""
-    running, whole = range(first, first + horizon), range(first, first + horizon + 1)
-    last = first + horizon
-
-    def block(offset: int, rows: int, stages: range) -> np.ndarray:
-        return (offset + np.arange(rows)) * model.stride + np.array(stages)[:, None]
-
-    u = block(0, nu, running)
-    if first == 0 and model.segments[0].u.numel() < nu:
-        u[0] = -1  # the first control is given
-
-    def constraints(field: Field) -> dict[str, tuple[Port, ...]]:
-        return {
-            "constraints": tuple(
-                Port(field, places) for places in _row_places(model, "constraints", running)
-            ),
-            "terminal_constraints": tuple(
-                Port(field, places[0])
-                for places in _row_places(model, "terminal_constraints", range(last, last + 1))
-            ),
-        }
-
-    multipliers: dict[str, Any] = {
-        "dynamics": Port(Field.DYNAMICS_MULTIPLIERS, block(0, nx, whole[1:])),
-        "u_bounds": Port(Field.ROW_MULTIPLIERS, _row_places(model, "u_bounds", running)[0]),
-        "x_bounds": Port(Field.ROW_MULTIPLIERS, _row_places(model, "x_bounds", whole)[0]),
-        **constraints(Field.ROW_MULTIPLIERS),
-    }
-    slacks: dict[str, Any] = constraints(Field.SLACKS)
-    return {
-        "x": Port(Field.VARIABLES, block(model.nu, nx, whole)),
-        "u": Port(Field.VARIABLES, u),
-        "multipliers": Multipliers(**multipliers),
-        "slacks": Slacks(**slacks),
-    }
-
-
 def input_ports(model: Model) -> list[Port]:
-    """x0, the `SMOOTHING`, and the declared parameters."""
-    x0 = Port(Field.X0, np.arange(model.segments[0].x.numel()))
+    """x0, u_previous, the `SMOOTHING`, and the declared parameters."""
+    x0 = previous = np.zeros(0, dtype=int)
+    for span in model.layout.spans[:1]:
+        x0, previous = model.layout.carried + np.arange(span.nx), np.full(span.nu, -1)
+        previous[span.remembered] = x0[-1] + 1 + np.arange(span.remembered.size)
     smoothing = [Port(Field.SMOOTHING, np.array(place)) for place in range(len(SMOOTHING))]
-    return [x0, *smoothing, *parameter_ports(model)[: len(model.parameters)]]
-
-
-def nlp_ports(model: Model) -> dict[str, Any]:
-    """The corresponding fields of an `NLPSolution`."""
-
-    def rows(name: str, field: Field) -> Any:
-        return tuple(Port(field, places[0]) for places in _row_places(model, name, range(1)))
-
-    return {
-        "z": Port(Field.VARIABLES, np.arange(model.segments[0].u.numel())),
-        "multipliers": NLPMultipliers(
-            rows("bounds", Field.ROW_MULTIPLIERS)[0], rows("constraints", Field.ROW_MULTIPLIERS)
-        ),
-        "slacks": NLPSlacks(rows("constraints", Field.SLACKS)),
-    }
-
-
-def _row_places(model: Model, name: str, stages: range) -> list[np.ndarray]:
-    """For each bound or constraint in the field `name`, its places as (stages, stated rows)."""
-    found: dict[int | None, np.ndarray] = {}
-    for segment, first in zip(model.segments, model.first_stages, strict=True):
-        if first not in stages:
-            continue
-        offset, columns = 0, first + np.arange(segment.count)[:, None]
-        for rows in segment.rows:
-            if rows.field == name:
-                places = found.setdefault(rows.index, np.full((len(stages), rows.size), -1))
-                own = (offset + np.arange(rows.kept.size)) * model.stride + columns
-                places[columns - stages.start, rows.kept] = np.where(rows.applies, own, -1)
-            offset += rows.kept.size
-    return list(found.values())
+    declared = parameter_ports(model)[: len(model.parameters)]
+    return [Port(Field.X0, x0), Port(Field.X0, previous), *smoothing, *declared]

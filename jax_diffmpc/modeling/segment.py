@@ -1,6 +1,6 @@
 """A run of stages that share their functions, as CasADi expressions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -8,32 +8,54 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from jax_diffmpc.translation import Root, columns_of, through
+
 # Always zero. A comparison or a floor of a sum with it is known to hide no kink or jump.
 MARKED_ZERO = ca.SX.sym("zero")
 
 
-class Root(NamedTuple):
-    """Unknowns that solve `residual = 0` within a stage. It may use earlier roots' unknowns.
-
-    csrc/model/roots.hpp explains the homotopy, its `fraction` t, and the offset.
-    """
-
-    unknowns: ca.SX
-    fraction: ca.SX
-    homotopy: ca.SX
-    offset: ca.SX
-
-    @property
-    def residual(self) -> ca.SX:
-        return ca.substitute(self.homotopy, self.fraction, ca.SX(1))
+_NONE = ca.SX(0, 1)
 
 
 class Cost(NamedTuple):
-    """A stage's cost. If it is `r' W r / 2`, then `residual` is r and `weight` is W."""
+    """A stage's cost: `r' W r / 2 + rest`, where `residual` is r and `weight` is W.
+
+    Without a residual it is only a `value`. A `rest` of None is zero.
+    """
 
     value: ca.SX
     residual: ca.SX | None = None
     weight: ca.SX | None = None
+    rest: ca.SX | None = None
+
+    def columns(self) -> list[ca.SX]:
+        return [_NONE if c is None else c for c in (self.value, self.residual, self.rest)]
+
+    def with_columns(self, value: ca.SX, residual: ca.SX, rest: ca.SX) -> "Cost":
+        if self.residual is None:
+            return Cost(value)
+        return Cost(value, residual, self.weight, None if self.rest is None else rest)
+
+    def times(self, factor: ca.SX) -> "Cost":
+        value, weight, rest = (
+            None if part is None else factor * part for part in (self.value, self.weight, self.rest)
+        )
+        return Cost(value, self.residual, weight, rest)
+
+
+def total_cost(terms: Sequence[Cost]) -> Cost:
+    value = sum(term.value for term in terms)
+    squares = [term for term in terms if term.residual is not None]
+    if not squares:
+        return Cost(value)
+    others = (term.value if term.residual is None else term.rest for term in terms)
+    rests = [rest for rest in others if rest is not None]
+    return Cost(
+        value,
+        ca.vertcat(*(term.residual for term in squares)),
+        ca.diagcat(*(term.weight for term in squares)),
+        sum(rests) if rests else None,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +63,11 @@ class Rows:
     """The rows `lower <= value <= upper` of one bound or `Constraint`.
 
     Rows with two infinite bounds are left out; `kept` says which of the `size` stated ones remain.
+    One whose two bounds depend on variables is there twice, with a bound each.
     """
 
     field: str  # of `Multipliers`
-    index: int | None  # within that field, for a Constraint
+    index: int | None  # within that field, for a Constraint or a Free
     size: int
     kept: np.ndarray
     value: ca.SX
@@ -54,9 +77,7 @@ class Rows:
     l1: ca.SX
     l2: ca.SX
     applies: np.ndarray  # of bools, (stages of the segment, kept rows)
-
-
-_NONE = ca.SX(0, 1)
+    name: str = ""  # for messages
 
 
 class KinkRows(NamedTuple):
@@ -108,23 +129,35 @@ class Segment:
 
     def expressions(self) -> list[ca.SX]:
         """All the columns that depend on the variables. The rows' values come last."""
-        residual = ca.SX(0, 1) if self.cost.residual is None else self.cost.residual
-        of_roots = [column for root in self.roots for column in (root.homotopy, root.offset)]
         of_rows = [rows.value for rows in self.rows]
-        return [self.cost.value, residual, self.next_state, *of_roots, *of_rows]
+        return [*self.cost.columns(), self.next_state, *columns_of(self.roots), *of_rows]
 
     def with_expressions(self, stacked: ca.SX) -> "Segment":
         """The segment whose `expressions()` are the parts of `stacked`."""
-        ends = np.cumsum([0, *(column.numel() for column in self.expressions())]).tolist()
-        value, residual, next_state, *rest = ca.vertsplit(stacked, ends)
-        parts = iter(rest)
+        parts = iter(split_like(stacked, self.expressions()))
         return replace(
             self,
-            cost=Cost(value, None if self.cost.residual is None else residual, self.cost.weight),
-            next_state=next_state,
-            roots=tuple(r._replace(homotopy=next(parts), offset=next(parts)) for r in self.roots),
+            cost=self.cost.with_columns(next(parts), next(parts), next(parts)),
+            next_state=next(parts),
+            roots=tuple(root.rebuilt(parts) for root in self.roots),
             rows=tuple(replace(rows, value=next(parts)) for rows in self.rows),
         )
+
+    def substituted(self, symbols: ca.SX, values: ca.SX) -> "Segment":
+        stacked = ca.substitute(ca.vertcat(*self.expressions()), symbols, values)
+        result = self.with_expressions(stacked)
+        if self.cost.weight is None:
+            return result
+        weight = ca.substitute(self.cost.weight, symbols, values)
+        return replace(result, cost=result.cost._replace(weight=weight))
+
+    def with_sources(self, column: ca.SX) -> ca.SX:
+        """A column that contains all that this one depends on, even by way of a root."""
+
+        def sources(root: Root, residual: ca.SX) -> ca.SX:
+            return ca.repmat(ca.sum1(residual + root.offset), root.unknowns.numel())
+
+        return through(self.roots, [column], sources)[0]
 
     def stacked(self, column: Callable[[Rows], ca.SX]) -> ca.SX:
         """One column over the rows of all bounds and constraints."""
@@ -137,6 +170,10 @@ class Segment:
     @cached_property
     def soft(self) -> np.ndarray:
         return np.array([rows.soft for rows in self.rows for _ in rows.kept], dtype=bool)
+
+
+def split_like(stacked: ca.SX, columns: Sequence[ca.SX]) -> list[ca.SX]:
+    return ca.vertsplit(stacked, np.cumsum([0, *(c.numel() for c in columns)]).tolist())
 
 
 def dependence(expression: ca.SX, symbols: ca.SX) -> np.ndarray:

@@ -100,7 +100,7 @@ def _call_and_remedy(called: ca.Function) -> str:
         remedy = "Pass its ODE itself, as dynamics=dm.rk4(ode, dt) or dm.collocation(ode, dt)."
     elif called.class_name() in ("Newton", "FastNewton", "KinsolInterface", "ImplicitToNlp"):
         kind = "a root finder"
-        remedy = "Write out a fixed number of Newton steps, z -= casadi.solve(jacobian, residual)."
+        remedy = "Write it as dm.root(residual, start)."
     else:
         kind = f"compiled or Python code ({called.class_name()})"
         remedy = (

@@ -37,7 +37,7 @@ def nominal_guess(
         tables = {
             Field.SHARED: defaults[:shared].copy(),
             Field.STAGE: defaults[shared:].reshape(-1, model.stride).copy(),
-            Field.X0: np.zeros(model.segments[0].x.numel()),
+            Field.X0: model.layout.default_x0(),
             Field.SMOOTHING: np.zeros(2),
         }
         _write(tables, ports, inputs)
@@ -68,7 +68,8 @@ def nominal_guess(
             )
             tables = dict(zip(_POINT_FIELDS, point, strict=True))
             return {
-                i: _read(tables, port).astype(dtype).view(np.uint32) for i, port in outputs.items()
+                i: port.read(tables[port.field]).astype(dtype).view(np.uint32)
+                for i, port in outputs.items()
             }
 
         shapes = {
@@ -92,10 +93,4 @@ def _is_finite(*arrays: Any) -> bool:
 
 def _write(tables: dict[Field, np.ndarray], ports: list[Port], arrays: dict[int, Any]) -> None:
     for index, values in arrays.items():
-        places = ports[index].places.ravel()
-        tables[ports[index].field].flat[places[places >= 0]] = values[places >= 0]
-
-
-def _read(tables: dict[Field, np.ndarray], port: Port) -> np.ndarray:
-    """The place -1 reads the appended zero."""
-    return np.append(tables[port.field], 0.0)[port.places.ravel()]
+        ports[index].fill(tables[ports[index].field], values)

@@ -25,7 +25,7 @@ class Point(NamedTuple):
 class Instance(NamedTuple):
     """One problem of a batch, in float64."""
 
-    x0: np.ndarray
+    x0: np.ndarray  # the model's whole first state, whose free entries are a start
     shared: np.ndarray  # the values of model.shared_symbols
     stage: np.ndarray  # those of model.stage_symbols, with a column a stage
     tau: float

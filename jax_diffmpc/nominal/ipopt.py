@@ -12,6 +12,7 @@ from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Segment
 from jax_diffmpc.native.engine import CASADI_LOCK
 from jax_diffmpc.nominal.interface import Instance, Nominal, Point, evaluate
+from jax_diffmpc.translation import flattened, unknowns_of
 
 _DEFAULTS = {
     "print_level": 0,
@@ -52,7 +53,8 @@ class _Stages:
         self.segment, self.columns = segment, slice(first, first + segment.count)
         self.nu, self.nx = segment.u.numel(), segment.x.numel()
         self._soft = soft = np.flatnonzero(segment.soft).tolist()
-        unknowns = ca.vertcat(ca.SX(0, 1), *(root.unknowns for root in segment.roots))
+        self._given = np.flatnonzero(~model.layout.is_free)
+        unknowns = unknowns_of(segment.roots)
         self._roots = unknowns.numel()
         below, above = ca.SX.sym("below", len(soft)), ca.SX.sym("above", len(soft))
         variables = ca.vertcat(segment.u, segment.x, unknowns, below, above)
@@ -60,12 +62,15 @@ class _Stages:
 
         l1, l2 = segment.stacked(lambda r: r.l1)[soft, 0], segment.stacked(lambda r: r.l2)[soft, 0]
         cost = segment.cost.value + ca.dot(l1, below + above) + ca.dot(l2, below**2 + above**2) / 2
-        rows = segment.stacked(lambda r: r.value)
+        rows, roots = segment.stacked(lambda r: r.value), flattened(segment.roots)
         upper_sides = rows[soft, 0] - above
         rows[soft, 0] += below
-        constraints = ca.vertcat(*(root.residual for root in segment.roots), rows, upper_sides)
+        constraints = ca.vertcat(*(root.residual for root in roots), rows, upper_sides)
         parameters = [model.shared_symbols, model.stage_symbols]
         outputs = [cost, segment.next_state, constraints]
+        # The variables start at zero, so a root's is its distance from its own start.
+        for root in (root for root in reversed(roots) if root.has_start):
+            outputs = ca.substitute(outputs, [root.unknowns], [root.offset + root.unknowns])
         self.function = ca.Function("stage", [variables, *parameters], outputs).map(segment.count)
         bounds = [segment.stacked(lambda r: r.lower), segment.stacked(lambda r: r.upper)]
         self._bounds = ca.Function("bounds", parameters, [ca.densify(b) for b in bounds]).map(
@@ -84,7 +89,9 @@ class _Stages:
         slacks = slice(self.height - 2 * len(soft), self.height)
         low[slacks], high[slacks] = 0, np.where(in_use, np.inf, 0).reshape(-1, count)
         if self.columns.start == 0:
-            low[self.nu : self.nu + self.nx, 0] = high[self.nu : self.nu + self.nx, 0] = instance.x0
+            low[self.nu + self._given, 0] = high[self.nu + self._given, 0] = instance.x0[
+                self._given
+            ]
 
         zero, hard = np.zeros((self._roots, count)), ~self.segment.soft[:, None]
         least = np.vstack([zero, lower, np.full((len(soft), count), -np.inf)])

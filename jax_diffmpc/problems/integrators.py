@@ -1,9 +1,10 @@
 """Integrators, which turn an ODE into a `dynamics`. Each also serves as a simulator."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 import jax
@@ -20,6 +21,10 @@ class SymbolicStage(Protocol):
     """One stage's symbols, as an integrator sees them whatever the model's language."""
 
     x: ca.SX
+    u: ca.SX
+
+    def expression(self, fn: Callable[..., Any], name: str, size: int | None = None) -> ca.SX:
+        """`fn(x, u, p)` as a column."""
 
     def ode(self, fn: Ode) -> Callable[[ca.SX], ca.SX]:
         """`fn` as a function of the state alone."""
@@ -27,18 +32,40 @@ class SymbolicStage(Protocol):
     def coefficient(self, value: Any, name: str, size: int) -> ca.SX:
         """A constant or a function of `p`, as a column of `size`."""
 
+    def substitute(self, expression: ca.SX, symbols: ca.SX, values: ca.SX) -> ca.SX:
+        """As CasADi's, but also in the equations of the roots that the expression uses."""
+
     def root(self, homotopy: Callable[[ca.SX, ca.SX], ca.SX], offset: ca.SX) -> ca.SX:
         """The w with `homotopy(w, 1) = 0`, where `homotopy(0, 0) = 0` says which one is meant.
 
         Each unknown is an increment to its entry of `offset`, which counts towards its size.
         """
 
+    def branch(self, residual: Callable[[ca.SX], ca.SX], start: ca.SX) -> ca.SX:
+        """`dm.root`. Within a homotopy it is found anew for each w, and may be used afterwards."""
+
+
+class Node(NamedTuple):
+    """A term of an integral: `weight` times the integrand, with `values` for its `symbols`."""
+
+    weight: ca.SX
+    symbols: ca.SX
+    values: ca.SX
+
+
+class Step(NamedTuple):
+    """`known` has symbols and their values, for the stage's other costs and its constraints."""
+
+    next_state: ca.SX
+    nodes: Sequence[Node]
+    known: tuple[ca.SX, ca.SX] | None = None
+
 
 class Integrator(ABC):
     """A `dynamics` that builds its own symbolic step."""
 
     @abstractmethod
-    def next_state(self, stage: SymbolicStage) -> ca.SX: ...
+    def step(self, stage: SymbolicStage) -> Step: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +87,20 @@ class _FixedStep(Integrator):
 @dataclass(frozen=True, eq=False)
 class _Explicit(_FixedStep):
     rule: Callable[[Callable[[Any], Any], Any, Any], Any]
+    weights: tuple[float, ...]  # of the states at which the rule takes a slope
 
     def __call__(self, x: Any, u: Any, p: Any = None) -> Any:
         return self._advance(lambda state: self.ode(state, u, p), x, self._step_size(p))
 
-    def next_state(self, stage: SymbolicStage) -> ca.SX:
-        h = stage.coefficient(self.dt, "dt", 1) / self.steps
-        return self._advance(stage.ode(self.ode), stage.x, h)
+    def step(self, stage: SymbolicStage) -> Step:
+        h, f = stage.coefficient(self.dt, "dt", 1) / self.steps, stage.ode(self.ode)
+        weights, nodes = itertools.cycle(self.weights), []
+
+        def slope(state: ca.SX) -> ca.SX:
+            nodes.append(Node(h * next(weights), stage.x, state))
+            return f(state)
+
+        return Step(self._advance(slope, stage.x, h), nodes)
 
     def _advance(self, f: Callable[[Any], Any], x: Any, h: Any) -> Any:
         for _ in range(self.steps):
@@ -104,10 +138,10 @@ class _Collocation(_FixedStep):
     degree: int
     scheme: str
 
-    def next_state(self, stage: SymbolicStage) -> ca.SX:
+    def step(self, stage: SymbolicStage) -> Step:
         a, b = collocation_tableau(self.degree, self.scheme)
         f, h = stage.ode(self.ode), stage.coefficient(self.dt, "dt", 1) / self.steps
-        x, shape = stage.x, (stage.x.numel(), self.degree)
+        x, shape, nodes = stage.x, (stage.x.numel(), self.degree), []
         for _ in range(self.steps):
 
             def homotopy(unknowns: ca.SX, fraction: ca.SX, x: ca.SX = x) -> ca.SX:
@@ -116,8 +150,9 @@ class _Collocation(_FixedStep):
                 return ca.vec(increments - fraction * h * slopes @ a.T)
 
             increments = ca.reshape(stage.root(homotopy, ca.repmat(x, self.degree)), *shape)
+            nodes += [Node(h * b[i], stage.x, x + increments[:, i]) for i in range(self.degree)]
             x = x + increments @ np.linalg.solve(a.T, b)
-        return x
+        return Step(x, nodes)
 
     def __call__(self, x: Any, u: Any, p: Any = None) -> jax.Array:
         if isinstance(x, ca.SX | ca.MX):
@@ -141,12 +176,12 @@ class _Collocation(_FixedStep):
 
 def euler(ode: Ode, dt: Any, steps: int = 1) -> Ode:
     """`steps` explicit Euler steps of `ode(x, u, p)` over `dt`, a number or a function of `p`."""
-    return _Explicit(ode, dt, steps, _euler_rule)
+    return _Explicit(ode, dt, steps, _euler_rule, (1.0,))
 
 
 def rk4(ode: Ode, dt: Any, steps: int = 1) -> Ode:
     """`steps` classic Runge-Kutta steps of `ode(x, u, p)` over `dt`."""
-    return _Explicit(ode, dt, steps, _rk4_rule)
+    return _Explicit(ode, dt, steps, _rk4_rule, (1 / 6, 1 / 3, 1 / 3, 1 / 6))
 
 
 def collocation(

@@ -1,6 +1,7 @@
 """Parameter pytrees: their leaves, and how a call's values are matched to them."""
 
 import difflib
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,40 @@ class PerStage:
         return cls(children[0], stacked)
 
 
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Free:
+    """A leaf of `params` that the solver chooses, with one value for all stages.
+
+    `value`, or what a call passes in its place, is only the start. Each bound is a scalar, an array
+    that broadcasts to the value, or a function of `p`. The result is in `solution.free`.
+    """
+
+    value: Any
+    lower: Any = -math.inf
+    upper: Any = math.inf
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple["_Bound", ...]]:
+        return (self.value,), (_Bound(self.lower), _Bound(self.upper))
+
+    @classmethod
+    def tree_unflatten(cls, bounds: tuple["_Bound", ...], children: tuple[Any]) -> "Free":
+        return cls(children[0], *(bound.value for bound in bounds))
+
+
+@dataclass(frozen=True, eq=False)
+class _Bound:
+    """A bound as a part of a pytree's structure, where an optimiser cannot move it."""
+
+    value: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Bound) and np.array_equal(self.value, other.value)
+
+    def __hash__(self) -> int:
+        return hash(np.shape(self.value))
+
+
 @dataclass(frozen=True, eq=False)
 class Leaf:
     """One array of the parameters."""
@@ -38,6 +73,7 @@ class Leaf:
     shape: tuple[int, ...]  # as the model's functions see it
     per_stage: bool
     default: np.ndarray  # with a leading stage axis if per_stage
+    free: Free | None = None
 
     @property
     def size(self) -> int:
@@ -53,7 +89,7 @@ class Parameters:
     def __init__(self, tree: Any, stages: int | None, name: str = "params") -> None:
         self._name = name
         entries, self._treedef = jax.tree_util.tree_flatten_with_path(
-            tree, is_leaf=lambda node: isinstance(node, PerStage)
+            tree, is_leaf=lambda node: isinstance(node, PerStage | Free)
         )
         self._entries = [
             _declare(name + jax.tree_util.keystr(path), value, stages) for path, value in entries
@@ -67,6 +103,13 @@ class Parameters:
             self._treedef, [convert(e) if isinstance(e, Leaf) else e for e in self._entries]
         )
 
+    def map_free(self, convert: Callable[[Leaf], Any]) -> Any:
+        """The tree, with `convert(leaf)` for each `Free` and None elsewhere, if it has any."""
+        if not any(leaf.free for leaf in self.leaves):
+            return None
+        entries = (convert(e) if isinstance(e, Leaf) and e.free else None for e in self._entries)
+        return jax.tree.unflatten(self._treedef, entries)
+
     def match(self, given: Any) -> list[Any]:
         """A call's value for each of `leaves`, or None where it keeps its default."""
         found: dict[Leaf, Any] = {}
@@ -75,6 +118,9 @@ class Parameters:
 
 
 def _declare(name: str, value: Any, stages: int | None) -> Any:
+    if isinstance(value, Free):
+        start = _default(name, value.value)
+        return Leaf(name, start.shape, False, start, value)
     if not isinstance(value, PerStage):
         if isinstance(value, bool) or callable(value):
             return value
@@ -99,6 +145,11 @@ def _default(name: str, value: Any) -> np.ndarray:
             f"{name} is a traced value. State the problem once, outside jit, grad and vmap, "
             "and pass changing values in the call: mpc(x0, params)."
         )
+    if isinstance(value, PerStage | Free):
+        raise TypeError(
+            f"{name} cannot be both PerStage and Free, or either twice. What the solver chooses "
+            "at each stage is a control."
+        )
     array = np.asarray(value)
     if array.dtype.kind not in "fiub" and not jax.numpy.issubdtype(array.dtype, np.floating):
         raise TypeError(f"{name} must be an array of real numbers, but got {describe(value)}.")
@@ -109,7 +160,7 @@ def _match(declared: Any, given: Any, name: str, found: dict[Leaf, Any]) -> None
     if given is None:
         return
     if isinstance(declared, Leaf):
-        found[declared] = given.value if isinstance(given, PerStage) else given
+        found[declared] = given.value if isinstance(given, PerStage | Free) else given
     elif isinstance(declared, Mapping) or (declared is None and isinstance(given, Mapping)):
         _match_keys(declared or {}, given, name, found)
     elif declared is None:

@@ -61,3 +61,17 @@ class LeastSquares:
 
     def __post_init__(self) -> None:
         check_callable("LeastSquares's residual", self.residual, "(x, u, p)")
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """A `stage_cost`: the integral of `running(x, u, p)` over the stage's time.
+
+    It follows the rule of the integrator that is the `dynamics`. `running` may be a `LeastSquares`.
+    """
+
+    running: Callable[..., Any] | LeastSquares
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.running, LeastSquares):
+            check_callable("Integral's running", self.running, "(x, u, p)")

@@ -30,7 +30,7 @@ class Preparation:
         self._recipes = recipes(self._origins.values())
         declared = list(enumerate(model.parameters, FIRST_PARAMETER))
         self._index = {p.leaf: index for index, p in declared}
-        self._unused = {index for index, p in declared if p.symbols.is_empty()}
+        self._unused = {index for index, p in declared if p.symbols.is_empty() and not p.leaf.free}
 
     def reached_by(self, given: Collection[int]) -> list[int]:
         """The native inputs that depend on some of a call's."""

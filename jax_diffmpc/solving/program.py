@@ -68,7 +68,7 @@ class Program:
         ]
         return jax.tree.unflatten(self._structure, arrays)
 
-    def log(self, inputs: Arrays, guess: Arrays, horizons: Sequence[int]) -> Log:
+    def log(self, inputs: Arrays, guess: Arrays) -> Log:
         status = self._result(self.ports.index(self.layout.status), _WORDS)
         lines = Slot(len(self.ports) - 1, 2 * len(Iteration._fields) * self._log_lines, _WORDS)
         call, given, start = self._call(inputs, guess, [status, lines])
@@ -77,7 +77,7 @@ class Program:
             raise TypeError(
                 "log() shows one problem's solve, so call it outside jit, grad and vmap."
             )
-        describe = functools.partial(Fault.describe, model=self._model, horizons=horizons)
+        describe = functools.partial(Fault.describe, model=self._model)
         return Log.from_words(np.asarray(words), Status(int(code[0])), describe)
 
     def _result(self, index: int, dtype: np.dtype[Any]) -> Slot:

@@ -7,20 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jax_diffmpc.checks import describe
-from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import (
-    FIRST_PARAMETER,
-    KINK_WIDTH,
-    TAU,
-    X0,
-    Field,
-    Port,
-    nlp_ports,
-    phase_ports,
-)
+from jax_diffmpc.modeling.ports import FIRST_PARAMETER, KINK_WIDTH, TAU, U_PREVIOUS, X0
+from jax_diffmpc.modeling.results import nlp_solution_ports, solution_ports
 from jax_diffmpc.native.engine import check_size
 from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
 from jax_diffmpc.solution import NLPSolution, Solution
@@ -35,12 +25,6 @@ from jax_diffmpc.solving.preparation import Arrays
 from jax_diffmpc.solving.variants import Variants
 from jax_diffmpc.status import SolveError
 from jax_diffmpc.version import stamped
-
-
-def _scalar_ports() -> dict[str, Any]:
-    names = ("cost", "status", "iterations", "residual")
-    ports = {name: Port(Field[name.upper()], np.array(0)) for name in names}
-    return ports | {"_differentiable": Port(Field.DIFFERENTIABLE, np.array(0))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +75,9 @@ class MPC(_Solver):
             )
         self._check_options()
         check_size(self.ocp._model)
-        _ = self._free
+        # Otherwise only a call shows whether the solver needs to take u_previous.
+        if not self.ocp._phases[0].rates:
+            self._variants()
 
     def __call__(
         self,
@@ -102,15 +88,17 @@ class MPC(_Solver):
         tau_min: Any = 0.0,
         u0: Any = None,
         kink_width: Any = 0.0,
+        u_previous: Any = None,
     ) -> Solution:
         """Solves from the state `x0`.
 
         `params` has the structure of the problem's; what it leaves out keeps its default. `guess`
         is an earlier `Solution` or a pair `(x, u)`. `tau_min` smooths the inequalities. `u0` pins
         the first control, so that `cost` is the action value. `kink_width` rounds kinks.
+        `u_previous` is the control before stage 0, which then has rate terms too.
         """
-        variant, inputs, start = self._arguments(x0, params, guess, tau_min, u0, kink_width)
-        solution = self._run(variant, inputs, start)
+        arguments = x0, params, guess, tau_min, u0, kink_width, u_previous
+        solution = self._run(*self._arguments(*arguments))
         if u0 is None:
             return solution
         first, *later = jax.tree.leaves(solution.u)
@@ -127,48 +115,51 @@ class MPC(_Solver):
         tau_min: Any = 0.0,
         u0: Any = None,
         kink_width: Any = 0.0,
+        u_previous: Any = None,
     ) -> Log:
         """Solves one problem as a call would, and returns the iteration log, to be printed."""
         solver = replace(self, on_failure="nan") if self.on_failure == "raise" else self
-        horizons = [phase.horizon for phase in self._phases]
-        variant, inputs, start = solver._arguments(x0, params, guess, tau_min, u0, kink_width)
-        return variant.log(inputs, start, horizons)
-
-    @property
-    def _phases(self) -> tuple[OCP, ...]:
-        return (self.ocp,) if isinstance(self.ocp, OCP) else tuple(self.ocp.phases)
+        arguments = x0, params, guess, tau_min, u0, kink_width, u_previous
+        variant, inputs, start = solver._arguments(*arguments)
+        return variant.log(inputs, start)
 
     @functools.cached_property
-    def _free(self) -> Variants:
-        return Variants(self.ocp, False, self._layout, self)
+    def _built(self) -> dict[tuple[bool, bool], Variants]:
+        return {}
 
-    @functools.cached_property
-    def _pinned(self) -> Variants:
-        return Variants(self.ocp, True, self._layout, self)
-
-    def _layout(self, model: Model) -> Solution:
-        phases, first = [], 0
-        for phase in self._phases:
-            phases.append(phase_ports(model, first, phase.horizon, phase.nx, phase.nu))
-            first += phase.horizon + 1
-        by_field = {name: tuple(phase[name] for phase in phases) for name in phases[0]}
-        ports = phases[0] if isinstance(self.ocp, OCP) else by_field
-        return Solution(**ports, **_scalar_ports())
+    def _variants(self, has_u0: bool = False, has_u_previous: bool = False) -> Variants:
+        if (key := (has_u0, has_u_previous)) not in self._built:
+            layout = functools.partial(solution_ports, is_phased=not isinstance(self.ocp, OCP))
+            self._built.setdefault(key, Variants(self.ocp, key, layout, self))
+        return self._built[key]
 
     def _arguments(
-        self, x0: Any, params: Any, guess: Any, tau_min: Any, u0: Any, kink_width: Any
+        self,
+        x0: Any,
+        params: Any,
+        guess: Any,
+        tau_min: Any,
+        u0: Any,
+        kink_width: Any,
+        u_previous: Any,
     ) -> tuple[Variants, Arrays, Arrays]:
-        first = self._phases[0]
+        first = self.ocp._model.layout.spans[0]
         inputs = {X0: as_array("x0", x0, (first.nx,))}
         inputs |= self._inputs(self.ocp, params, tau_min, kink_width)
         if u0 is not None:
             inputs[FIRST_PARAMETER + len(self.ocp._model.parameters)] = as_array(
                 "u0", u0, (first.nu,)
             )
-        variant = self._free if u0 is None else self._pinned
+        if u_previous is not None:
+            if not self.ocp._phases[0].rates:
+                raise ValueError(
+                    "u_previous is for rate_cost and rate_bounds, but stage 0 has neither."
+                )
+            inputs[U_PREVIOUS] = as_array("u_previous", u_previous, (first.nu,))
+        variant = self._variants(u0 is not None, u_previous is not None)
 
         if isinstance(guess, Solution):
-            parts = {name: getattr(guess, name) for name in ("x", "u", "multipliers")}
+            parts = {name: getattr(guess, name) for name in ("x", "u", "free", "multipliers")}
         elif isinstance(guess, tuple | list) and len(guess) == 2:
             parts = {"x": guess[0], "u": guess[1]}
         elif guess is None:
@@ -191,7 +182,7 @@ class NLPSolver(_Solver):
             raise TypeError(f"nlp must be an NLP, but got {describe(self.nlp)}.")
         self._check_options()
         check_size(self.nlp._model)
-        _ = self._free
+        _ = self._variants
 
     def __call__(
         self, params: Any = None, *, guess: Any = None, tau_min: Any = 0.0, kink_width: Any = 0.0
@@ -205,21 +196,17 @@ class NLPSolver(_Solver):
         """Solves as a call would, and returns the iteration log, to be printed."""
         solver = replace(self, on_failure="nan") if self.on_failure == "raise" else self
         variant, inputs, start = solver._arguments(params, guess, tau_min, kink_width)
-        return variant.log(inputs, start, [])
+        return variant.log(inputs, start)
 
     @functools.cached_property
-    def _free(self) -> Variants:
-        return Variants(self.nlp, False, self._layout, self)
-
-    def _layout(self, model: Model) -> NLPSolution:
-        return NLPSolution(**nlp_ports(model), **_scalar_ports())
+    def _variants(self) -> Variants:
+        return Variants(self.nlp, (False, False), nlp_solution_ports, self)
 
     def _arguments(
         self, params: Any, guess: Any, tau_min: Any, kink_width: Any
     ) -> tuple[Variants, Arrays, Arrays]:
         parts = {} if guess is None else {"z": guess}
         if isinstance(guess, NLPSolution):
-            parts = {"z": guess.z, "multipliers": guess.multipliers}
+            parts = {"z": guess.z, "free": guess.free, "multipliers": guess.multipliers}
         inputs = self._inputs(self.nlp, params, tau_min, kink_width)
-        variant = self._free
-        return variant, inputs, variant.read_guess(parts)
+        return self._variants, inputs, self._variants.read_guess(parts)

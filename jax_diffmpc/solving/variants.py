@@ -1,7 +1,7 @@
 """The programs of one model: as it is written, and with its kinks rounded."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,17 +20,22 @@ from jax_diffmpc.solving.program import Program
 
 
 class Variants:
-    """`layout_of` gives a model's solution, with a port for each array.
+    """`given` says whether calls have u0 and u_previous. `layout_of` gives a model's solution, with
+    a port for each array.
 
     Both programs number their ports alike. The second is built when a call first has a width.
     """
 
     def __init__(
-        self, problem: Any, has_u0: bool, layout_of: Callable[[Model], Any], options: Options
+        self,
+        problem: Any,
+        given: tuple[bool, bool],
+        layout_of: Callable[[Model], Any],
+        options: Options,
     ) -> None:
         def model_of(problem: Any) -> Model:
             with CASADI_LOCK:
-                return problem._model.with_first_control_given() if has_u0 else problem._model
+                return problem._model_for(*given)
 
         self._layout_of, self._options = layout_of, options
         self._improve_guess, model = None, model_of(problem)
@@ -57,7 +62,8 @@ class Variants:
         """From values for some of the solution's fields."""
         guess: Arrays = {}
         for name, given in fields.items():
-            guess |= self._guess_parts[name].read(given)
+            if name != "free" or (given is not None and self.layout.free is not None):
+                guess |= self._guess_parts[name].read(given)
         return guess
 
     def _program(self, model: Model) -> Program:
@@ -89,8 +95,8 @@ class Variants:
             lambda: self.rounded.solve(inputs, guess, dtype),
         )
 
-    def log(self, inputs: Arrays, guess: Arrays, horizons: Sequence[int]) -> Log:
+    def log(self, inputs: Arrays, guess: Arrays) -> Log:
         inputs, guess = self._prepared(inputs), self._prepared(guess)
         width = inputs.get(KINK_WIDTH, 0)
         is_written = isinstance(width, jax.core.Tracer) or width == 0
-        return (self.as_written if is_written else self.rounded).log(inputs, guess, horizons)
+        return (self.as_written if is_written else self.rounded).log(inputs, guess)

@@ -101,6 +101,7 @@ def check_gradients(
     tau_min: Any = 0.0,
     u0: Any = None,
     kink_width: Any = 0.0,
+    u_previous: Any = None,
     step: float = 1e-5,
     rtol: float = 1e-4,
     atol: float = 1e-6,
@@ -126,14 +127,14 @@ def check_gradients(
         check_positive(name, value)
     check_count("directions", directions, 1)
     if isinstance(mpc, NLPSolver):
-        if u0 is not None or (x0 is not None and params is not None):
+        if u0 is not None or u_previous is not None or (x0 is not None and params is not None):
             raise TypeError("An NLP has no x0 or u0: call check_gradients(solver, params).")
         x0, params = None, params if x0 is None else x0
     if mpc.on_failure != "nan" or mpc.max_grad_norm is not None:
         mpc = replace(mpc, on_failure="nan", max_grad_norm=None)
 
     with jax.enable_x64(True):
-        inputs, solve = _as_function(mpc, x0, params, u0, tau_min, kink_width)
+        inputs, solve = _as_function(mpc, x0, params, u0, u_previous, tau_min, kink_width)
         point, unravel = ravel_pytree(list(inputs.values()))
         if not point.size:
             raise ValueError("The problem has no parameters, so there is nothing to check.")
@@ -196,16 +197,18 @@ def _stopped_inputs(problem: Any) -> set[str]:
 
 
 def _as_function(
-    mpc: Any, x0: Any, params: Any, u0: Any, tau_min: Any, kink_width: Any
+    mpc: Any, x0: Any, params: Any, u0: Any, u_previous: Any, tau_min: Any, kink_width: Any
 ) -> tuple[dict[str, np.ndarray], Callable[..., Any]]:
     """The inputs by name, defaults included, and `solve(solver, their values, guess)`."""
     if isinstance(mpc, MPC):
-        mpc._arguments(x0, params, None, tau_min, u0, kink_width)  # raises what a call would
+        # This raises what a call would.
+        mpc._arguments(x0, params, None, tau_min, u0, kink_width, u_previous)
     problem: Any = mpc.ocp if isinstance(mpc, MPC) else mpc.nlp
     phased = isinstance(problem, MultiPhaseOCP)
     phases = problem.phases if phased else [problem]
     given = params if phased and params is not None else [params] * len(phases)
-    states = {name: value for name, value in {"x0": x0, "u0": u0}.items() if value is not None}
+    states = {"x0": x0, "u0": u0, "u_previous": u_previous}
+    states = {name: value for name, value in states.items() if value is not None}
     inputs = dict(states)
     for index, (phase, tree) in enumerate(zip(phases, given, strict=True)):
         for leaf, value in zip(
@@ -227,7 +230,7 @@ def _outputs(solution: Any) -> dict[str, jax.Array]:
     leaves = jax.tree_util.tree_leaves_with_path(solution)
     named = {jax.tree_util.keystr(path)[1:]: jnp.ravel(y) for path, y in leaves if y.size}
     real = {name: y for name, y in named.items() if jnp.issubdtype(y.dtype, jnp.floating)}
-    return {name: y for name, y in real.items() if name != "residual"}
+    return {name: y for name, y in real.items() if name != "residual" and "._" not in name}
 
 
 def _directions(
@@ -238,7 +241,7 @@ def _directions(
     for name, value in inputs.items():
         size = np.abs(np.nan_to_num(value.ravel(), posinf=0, neginf=0))
         # A parameter may be small by its units, but a state is small by being near a set point.
-        size = np.where(size < (1 if name in ("x0", "u0") else 1e-9), 1, size)
+        size = np.where(size < (1 if name in ("x0", "u0", "u_previous") else 1e-9), 1, size)
         few = value.size <= count
         for vector in np.eye(value.size) if few else rng.uniform(-1, 1, (count, value.size)):
             yield name, np.pad(size * vector, (first, total - first - value.size))

@@ -28,6 +28,9 @@ class FunctionCheck(NamedTuple):
     note: str = ""
 
 
+_WITH_ROOTS = FunctionCheck("unchecked", "It calls root, so only the solution's check covers it.")
+
+
 class _Tolerance(NamedTuple):
     step: float
     rtol: float
@@ -43,19 +46,30 @@ def check_functions(
     problem: Any, solution: Any, params: Any, step: float, rtol: float, atol: float, count: int
 ) -> dict[str, FunctionCheck]:
     """A check of each function at the stages of `solution`, in `count` directions an argument."""
-    given, checks = iter(problem._match(params)), {}
+    given, checks = iter(values_at(problem, solution, params)), {}
     tolerance, phased = _Tolerance(step, rtol, atol), isinstance(problem, MultiPhaseOCP)
     for phase, (scope, functions) in enumerate(problem._stated):
         values = {leaf: next(given) for leaf in scope.leaves}
         held = _Held(scope, values)
         for function in functions:
-            stages, arguments = _variables(problem, solution, phase, len(function.vectors))
-            arguments |= {leaf.name: _at(stages, leaf, values[leaf]) for leaf in held.others}
-            findings = _findings(scope, held, function, stages, arguments, tolerance, count)
             own = not phased or function.name.startswith("transitions")
             name = function.name if own else f"phases[{phase}]'s {function.name}"
+            with CASADI_LOCK:
+                has_roots = bool(scope.roots.used_by(function.expression))
+            if has_roots:
+                checks[name] = _WITH_ROOTS
+                continue
+            stages, arguments = _variables(problem, solution, phase, function)
+            arguments |= {leaf.name: _at(stages, leaf, values[leaf]) for leaf in held.others}
+            findings = _findings(scope, held, function, stages, arguments, tolerance, count)
             checks[name] = max(findings, key=_gravity, default=FunctionCheck())
     return checks
+
+
+def values_at(problem: Any, solution: Any, params: Any) -> list[Any]:
+    """A call's value or None for each of the model's parameters, with what it chose for a Free."""
+    pairs = zip(problem._match(params), problem._match(solution.free), strict=True)
+    return [given if chosen is None else chosen for given, chosen in pairs]
 
 
 def stopped_leaves(scope: Scope, function: StatedFunction) -> list[Leaf]:
@@ -75,15 +89,21 @@ def _gravity(check: FunctionCheck) -> int:
 
 
 def _variables(
-    problem: Any, solution: Any, phase: int, count: int
+    problem: Any, solution: Any, phase: int, function: StatedFunction
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The stages at which a function of `count` vectors applies, and those with a row a stage."""
+    """The stages at which a function applies, and its vectors with a row a stage."""
+    count = len(function.vectors)
     if isinstance(problem, NLP):
         return np.arange(1), {"z": np.asarray(solution.z)[None]} if count else {}
     x, u = (np.asarray(jax.tree.leaves(part)[phase]) for part in (solution.x, solution.u))
     if count == 2:
         return np.arange(len(u)), {"x": x[:-1], "u": u}
-    return (np.array([len(u)]), {"x": x[-1:]}) if count else (np.arange(len(x)), {})
+    if count == 0:
+        return np.arange(len(x)), {}
+    if function.name.startswith("rate_"):
+        return np.arange(1, len(u)), {"du": np.diff(u, axis=0)}
+    stages = np.array([0 if function.name.startswith("initial_") else len(u)])
+    return stages, {"x": x[stages]}
 
 
 def _at(stages: np.ndarray, leaf: Leaf, value: Any) -> np.ndarray:
@@ -207,7 +227,7 @@ def _directions(arguments: dict[str, np.ndarray], count: int) -> Iterator[tuple[
     for name, value in arguments.items():
         width = value.shape[1]
         size = np.abs(np.nan_to_num(value, posinf=0, neginf=0))
-        size = np.where(size < (1 if name in ("x", "u", "z") else 1e-9), 1, size)
+        size = np.where(size < (1 if name in ("x", "u", "du", "z") else 1e-9), 1, size)
         for vector in np.eye(width) if width <= count else rng.uniform(-1, 1, (count, width)):
             yield name, np.pad(size * vector, ((0, 0), (first, total - first - width)))
         first += width

@@ -13,6 +13,7 @@ from jax_diffmpc.native.engine import CASADI_LOCK
 from jax_diffmpc.ocp import OCP, MultiPhaseOCP
 from jax_diffmpc.problems.parameters import Leaf
 from jax_diffmpc.solution import Solution
+from jax_diffmpc.tools.function_checks import values_at
 from jax_diffmpc.translation import Origin, compute
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def plot(solution: Solution, ocp: OCP | MultiPhaseOCP, params: Any = None) -> "F
 
     pieces = _phases(solution, ocp)
     success = np.asarray(solution.success)
-    values = iter(ocp._match(params))
+    values = iter(values_at(ocp, solution, params))
     curves: list[tuple[str, int, str, np.ndarray, np.ndarray]] = []
     starts = np.cumsum([0, *(phase.horizon for phase, _, _ in pieces)])
     for first, (phase, x, u) in zip(starts, pieces, strict=False):
@@ -48,7 +49,7 @@ def plot(solution: Solution, ocp: OCP | MultiPhaseOCP, params: Any = None) -> "F
         given = [_by_stage(leaf, next(values), phase, success.shape) for leaf in _leaves(phase)]
         x_bounds = _bounds(phase, phase.x_bounds, phase.nx, given)
         u_bounds = _bounds(phase, phase.u_bounds, phase.nu, given)
-        x_bounds[:, 0] = np.nan  # the first state is given, not bounded
+        x_bounds[:, 0, ~phase._phases[0].free_x0] = np.nan  # a given state is not bounded
         u_bounds[:, -1] = u_bounds[:, -2]
         u = np.concatenate([u, u[:, -1:]], axis=1)  # holds the last control for its stage
         for name, paths, bounds in ("x", x, x_bounds), ("u", u, u_bounds):
@@ -137,7 +138,7 @@ def _bounds(phase: OCP, bounds: Any, size: int, given: list[np.ndarray]) -> np.n
         # Going through the model's symbols serves both languages.
         with CASADI_LOCK:
             bound = scope.coefficient(side, "a bound", size)
-            by_leaf = dict(zip(scope.leaves, given, strict=True))
+            by_leaf = dict(zip(scope.leaves, given, strict=False))  # the model may add leaves
             known = [(scope.symbols[leaf], value) for leaf, value in by_leaf.items()]
             known += [(x.values, _computed(o, by_leaf)) for o, x in scope.store.prepared.items()]
             used = [(symbols, value) for symbols, value in known if ca.depends_on(bound, symbols)]

@@ -17,6 +17,7 @@ from . import (  # noqa: F401
     _linear_solve,
     _movement,
     _reductions,
+    _roots,
 )
 from ._arrays import Deferred, SymbolicArray
 from ._errors import TranslationError
@@ -26,22 +27,30 @@ from ._stops import refuse_stopped_variables, stopped_symbols
 from ._store import LARGE, Store
 from ._to_casadi import to_casadi
 from ._trace import translate
+from ._unknowns import ROOTS, Root, Roots, columns_of, flattened, through, unknowns_of
 from ._whole import AXES, WholeArray, axis_of
 
 __all__ = [
     "AXES",
     "LARGE",
+    "ROOTS",
     "TIE_MARK",
     "Deferred",
     "Origin",
+    "Root",
+    "Roots",
     "Store",
     "SymbolicArray",
     "TranslationError",
     "WholeArray",
     "axis_of",
+    "columns_of",
     "compute",
+    "flattened",
     "refuse_stopped_variables",
     "stopped_symbols",
+    "through",
     "to_casadi",
     "translate",
+    "unknowns_of",
 ]

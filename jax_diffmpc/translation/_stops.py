@@ -72,6 +72,9 @@ class Stops:
             raise _refusal(culprit.trail)
         return settled
 
+    def dropped(self, results: list[ca.SX]) -> list[ca.SX]:
+        return self._decide(results, []) if self._stops else results
+
     def _decide(
         self, results: list[ca.SX], honoured: Sequence[_Stop], kept: Sequence[ca.SX] = ()
     ) -> list[ca.SX]:

@@ -10,8 +10,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ._arrays import Deferred, Shape, SymbolicArray, Value, column, positions, symbol_hashes, take
+from ._arrays import Deferred, Shape, SymbolicArray, Value, column, positions, take
 from ._errors import COMPLEX, Unsupported
+from ._guard import Guard
 from ._recipes import Origin, results_of
 from ._whole import WholeArray
 
@@ -19,7 +20,6 @@ from ._whole import WholeArray
 LARGE = 8192
 # A look-up or a search among more than so many is one instruction.
 MOST_CHOICES = 16
-_GUARD = ca.SX.sym("guard")
 
 
 class Store:
@@ -29,7 +29,7 @@ class Store:
         self.unrolls = unrolls
         self.arrays: dict[Hashable, WholeArray] = {}
         self.prepared: dict[Origin, SymbolicArray] = {}  # what JAX computes before a solve
-        self._totals: dict[Origin, tuple[ca.SX, ca.SX]] = {}  # see `guard`
+        self.guard = Guard()
         self._results: dict[Hashable, tuple[list[Origin], object]] = {}
 
     @contextlib.contextmanager
@@ -60,26 +60,11 @@ class Store:
         sources = (array.source for array in self.arrays.values())
         return [*self.prepared, *(source for source in sources if isinstance(source, Origin))]
 
-    def guard(self, leaves: Sequence[SymbolicArray]) -> ca.SX:
-        """A zero to add to what CasADi code gets, as that no longer shows the leaves' symbols.
-
-        If the code differentiates in them or substitutes them, the zero outlasts `unguarded`.
-        """
-        used, zero = {leaf for origin in self.in_model() for leaf in origin.leaves}, ca.SX(0)
-        for leaf in leaves:
-            if leaf.origin and leaf.origin.leaves <= used:
-                if leaf.origin not in self._totals:
-                    self._totals[leaf.origin] = ca.SX.sym("total"), ca.sum1(leaf.values)
-                symbol, total = self._totals[leaf.origin]
-                zero += _GUARD * (total - symbol)
-        return zero
-
-    def unguarded(self, expression: ca.SX) -> ca.SX | None:
-        if not self._totals:
-            return expression
-        symbols, totals = zip(*self._totals.values(), strict=True)
-        result = ca.substitute(expression, ca.vertcat(*symbols), ca.vertcat(*totals))
-        return None if _GUARD.element_hash() in symbol_hashes(result) else result
+    def guard_for(self, leaves: Sequence[SymbolicArray]) -> ca.SX:
+        """A zero to add to what CasADi code gets, as that no longer shows the leaves' symbols."""
+        used = {leaf for origin in self.in_model() for leaf in origin.leaves}
+        hidden = (x for x in leaves if x.origin and x.origin.leaves <= used)
+        return sum((self.guard.zero(x.origin, x.values) for x in hidden), ca.SX(0))
 
     def should_defer(self, args: Sequence[Value]) -> bool:
         """Whether work on these, if it depends on parameters alone, is better left to JAX."""

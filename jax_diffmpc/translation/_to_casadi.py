@@ -12,6 +12,7 @@ from ._arrays import Deferred, Shape, SymbolicArray, from_matrices
 from ._errors import TranslationError
 from ._store import CURRENT
 from ._trace import translate
+from ._unknowns import ROOTS
 
 # The solver takes two derivatives, and the caller may take two before it.
 _ORDER = 4
@@ -32,6 +33,8 @@ def to_casadi(fn: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(fn, updated=())
     def on_casadi(*args: Any, **kwargs: Any) -> Any:
         arguments = jax.tree.map(lambda leaf: _to_array(leaf, name), (args, kwargs))
+        roots = ROOTS.get()
+        known = len(roots or ())
         results = translate(
             lambda args, kwargs: fn(*args, **kwargs),
             *arguments,
@@ -39,9 +42,11 @@ def to_casadi(fn: Callable[..., Any]) -> Callable[..., Any]:
             variables=(),
             order=_ORDER,
         )
-        store, zero = CURRENT.get(), ca.SX(0)
+        store, zero = CURRENT.get(), roots.guard_since(known) if roots else ca.SX(0)
         if store:
-            zero = store.guard([x for x in jax.tree.leaves(arguments) if isinstance(x, Deferred)])
+            zero += store.guard_for(
+                [x for x in jax.tree.leaves(arguments) if isinstance(x, Deferred)]
+            )
         return jax.tree.map(lambda y: _to_matrix(SymbolicArray(y.values + zero, y.shape)), results)
 
     return on_casadi

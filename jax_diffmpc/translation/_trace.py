@@ -1,5 +1,6 @@
 """Traces a function and runs its jaxpr on SX."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from ._arrays import SymbolicArray, Value, column
 from ._errors import USE_CASADI, Unsupported, diagnose
 from ._interpreter import Context, run
 from ._nan_check import refuse_nan_results
+from ._stops import Stops
+from ._unknowns import ROOTS, Roots, columns_of, unknowns_of
 
 
 def translate(
@@ -40,9 +43,15 @@ def translate(
             raise Unsupported("CasADi matrices as results", USE_CASADI)
         return results
 
+    roots = ROOTS.get()
+    known = len(roots or ())
     try:
         # JAX's functions are recognised by their `jit` calls, so these have to be recorded.
-        with jax.enable_x64(True), jax.disable_jit(False):
+        with (
+            jax.enable_x64(True),
+            jax.disable_jit(False),
+            contextlib.nullcontext() if roots is None else roots.in_use(in_casadi=False),
+        ):
             jaxpr = _trace(flat_fn, inputs)
             refuse_nan_results(jaxpr)
             context = Context(order=order)
@@ -50,11 +59,26 @@ def translate(
         if variables is None:
             variables = [x.values for x in inputs]
         columns = [context.assertions.enforce(_real_column(y)) for y in results]
-        columns = context.stops.settle(columns, variables)
+        if roots is None or len(roots) == known:
+            columns = context.stops.settle(columns, variables)
+        else:
+            columns = _settle_with_roots(context.stops, columns, variables, roots, known)
     except Unsupported as problem:
         raise problem.explain(name) from problem.__cause__
     outputs = [SymbolicArray(c, tuple(y.shape)) for c, y in zip(columns, results, strict=True)]
     return jax.tree.unflatten(result_structures[0], outputs)
+
+
+def _settle_with_roots(
+    stops: Stops, results: list[ca.SX], variables: Sequence[ca.SX], roots: Roots, known: int
+) -> list[ca.SX]:
+    """A root's residual counts as a result. No derivative passes through its start."""
+    own = columns_of(roots.since(known))
+    variables = [*variables, unknowns_of(roots.since(known))]
+    settled = stops.settle([*results, *own[::2]], variables)
+    own[::2], own[1::2] = settled[len(results) :], stops.dropped(own[1::2])
+    roots.rebuild_since(known, own)
+    return settled[: len(results)]
 
 
 def _trace(fn: Callable[..., Any], inputs: list[SymbolicArray]) -> Any:
