@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.modeling.derived import Parameter
-from jax_diffmpc.modeling.segment import Cost, Segment, dependence, uses
+from jax_diffmpc.modeling.segment import Cost, Rows, Segment, dependence, uses
 from jax_diffmpc.problems.parameters import Leaf, Parameters
 
 
@@ -76,7 +76,7 @@ class Model:
         # A symbol if the model is rounded, zero if it has kinks as written, and otherwise empty.
         self.kink_width = ca.SX(0, 1) if kink_width is None else kink_width
         self._start = start = self.layout.spans[0].first if self.layout.spans else 0
-        trimmed = _without_given_rows(segments[start], self.layout.is_free)
+        trimmed = _without_given_rows(segments[start], self.layout)
         self.segments = (*segments[:start], trimmed, *segments[start + 1 :])
         self.parameters = tuple(parameters)
         self.prepared = tuple(p for p in derived if not p.whole)
@@ -152,16 +152,18 @@ class Model:
         return Model(segments, parameters, self.derived, given, layout=self.layout)
 
 
-def _without_given_rows(segment: Segment, is_free: np.ndarray) -> Segment:
+def _without_given_rows(segment: Segment, layout: Layout) -> Segment:
     """Switches off, at stage 0, the hard rows that the solver cannot move: the state is given."""
     if segment.next_state.numel() == 0:
         return segment  # an NLP, where nothing is given
-    chosen = ca.vertcat(segment.u, segment.x[np.flatnonzero(is_free).tolist(), 0])
+    free = segment.x[np.flatnonzero(layout.is_free).tolist(), 0]
 
-    def trimmed(value: ca.SX, applies: np.ndarray) -> np.ndarray:
-        applies, rows = applies.copy(), segment.with_sources(value).nonzeros()
-        applies[0] &= np.array([uses(row, chosen) for row in rows], dtype=bool)
-        return applies
+    def trimmed(rows: Rows) -> Rows:
+        # A given state is not bounded, even by a Free parameter.
+        is_bound = rows.field == "x_bounds"
+        chosen = free[layout.carried :, 0] if is_bound else ca.vertcat(segment.u, free)
+        applies, values = rows.applies.copy(), segment.with_sources(rows.value).nonzeros()
+        applies[0] &= np.array([uses(value, chosen) for value in values], dtype=bool)
+        return replace(rows, applies=applies)
 
-    rows = (r if r.soft else replace(r, applies=trimmed(r.value, r.applies)) for r in segment.rows)
-    return replace(segment, rows=tuple(rows))
+    return replace(segment, rows=tuple(r if r.soft else trimmed(r) for r in segment.rows))

@@ -19,7 +19,7 @@ class Guard:
 
     def zero(self, key: Hashable, symbols: ca.SX) -> ca.SX:
         if key not in self._totals:
-            self._totals[key] = ca.SX.sym("total"), ca.sum1(symbols)
+            self._totals[key] = ca.SX.sym("total"), ca.densify(ca.sum1(symbols))
         name, total = self._totals[key]
         return self._mark * (total - name)
 

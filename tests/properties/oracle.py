@@ -1,7 +1,8 @@
 """Solves and differentiates a random problem without the package.
 
 It transcribes the problem to  min f(w)  with  g(w) = 0  and  h(w) <= 0,  where slacks and
-collocation nodes are variables. IPOPT finds the solution, Newton's method polishes it, and a dense
+collocation nodes are variables, and roots have closed forms.
+ IPOPT finds the solution, Newton's method polishes it, and a dense
 KKT solve differentiates it.
 """
 
@@ -12,7 +13,9 @@ import jax
 import numpy as np
 import scipy.linalg
 from numpy.polynomial import Legendre, Polynomial
-from random_problems import evaluate
+from random_problems import evaluate, maths
+
+CASADI = maths(ca)
 
 
 class IrregularError(Exception):
@@ -47,6 +50,7 @@ class _Transcription:
         inputs = jax.tree.map(_symbols, case.inputs)
         self.theta = _column(s for leaf in jax.tree.leaves(inputs) for s in leaf.ravel())
         x = _column(inputs["x0"])
+        self.previous = None if case.u_previous is None else _column(inputs["u_previous"])
         for index in range(len(case.phases)):
             x = self.phase(case, index, x, inputs)
         self.outputs["cost"] = [self.f]
@@ -68,44 +72,77 @@ class _Transcription:
     def report(self, name, entries):
         self.outputs.setdefault(name, []).append(_column(entries))
 
+    def free_parameters(self, index, phase, given):
+        """The phase's parameters, with variables for the Free ones, and those variables."""
+        params, variables = dict(given), []
+        for name, bounds in phase.free.items():
+            start = phase.values[name]
+            variables.append(self.variable(start.size))
+            values = (variables[-1] + start.ravel()).nonzeros()
+            params[name] = np.array(values, object).reshape(start.shape)
+            self.report((index, "free", name), values)
+            self.add_rows((index, "free_bounds", name), bounds, values, None, 0, None)
+        return params, _column(variables)
+
     def phase(self, case, index, start, inputs):
         phase = case.phases[index]
+        params, chosen = self.free_parameters(index, phase, inputs["params"][index])
         x = self.variable(phase.nx)
-        self.equality(start - x)
+        is_free = np.zeros(phase.nx, bool) if phase.free_x0 is None else phase.free_x0
+        self.equality((start - x)[np.flatnonzero(~is_free).tolist(), 0])
+        free_states = x[np.flatnonzero(is_free).tolist(), 0]
+        if self.previous is not None and self.previous.numel() != phase.nu:
+            self.previous = None
         for n in range(phase.horizon + (case.kind != "nlp")):
-            p = phase.at(n, inputs["params"][index])
             p = {
-                k: v.item() if isinstance(v, np.ndarray) and not v.ndim else v for k, v in p.items()
+                k: v.item() if isinstance(v, np.ndarray) and not v.ndim else v
+                for k, v in phase.at(n, params).items()
             }
             last, given = n == phase.horizon, n == index == 0 and case.kind != "nlp"
             pinned = given and case.u0 is not None
             u = _column(inputs["u0"]) if pinned else self.variable(0 if last else phase.nu)
-            free = (ca.SX(0, 1) if pinned else u) if given else None
+            free = _column([free_states, chosen, *([] if pinned else [u])]) if given else None
             v = x.nonzeros() + u.nonzeros()
             self.report((index, "x"), [x])
             self.report((index, "u"), [u])
-            self.add_cost(phase.terminal_cost if last else phase.stage_cost, v, p)
-            self.add_rows((index, "x_bounds"), phase.x_bounds, x.nonzeros(), p, n, free)
+            if n == 0:
+                self.f += self.cost(phase.initial_cost, x.nonzeros(), p)
+                self.add_constraints(index, phase, "initial_constraints", x.nonzeros(), p, n, None)
+            if last or not phase.integral:
+                self.f += self.cost(phase.terminal_cost if last else phase.stage_cost, v, p)
+            states = free_states if given else None
+            self.add_rows((index, "x_bounds"), phase.x_bounds, x.nonzeros(), p, n, states)
             self.add_rows((index, "u_bounds"), phase.u_bounds, u.nonzeros(), p, n, free)
             kind = "terminal_constraints" if last else "constraints"
-            for i, rows in enumerate(getattr(phase, kind)):
-                self.add_rows((index, kind, i), rows, rows.fn(ca, v, p), p, n, free)
+            self.add_constraints(index, phase, kind, v, p, n, free)
             if not last and case.kind != "nlp":
+                self.add_rates(index, phase, u, p, free)
                 reached, x = self.step(phase, x, u, p), self.variable(phase.nx)
                 self.report((index, "dynamics"), [self.equality(reached - x)])
-        return _column(phase.transition(ca, x.nonzeros(), p)) if phase.transition else x
+        return _column(phase.transition(CASADI, x.nonzeros(), p)) if phase.transition else x
 
-    def add_cost(self, cost, v, p):
+    def cost(self, cost, v, p):
         if cost is None:
-            return
-        r = _column(cost.fn(ca, v, p))
+            return 0
+        r = _column(cost.fn(CASADI, v, p))
         if not cost.squares:
-            self.f += r
-            return
+            return r
         size = r.numel()
-        weight = _column(evaluate(ca, 1.0 if cost.weight is None else cost.weight, p, size))
+        weight = _column(evaluate(CASADI, 1.0 if cost.weight is None else cost.weight, p, size))
         matrix = ca.diag(weight) if weight.numel() == size else ca.reshape(weight, size, size).T
-        self.f += r.T @ matrix @ r / 2
+        return r.T @ matrix @ r / 2
+
+    def add_rates(self, index, phase, u, p, free):
+        previous, self.previous = self.previous, u
+        if previous is None:
+            return self.add_rows((index, "rate_bounds"), None, u.nonzeros(), p, 0, free)
+        rates = (u - previous).nonzeros()
+        self.f += self.cost(phase.rate_cost, rates, p)
+        return self.add_rows((index, "rate_bounds"), phase.rate_bounds, rates, p, 0, free)
+
+    def add_constraints(self, index, phase, kind, v, p, stage, free):
+        for i, rows in enumerate(getattr(phase, kind)):
+            self.add_rows((index, kind, i), rows, rows.fn(CASADI, v, p), p, stage, free)
 
     def add_rows(self, name, rows, values, p, stage, free):
         """`free` has the only variables that can move, where the state is given."""
@@ -113,17 +150,20 @@ class _Transcription:
             self.report(name, [0] * len(values))
             self.report((*name, "slack"), [0] * len(values))
             return
+
+        def counts(gap):
+            return rows.soft or free is None or ca.depends_on(gap, free)
+
         coefficients = (rows.lower, rows.upper, *(rows.soft or (0.0, 0.0)))
-        columns = [evaluate(ca, c, p, len(values)) for c in coefficients]
+        columns = [evaluate(CASADI, c, p, len(values)) for c in coefficients]
         for value, lower, upper, l1, l2 in zip(values, *columns, strict=True):
             multiplier = slack = 0
-            if not rows.soft and free is not None and not ca.depends_on(value, free):
-                pass
-            elif not rows.soft and rows.lower is rows.upper:
-                multiplier = self.equality(value - upper)
+            if not rows.soft and rows.lower is rows.upper:
+                multiplier = self.equality(value - upper) if counts(value - upper) else 0
             else:
                 for sign, bound in ((-1, lower), (1, upper)):
-                    if not (isinstance(bound, float) and math.isinf(bound)):
+                    is_absent = isinstance(bound, float) and math.isinf(bound)
+                    if not is_absent and counts(value - bound):
                         s = self.slack(l1, l2) if rows.soft else 0
                         multiplier += sign * self.inequality(sign * (value - bound) - s)
                         slack += s
@@ -139,12 +179,17 @@ class _Transcription:
         return s
 
     def step(self, phase, x, u, p):
+        """An integral is one more state, which starts each stage at zero."""
+
         def f(state):
-            return _column(phase.dynamics(ca, state.nonzeros() + u.nonzeros(), p))
+            v = state.nonzeros()[: phase.nx] + u.nonzeros()
+            running = [self.cost(phase.stage_cost, v, p)] if phase.integral else []
+            return _column(phase.dynamics(CASADI, v, p) + running)
 
         if phase.method == "map":
             return f(x)
-        h = evaluate(ca, phase.dt, p, 1)[0] / phase.steps
+        h = evaluate(CASADI, phase.dt, p, 1)[0] / phase.steps
+        x = ca.vertcat(x, ca.SX.zeros(int(phase.integral)))
         for _ in range(phase.steps):
             if phase.method == "euler":
                 x = x + h * f(x)
@@ -155,13 +200,14 @@ class _Transcription:
                 x = x + h * (k[0] + 2 * k[1] + 2 * k[2] + k[3]) / 6
             else:
                 nodes, basis = _lagrange_basis(phase.method, phase.degree)
-                points = ca.horzcat(x, *(self.variable(phase.nx) for _ in nodes[1:]))
+                points = ca.horzcat(x, *(self.variable(x.numel()) for _ in nodes[1:]))
                 for j, t in enumerate(nodes[1:], 1):
                     self.equality(
                         points @ ca.DM([b.deriv()(t) for b in basis]) - h * f(points[:, j])
                     )
                 x = points @ ca.DM([b(1.0) for b in basis])
-        return x
+        self.f += ca.sum1(x[phase.nx :, 0])
+        return x[: phase.nx, 0]
 
 
 def _require(condition, reason):

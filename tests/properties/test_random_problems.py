@@ -13,7 +13,7 @@ import numpy as np
 import oracle
 import pytest
 from jax.flatten_util import ravel_pytree
-from random_problems import draw
+from random_problems import draw, maths
 from support import assert_near, assert_solved
 
 import jax_diffmpc as dm
@@ -22,16 +22,20 @@ SEEDS = range(*map(int, os.environ.get("JAX_DIFFMPC_SEEDS", "25").split(":")))
 
 
 @functools.lru_cache(maxsize=1)
-def regular_case(seed):
+def regular_case(seed, extended):
     rng = np.random.default_rng(seed)
     kind = ["ocp", "phases", "ocp", "phases", "nlp"][seed % 5]
     for _ in range(100):
-        case = draw(rng, kind, smoothed=seed % 7 in (1, 3, 5))
+        case = draw(rng, kind, smoothed=seed % 7 in (1, 3, 5), extended=extended)
         try:
             return case, oracle.solve(case)
         except oracle.IrregularError:
             continue
     raise AssertionError("The generator draws no regular problem.")
+
+
+def square_root(a, sign):
+    return dm.root(lambda z: z * z - a, sign)
 
 
 class Statement:
@@ -45,8 +49,8 @@ class Statement:
             *vectors, p = arguments
             v = [vector[i] for vector in vectors for i in range(vector.shape[0])]
             if self.language == "jax":
-                return jnp.array(fn(jnp, v, p))
-            return ca.vertcat(ca.SX(0, 1), *fn(ca, v, p))
+                return jnp.array(fn(maths(jnp, square_root), v, p))
+            return ca.vertcat(ca.SX(0, 1), *fn(maths(ca, square_root), v, p))
 
         return stated
 
@@ -88,20 +92,29 @@ class Statement:
         # The defaults are far from the values that the call passes.
         params = {name: value + 7.0 for name, value in phase.values.items()}
         params |= {name: dm.PerStage(np.ones(shape)) for name, shape in phase.per_stage.items()}
+        for name, rows in phase.free.items():
+            shape = params[name].shape
+            params[name] = dm.Free(params[name], rows.lower.reshape(shape), rows.upper.reshape(shape))
         constraints = self.constraints(phase.constraints)
         return {"params": params or None, "constraints": constraints, "language": self.language}
 
     def ocp(self, phase):
+        stage_cost = self.cost(phase.stage_cost, phase.nx + phase.nu)
         return dm.OCP(
             horizon=phase.horizon,
             nx=phase.nx,
             nu=phase.nu,
             dynamics=self.dynamics(phase),
-            stage_cost=self.cost(phase.stage_cost, phase.nx + phase.nu),
+            stage_cost=dm.Integral(stage_cost) if phase.integral else stage_cost,
             terminal_cost=self.cost(phase.terminal_cost, phase.nx),
             u_bounds=self.bounds(phase.u_bounds),
             x_bounds=self.bounds(phase.x_bounds),
             terminal_constraints=self.constraints(phase.terminal_constraints),
+            free_x0=False if phase.free_x0 is None else phase.free_x0,
+            initial_cost=self.cost(phase.initial_cost, phase.nx),
+            initial_constraints=self.constraints(phase.initial_constraints),
+            rate_cost=self.cost(phase.rate_cost, phase.nu),
+            rate_bounds=self.bounds(phase.rate_bounds),
             **self.common(phase),
         )
 
@@ -117,8 +130,8 @@ class Statement:
 
 
 @functools.lru_cache(maxsize=1)
-def stated_problem(seed):
-    return Statement("jax" if seed % 4 == 3 else "casadi").problem(regular_case(seed)[0])
+def stated_problem(seed, extended):
+    return Statement("jax" if seed % 4 == 3 else "casadi").problem(regular_case(seed, extended)[0])
 
 
 def named_outputs(case, solution):
@@ -135,8 +148,14 @@ def named_outputs(case, solution):
             named |= {(index, "x"): x, (index, "u"): u}
             for name in ("dynamics", "u_bounds", "x_bounds"):
                 named[index, name] = getattr(multipliers, name)
+            if multipliers.rate_bounds is not None:
+                named[index, "rate_bounds"] = multipliers.rate_bounds
     for index, (multipliers, slacks) in enumerate(phases):
-        for kind in ("constraints", "terminal_constraints"):
+        for name in case.phases[index].free:
+            free = solution.free[index] if case.kind == "phases" else solution.free
+            named[index, "free", name] = free[name]
+            named[index, "free_bounds", name] = multipliers.free[name]
+        for kind in ("constraints", "terminal_constraints", "initial_constraints"):
             for i in range(len(getattr(case.phases[index], kind))):
                 named[index, kind, i] = getattr(multipliers, kind)[i]
                 named[index, kind, i, "slack"] = getattr(slacks, kind)[i]
@@ -145,8 +164,9 @@ def named_outputs(case, solution):
 
 @pytest.mark.parametrize("qp_solver", ["simd", "hpipm"])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_solution_and_derivatives(seed, qp_solver):
-    (case, expected), problem = regular_case(seed), stated_problem(seed)
+@pytest.mark.parametrize("extended", [False, True], ids=["plain", "extended"])
+def test_solution_and_derivatives(extended, seed, qp_solver):
+    (case, expected), problem = regular_case(seed, extended), stated_problem(seed, extended)
     solver = (dm.NLPSolver if case.kind == "nlp" else dm.MPC)(problem, qp_solver=qp_solver)
     theta, unravel = ravel_pytree(case.inputs)
     sizes = {}
@@ -157,7 +177,8 @@ def test_solution_and_derivatives(seed, qp_solver):
         if case.kind == "nlp":
             solution = solver(params, tau_min=case.tau_min)
         else:
-            solution = solver(inputs["x0"], params, u0=inputs["u0"], tau_min=case.tau_min)
+            controls = {name: inputs[name] for name in ("u0", "u_previous")}
+            solution = solver(inputs["x0"], params, tau_min=case.tau_min, **controls)
         named = named_outputs(case, solution)
         sizes.update({name: array.size for name, array in named.items()})
         return jnp.concatenate([array.ravel() for array in named.values()]), solution
