@@ -3,6 +3,7 @@
 The functions made here hold CasADi functions and arrays only, so that the problem pickles.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from jax_diffmpc.inlining import call_model
 from jax_diffmpc.problems.parameters import PerStage
 
 StageFunction = Callable[[ca.SX, ca.SX, Any], ca.SX]
@@ -108,18 +110,17 @@ class Source:
             ]
             names = ", ".join(used or function.get_free())
             raise unsupported(f"model.{name}", f"it depends on {names}")
-        try:
-            return function.expand()
-        except RuntimeError as error:
-            raise unsupported(f"model.{name}", "its MX graph does not expand to SX") from error
+        with contextlib.suppress(RuntimeError):  # what does not expand is inlined at the call
+            function = function.expand()
+        return function
 
     def stage_function(self, name: str) -> StageFunction:
         """`model.<name>` as a function of `(x, u, p)`. A terminal one ignores u."""
         if name.endswith("_e"):
             terminal = self.function(name, "x")
-            return lambda x, u, p: terminal(x, parameter_column(p))
+            return lambda x, u, p: call_model(terminal, name, x, parameter_column(p))
         function = self.function(name, "x", "u")
-        return lambda x, u, p: function(x, u, parameter_column(p))
+        return lambda x, u, p: call_model(function, name, x, u, parameter_column(p))
 
 
 def at_the_end(function: StageFunction) -> Callable[[ca.SX, Any], ca.SX]:
