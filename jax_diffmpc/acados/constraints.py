@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_diffmpc.acados.rows import Group, read_groups
-from jax_diffmpc.acados.source import Source, at_the_end, unsupported, vector
+from jax_diffmpc.acados.initial_state import given_entries, initial_rows
+from jax_diffmpc.acados.rows import Group, group_names, read_group
+from jax_diffmpc.acados.slacks import Penalty, soften
+from jax_diffmpc.acados.source import Source, at_the_end, unsupported
 from jax_diffmpc.problems.terms import Constraint, Soft
+
+Penalties = dict[str, Penalty]  # by the ending of the stage's fields
 
 
 class _Span(NamedTuple):
@@ -18,55 +22,71 @@ class _Span(NamedTuple):
     weights: np.ndarray
 
 
-def constraint_arguments(source: Source) -> dict[str, Any]:
-    """The bounds and constraints of an `OCP`. Hard boxes become its bounds."""
-    if source.is_first:
-        _check_initial_state(source)
-    spans = _spans(source)
-    running = [span for span in spans if span.stages[0] < source.horizon]
-    last = [span for span in spans if span.stages[0] == source.horizon]
-    states = range(int(source.is_first), source.horizon + 1)
-    return {
+def constraint_arguments(source: Source) -> tuple[dict[str, Any], Penalties]:
+    """The arguments of an `OCP` that constrain it. Hard boxes become its bounds."""
+    free = ~given_entries(source) if source.is_first else np.zeros(0, dtype=bool)
+    spans, penalties = _spans(source)
+    # Our x_bounds would also hold for the free entries of stage 0, so there they are infinite.
+    states = range(int(source.is_first and not free.any()), source.horizon + 1)
+    arguments: dict[str, Any] = {
         "u_bounds": _bounds(source, spans, "bu", source.nu, range(source.horizon)),
-        "x_bounds": _bounds(source, spans, "bx", source.nx, states),
-        "constraints": [c for span in running for c in _constraints(source, span)],
-        "terminal_constraints": [c for span in last for c in _constraints(source, span)],
+        "x_bounds": _bounds(source, spans, "bx", source.padded_nx, states),
+        "constraints": [],
+        "terminal_constraints": [],
     }
+    if free.any():
+        arguments["free_x0"] = free
+    for span in spans:
+        for constraint in _constraints(source, span):
+            arguments.setdefault(_argument(source, span), []).append(constraint)
+    return arguments, penalties
 
 
-def _check_initial_state(source: Source) -> None:
-    indices, lower, upper = (vector(source.constraints, n) for n in ("idxbx_0", "lbx_0", "ubx_0"))
-    if sorted(indices) != list(range(source.nx)):
-        raise unsupported(
-            "constraints.idxbx_0",
-            f"it bounds {indices.size} of the {source.nx} initial states, and an OCP is given all "
-            "of them. Set constraints.x0",
-        )
-    if not np.array_equal(lower, upper):
-        raise unsupported(
-            "constraints.lbx_0 and ubx_0",
-            "they differ, and an OCP is given its whole initial state. Set constraints.x0",
-        )
+def nlp_constraint_arguments(source: Source) -> tuple[dict[str, Any], Penalties]:
+    """The same for an `NLP`, which has the terminal fields alone."""
+    spans, penalties = _spans(source)
+    return {
+        "bounds": _bounds(source, spans, "bx", source.nx, range(1)),
+        "constraints": [c for span in spans for c in _constraints(source, span)],
+    }, penalties
 
 
-def _spans(source: Source) -> list[_Span]:
-    horizon = source.horizon
+def _argument(source: Source, span: _Span) -> str:
+    if span.stages[0] == source.horizon:
+        return "terminal_constraints"
+    return "initial_constraints" if span.group.name == "bx_0" else "constraints"
+
+
+def _spans(source: Source) -> tuple[list[_Span], Penalties]:
+    horizon, penalties = source.horizon, {}
 
     def spans(suffix: str, stages: range) -> list[_Span]:
-        groups = read_groups(source, suffix) if stages else []
+        if not stages:
+            return []
+        read = (
+            initial_rows(source) if name == "bx_0" else read_group(source, name)
+            for name in group_names(suffix)
+        )
+        groups, penalty = soften(source, suffix, [group for group in read if group is not None])
+        if penalty is not None:
+            penalties[suffix] = penalty
         return [_Span(g, stages, source.scaling[:, None, None] * g.weights) for g in groups]
 
     result = spans("", range(int(source.is_first), horizon))
-    for initial in spans("_0", range(int(source.is_first))):
+    for initial in spans("_0", range(min(int(source.is_first), horizon))):
         for index, path in enumerate(result):
-            a, b = initial.group, path.group
-            if a.name == b.name and np.array_equal(a.soft, b.soft):
+            if _same_rows(initial.group, path.group):
                 path.weights[0] = initial.weights[0]
                 result[index] = path._replace(stages=range(horizon))
                 break
         else:
             result.append(initial)
-    return result + spans("_e", range(horizon, horizon + source.is_last))
+    return result + spans("_e", range(horizon, horizon + source.is_last)), penalties
+
+
+def _same_rows(a: Group, b: Group) -> bool:
+    columns = [(a.soft, b.soft), (a.lower, b.lower), (a.upper, b.upper)]
+    return a.name == b.name and all(np.array_equal(*pair) for pair in columns)
 
 
 def _bounds(source: Source, spans: list[_Span], kind: str, size: int, stages: range) -> Any:
@@ -85,19 +105,23 @@ def _constraints(source: Source, span: _Span) -> Iterator[Constraint]:
     group, stages, weights = span
     shape = (source.horizon + 1, group.soft.size)
     lower, upper = np.broadcast_to(group.lower, shape), np.broadcast_to(group.upper, shape)
-    if group.variables is None and not group.soft.all():
-        yield _constraint(source, span, "hard", ~group.soft, lower, upper)
+    hard = ~group.soft
+    if group.name == "bx_0":
+        hard &= np.isfinite(group.lower) | np.isfinite(group.upper)
+    if group.variables is None and hard.any():
+        yield _constraint(source, span, "hard", hard, lower, upper)
     if not group.soft.any():
         return
     if (weights[stages] < 0).any():
-        raise unsupported(f"the slack weights of {group.name}", "zl, zu, Zl or Zu is negative")
+        raise unsupported("solver_options.cost_scaling", "it makes a slack's weight negative")
 
     # A side whose slack costs nothing is no bound.
     below, above = weights[:, :2], weights[:, 2:]
     lower = np.where(below.any(axis=1), lower, -np.inf)
     upper = np.where(above.any(axis=1), upper, np.inf)
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
-    split = (has_lower & has_upper & (below != above).any(axis=1))[stages].any(axis=0)
+    differ = (below != above).any(axis=1) | (lower > upper)
+    split = (has_lower & has_upper & differ)[stages].any(axis=0)
     rows = group.soft & (has_lower | has_upper)[stages].any(axis=0)
     if rows.any():
         joint = np.where(has_lower[:, None], below, above)
@@ -129,7 +153,7 @@ def _constraint(
         # Soft needs a weight also at a stage where both sides are free.
         l1 = np.where(weights.any(axis=1), weights[:, 0], 1.0)
         soft = Soft(constant("l1", l1), constant("l2", weights[:, 1]))
-    if stages[0] == source.horizon:
+    if _argument(source, span) != "constraints":
         return Constraint(at_the_end(function), *bounds, soft=soft)
     everywhere = len(stages) == source.horizon
     return Constraint(function, *bounds, stages=None if everywhere else stages, soft=soft)

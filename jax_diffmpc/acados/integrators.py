@@ -1,5 +1,6 @@
-"""acados's Runge-Kutta integrators as `dynamics`, and our implicit ones in acados's terms."""
+"""acados's Runge-Kutta integrators as `dynamics`."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,38 +8,76 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.ocp import OCP
-from jax_diffmpc.problems.integrators import (
-    Integrator,
-    Step,
-    SymbolicStage,
-    _Collocation,
-    collocation_tableau,
-)
+from jax_diffmpc.acados.branches import Branch, guarded_start
+from jax_diffmpc.acados.source import StageFunction
+from jax_diffmpc.acados.tableaus import Tableau
+from jax_diffmpc.problems.integrators import Integrator, Node, Step, SymbolicStage
 
-SCHEMES = {"GAUSS_LEGENDRE": "legendre", "GAUSS_RADAU_IIA": "radau"}
+_NONE = ca.SX(0, 1)
 
-# Butcher's A and b, by the number of stages: Euler, midpoint, Kutta's third order, classic.
-EXPLICIT_TABLEAUS: dict[int, tuple[Any, Any]] = {
-    1: ([[0]], [1]),
-    2: ([[0, 0], [1 / 2, 0]], [0, 1]),
-    3: ([[0, 0, 0], [1 / 2, 0, 0], [-1, 2, 0]], [1 / 6, 2 / 3, 1 / 6]),
-    4: (np.diag([1 / 2, 1 / 2, 1], -1), [1 / 6, 1 / 3, 1 / 3, 1 / 6]),
-}
+
+class Grid(NamedTuple):
+    """The steps of a phase. Each function of p gives a stage's entry of the array beside it."""
+
+    dt: Callable[[Any], Any]
+    steps: Callable[[Any], Any]
+    step_counts: np.ndarray
+    tableau: Callable[[Any], Any]
+    tableaus: np.ndarray  # see `packed_tableaus`
+    node_counts: np.ndarray
+
+
+# The slopes and the algebraic variables of one step, with a column a node, for its first state,
+# its size and the times of its nodes.
+_Rule = Callable[[ca.SX, ca.SX, ca.SX], tuple[ca.SX, ca.SX]]
 
 
 @dataclass(frozen=True, eq=False)
 class _RungeKutta(Integrator):
-    dt: Callable[[Any], Any]
-    steps: Callable[[Any], Any]
-    step_counts: np.ndarray  # what `steps` gives at each stage
-    stages: int
+    """`placeholders` names those of "xdot", "z" and "t" that the problem's functions read in p."""
+
+    grid: Grid
+    placeholders: dict[str, int]  # with their sizes
+
+    @abstractmethod
+    def _rule(self, stage: SymbolicStage, tableau: Tableau) -> _Rule: ...
+
+    def step(self, stage: SymbolicStage) -> Step:
+        tableau, x, elapsed = self._tableau(stage), stage.x, ca.SX(0)
+        rule, z, t = self._rule(stage, tableau), self.symbols(stage, "z"), self.symbols(stage, "t")
+        nodes, known = [], None
+        for h in self._step_sizes(stage):
+            times = elapsed + h * tableau.c
+            slopes, algebraic = rule(x, h, times)
+            for i in range(times.numel()):
+                state = x + h * slopes @ tableau.a[i, :].T
+                values = ca.vertcat(state, algebraic[:, i], ca.repmat(times[i], t.numel()))
+                nodes.append(Node(h * tableau.b[i], ca.vertcat(stage.x, z, t), values))
+            if known is None and z.numel():  # acados extrapolates z from the first step's nodes
+                known = z, algebraic @ tableau.at_start
+            x, elapsed = x + h * slopes @ tableau.b, elapsed + h
+        return Step(x, nodes, known)
+
+    def symbols(self, stage: Any, name: str) -> ca.SX:
+        if name not in self.placeholders:
+            return _NONE
+        return stage.coefficient(lambda p: p[name], name, self.placeholders[name])
+
+    def _tableau(self, stage: SymbolicStage) -> Tableau:
+        """Entries that all stages share are constants, so that their zeros cost nothing."""
+        table = self.grid.tableaus
+        packed = ca.SX(table[0])
+        if varying := np.flatnonzero(np.ptp(table, axis=0)).tolist():
+            packed[varying] = stage.coefficient(self.grid.tableau, "tableau", packed.numel())[
+                varying
+            ]
+        return Tableau.unpack(packed, int(self.grid.node_counts.max()))
 
     def _step_sizes(self, stage: SymbolicStage) -> list[ca.SX]:
         """A stage with fewer steps than the others makes up the number with steps of size zero."""
-        steps = stage.coefficient(self.steps, "sim_method_num_steps", 1)
-        h = stage.coefficient(self.dt, "time_steps", 1) / steps
-        fewest, most = self.step_counts.min(), self.step_counts.max()
+        steps = stage.coefficient(self.grid.steps, "sim_method_num_steps", 1)
+        h = stage.coefficient(self.grid.dt, "time_steps", 1) / steps
+        fewest, most = self.grid.step_counts.min(), self.grid.step_counts.max()
         return [h if step < fewest else h * (step < steps) for step in range(most)]
 
 
@@ -46,85 +85,93 @@ class _RungeKutta(Integrator):
 class Explicit(_RungeKutta):
     """acados's ERK."""
 
-    ode: Callable[[Any, Any, Any], Any]
+    ode: StageFunction
 
-    def step(self, stage: SymbolicStage) -> Step:
-        a, b = EXPLICIT_TABLEAUS[self.stages]
-        f, x = stage.ode(self.ode), stage.x
-        for h in self._step_sizes(stage):
-            slopes: list[ca.SX] = []
-            for row in a:
-                slopes.append(f(x + h * _combine(row, slopes)))
-            x = x + h * _combine(b, slopes)
-        return Step(x, [])
+    def _rule(self, stage: SymbolicStage, tableau: Tableau) -> _Rule:
+        f, size = stage.ode(self.ode), tableau.b.numel()
 
+        def rule(x: ca.SX, h: ca.SX, times: ca.SX) -> tuple[ca.SX, ca.SX]:
+            slopes = ca.SX.zeros(x.numel(), size)
+            for i in range(size):
+                slopes[:, i] = f(x + h * (slopes @ tableau.a[i, :].T))
+            return slopes, ca.SX(0, size)
 
-def _combine(weights: Any, slopes: list[ca.SX]) -> Any:
-    return sum(float(weight) * slope for weight, slope in zip(weights, slopes, strict=False))
+        return rule
 
 
 @dataclass(frozen=True, eq=False)
 class Implicit(_RungeKutta):
-    """acados's IRK, for `residual(xdot, x, u, z, p) = 0` with algebraic variables z.
+    """acados's IRK, for `residual = 0`. Without a `branch` that is linear in (xdot, z)."""
 
-    `residual` takes p as one column, which `parameters` makes from the problem's.
-    """
-
-    residual: ca.Function
-    parameters: Callable[[Any], Any]
+    residual: StageFunction
     collocation_type: str
+    branch: Branch | None
 
-    def step(self, stage: Any) -> Step:
-        a, b = collocation_tableau(self.stages, SCHEMES[self.collocation_type])
-        x, nx, height = stage.x, stage.x.numel(), self.residual.numel_out(0)
-        p = stage.coefficient(self.parameters, "p", self.residual.numel_in(4))
-        for h in self._step_sizes(stage):
+    def _rule(self, stage: SymbolicStage, tableau: Tableau) -> _Rule:
+        unknowns = ca.vertcat(self.symbols(stage, "xdot"), self.symbols(stage, "z"))
+        t = self.symbols(stage, "t")
+        residual = stage.expression(self.residual, "f_impl_expr", unknowns.numel())
 
-            def homotopy(unknowns: ca.SX, t: ca.SX, x: ca.SX = x, h: ca.SX = h) -> ca.SX:
-                """For an ODE this is xdot - t f, whose path is that of a growing step."""
-                nodes = ca.reshape(unknowns, height, self.stages)
-                slopes, equations = nodes[:nx, :], []
-                for i in range(self.stages):
-                    state = x + h * slopes @ a[i]
-                    full = self.residual(slopes[:, i], state, stage.u, nodes[nx:, i], p)
-                    equations.append(full - (1 - t) * self.residual(0, state, stage.u, 0, p))
-                return ca.cse(ca.vertcat(*equations))
+        def at(expression: ca.SX, guess: ca.SX, state: ca.SX, time: ca.SX) -> ca.SX:
+            values = ca.vertcat(guess, state, ca.repmat(time, t.numel()))
+            return stage.substitute(expression, ca.vertcat(unknowns, stage.x, t), values)
 
-            unknowns = stage.root(homotopy, ca.SX.zeros(height * self.stages))
-            nodes = ca.reshape(unknowns, height, self.stages)
-            x = x + h * nodes[:nx, :] @ b
-        return Step(x, [])
+        def equations(guess: ca.SX, state: ca.SX, time: ca.SX) -> ca.SX:
+            return at(residual, guess, state, time)
 
+        if self.branch is None:
+            return _joint_rule(stage, tableau.a, equations, unknowns.numel())
+        start = stage.coefficient(self.branch.start, "z_start", unknowns.numel())
+        if self.branch.anchor is not None:
+            variables = ca.vertcat(stage.x, stage.u, t)
+            anchor = np.append(self.branch.anchor, np.zeros(t.numel()))
+            start = guarded_start(start, residual, unknowns, variables, anchor)
 
-class ImplicitForm(NamedTuple):
-    """`residual = 0` over a stage of length one, in the problem's own symbols."""
+        def solve(state: ca.SX, time: ca.SX) -> ca.SX:
+            first = at(start, unknowns, state, time)
+            return stage.branch(lambda guess: equations(guess, state, time), first)
 
-    xdot: ca.SX
-    z: ca.SX
-    residual: ca.SX
-    collocation_type: str
-    stages: int
-    steps: np.ndarray
+        return _nested_rule(stage, tableau.a, solve)
 
 
-def implicit_form(ocp: OCP) -> ImplicitForm:
-    """Time is counted in stages, so `dt` may depend on the parameters."""
-    method, scope, running = ocp.dynamics, vars(ocp)["_scope"], ocp._model.segments[0]
-    xdot = ca.SX.sym("xdot", ocp.nx)
-    if isinstance(method, _Collocation):
-        slope = scope.vector(method.ode, "ode", running.x, running.u)
-        residual = xdot - scope.coefficient(method.dt, "dt", 1) * slope
-        (kind,) = (name for name, scheme in SCHEMES.items() if scheme == method.scheme)
-        steps = np.full(ocp.horizon, method.steps)
-        return ImplicitForm(xdot, ca.SX(0, 1), residual, kind, method.degree, steps)
-    if isinstance(method, Implicit):
-        z = ca.SX.sym("z", method.residual.numel_in(3))
-        p = scope.coefficient(method.parameters, "p", method.residual.numel_in(4))
-        slope = xdot / scope.coefficient(method.dt, "dt", 1)
-        residual = method.residual(slope, running.x, running.u, z, p)
-        return ImplicitForm(
-            xdot, z, residual, method.collocation_type, method.stages, method.step_counts
-        )
-    raise NotImplementedError(
-        f"dynamics is an implicit {type(method).__name__}, for which acados has no integrator."
-    )
+def _joint_rule(
+    stage: SymbolicStage, a: ca.SX, equations: Callable[..., ca.SX], height: int
+) -> _Rule:
+    """One root has (xdot, z) at all the nodes."""
+    nx, size, zero = stage.x.numel(), a.size1(), ca.SX.zeros(height)
+
+    def rule(x: ca.SX, h: ca.SX, times: ca.SX) -> tuple[ca.SX, ca.SX]:
+        def homotopy(unknowns: ca.SX, fraction: ca.SX) -> ca.SX:
+            """For an ODE this is xdot - fraction * f, whose path is that of a growing step."""
+            nodes = ca.reshape(unknowns, height, size)
+            states = ca.repmat(x, 1, size) + h * nodes[:nx, :] @ a.T
+            columns = (
+                equations(nodes[:, i], states[:, i], times[i])
+                - (1 - fraction) * equations(zero, states[:, i], times[i])
+                for i in range(size)
+            )
+            return ca.cse(ca.vertcat(*columns))
+
+        nodes = ca.reshape(stage.root(homotopy, ca.SX.zeros(height * size)), height, size)
+        return nodes[:nx, :], nodes[nx:, :]
+
+    return rule
+
+
+def _nested_rule(stage: SymbolicStage, a: ca.SX, solve: Callable[[ca.SX, ca.SX], ca.SX]) -> _Rule:
+    """The root has the state's increments, and each node solves for its own (xdot, z)."""
+    nx, size = stage.x.numel(), a.size1()
+
+    def rule(x: ca.SX, h: ca.SX, times: ca.SX) -> tuple[ca.SX, ca.SX]:
+        nodes = []
+
+        def homotopy(unknowns: ca.SX, fraction: ca.SX) -> ca.SX:
+            increments = ca.reshape(unknowns, nx, size)
+            nodes[:] = [solve(x + increments[:, i], times[i]) for i in range(size)]
+            return ca.vec(increments - fraction * h * ca.horzcat(*nodes)[:nx, :] @ a.T)
+
+        stage.root(homotopy, ca.repmat(x, size))
+        solved = ca.horzcat(*nodes)
+        return solved[:nx, :], solved[nx:, :]
+
+    return rule
