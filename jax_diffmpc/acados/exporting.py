@@ -3,12 +3,14 @@
 import re
 from typing import Any
 
+import casadi as ca
 import jax
 import numpy as np
 
-from jax_diffmpc.acados.formulation import Formulation, check_single_phase, differs_by_stage
+from jax_diffmpc.acados.formulation import Formulation, differs_by_stage
 from jax_diffmpc.acados.layout import Block, row_name
 from jax_diffmpc.acados.loading import has_initial_constraints, import_acados
+from jax_diffmpc.acados.stages import check_exportable
 from jax_diffmpc.checks import describe
 from jax_diffmpc.modeling.segment import uses
 from jax_diffmpc.ocp import OCP
@@ -21,7 +23,7 @@ def to_ocp(
     """The `AcadosOcp` that has the same solution as `ocp` with `params`.
 
     `PerStage` leaves become acados's `p`, and the others constants. `x0` is the initial state
-    that the solver starts with, and `name` the prefix of its C functions.
+    that the solver starts with, as far as it is not free, and `name` the prefix of its C functions.
 
     An `AcadosOcp` has the same numbers at all inner stages, so a problem that does not is refused.
     With `varying=True` it is accepted, and the solver must then be given `stage_values`.
@@ -46,7 +48,7 @@ def stage_values(ocp: OCP, params: Any = None) -> list[dict[str, np.ndarray]]:
 
 def _formulate(ocp: OCP, params: Any, varying: bool, caller: str) -> Formulation:
     import_acados()
-    check_single_phase(ocp, caller)
+    check_exportable(ocp, caller)
     ocp = ocp._unrolled
     for parameter in ocp._model.prepared:
         raise NotImplementedError(
@@ -99,7 +101,7 @@ def _check_steady(formulation: Formulation) -> None:
     numbers, running = formulation.numbers, formulation.segment(0)
     for entry in np.flatnonzero(_varies([n.parameters for n in numbers]) & formulation.runtime):
         raise differs_by_stage(formulation.parameter_name(int(entry)))
-    if formulation.least_squares[running] and _varies([n.weight for n in numbers[1:-1]]).any():
+    if formulation.least_squares[""] and _varies([n.weight for n in numbers[1:-1]]).any():
         raise differs_by_stage("stage_cost's weight")
     for block in formulation.blocks:
         if len(block.stages) > 1:
@@ -117,14 +119,22 @@ def _check_steady(formulation: Formulation) -> None:
 
 
 def _check_block(formulation: Formulation, block: Block) -> None:
-    running = formulation.segment(0)
-    values = running.stacked(lambda rows: rows.value)
+    running, free_x0 = formulation.segment(0), formulation.stages.free_x0
+    values = running.with_sources(running.stacked(lambda rows: rows.value))
+    chosen = ca.vertcat(running.u, running.x[np.flatnonzero(free_x0).tolist(), 0])
     for row in block.rows:
+        name = row_name(running, row)
+        if name.startswith("initial_constraints"):
+            raise NotImplementedError(
+                f"This acados has only hard boxes on free states for stage 0 alone, and {name} is "
+                "not one. Call to_ocp with varying=True, and give the solver "
+                "dm.acados.stage_values(ocp, params)."
+            )
         # A hard row on the given state alone cannot change a solution, only deny that one exists.
-        inert = block.stages[0] == 0 and not running.soft[row] and not uses(values[row], running.u)
+        inert = block.stages[0] == 0 and not running.soft[row] and not uses(values[row], chosen)
         numbers = [formulation.numbers[stage] for stage in block.stages[int(inert) :]]
         if _varies([(n.lower[row], n.upper[row], n.l1[row], n.l2[row]) for n in numbers]).any():
-            raise differs_by_stage(row_name(running, row))
+            raise differs_by_stage(name)
 
 
 def _varies(values: list[Any]) -> np.ndarray:

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.acados.integrators import implicit_form
+from jax_diffmpc.acados.initial_box import initial_box
 from jax_diffmpc.acados.layout import Block, running_blocks, terminal_blocks
 from jax_diffmpc.acados.loading import has_initial_constraints, import_acados, infinity
-from jax_diffmpc.checks import describe
+from jax_diffmpc.acados.options import write_options
+from jax_diffmpc.acados.stages import stages_of
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.segment import Segment, uses
+from jax_diffmpc.modeling.segment import Cost, Segment, uses
 from jax_diffmpc.nominal.interface import evaluate
-from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
+from jax_diffmpc.ocp import OCP
 
 # What stands for a missing bound in acados 0.2.2. Its QP solver must resolve tol beside it.
 LARGE_BOUND = 1e6
@@ -35,20 +36,10 @@ class Numbers(NamedTuple):
     parameters: np.ndarray  # the values of all the model's symbols, shared ones first
 
 
-def check_single_phase(ocp: Any, caller: str) -> None:
-    if isinstance(ocp, MultiPhaseOCP | NLP):
-        raise NotImplementedError(
-            f"{caller} takes an OCP, and cannot express {type(ocp).__name__} in acados. "
-            "As a nominal solver, dm.Ipopt serves every kind of problem."
-        )
-    if not isinstance(ocp, OCP):
-        raise TypeError(f"ocp must be an OCP, but got {describe(ocp)}.")
-
-
 class Formulation:
     """The parameters that `runtime` marks become acados's `p`, and the others constants.
 
-    `model` has the running and the last stages as its two segments. With `any_values`, nothing is
+    `model` is that of `ocp`, or its variant for calls with u0. With `any_values`, nothing is
     concluded from the values given here, so the solver also serves others.
     """
 
@@ -60,27 +51,39 @@ class Formulation:
         runtime: np.ndarray,
         any_values: bool = False,
     ) -> None:
-        self._ocp, self.model, self.runtime, self.horizon = ocp, model, runtime, ocp.horizon
-        self._symbols = ca.vertcat(model.shared_symbols, model.stage_symbols)
+        self.model, self.runtime, self.horizon = model, runtime, ocp.horizon
+        self.stages = stages = stages_of(ocp, model)
+        self.symbols = ca.vertcat(model.shared_symbols, model.stage_symbols)
         self._infinity = infinity() or LARGE_BOUND
-        self._functions = [self._numbers_function(segment) for segment in model.segments]
+        running, last = stages.running, stages.last
+        self._costs = {"_0": stages.first_cost, "": running.cost, "_e": last.cost}
+        self._functions = {
+            suffix: self._numbers_function(last if suffix == "_e" else running, cost)
+            for suffix, cost in self._costs.items()
+        }
         self.numbers = self.evaluate(*values)
 
-        running, last = model.segments
-        live = [running.applies, last.applies]
+        live = running.applies, last.applies[0]
         if not any_values:
             finite = [np.isfinite(n.lower) | np.isfinite(n.upper) for n in self.numbers]
-            live = [np.array(finite[:-1]), np.array(finite[-1:])]
-        self.blocks = running_blocks(running, live[0]) + terminal_blocks(last, live[1], ocp.horizon)
+            live = np.array(finite[:-1]), finite[-1]
+        self.box = initial_box(running, stages.free_x0, live[0][0], self.numbers[0].lower)
+        self.blocks = running_blocks(running, live[0], self.box.rows)
+        self.blocks += terminal_blocks(last, live[1][None], ocp.horizon)
+
+        spans = {"_0": self.numbers[:1], "": self.numbers[1:-1], "_e": self.numbers[-1:]}
         self.least_squares = {
-            segment: segment.cost.residual is not None
-            and segment.cost.residual.numel() > 0
-            and (any_values or all(_has_cholesky(n.weight) for n in numbers))
-            for segment, numbers in ((running, self.numbers[:-1]), (last, self.numbers[-1:]))
+            suffix: self._has_weight(cost)
+            and (any_values or all(_has_cholesky(n.weight) for n in spans[suffix]))
+            for suffix, cost in self._costs.items()
         }
 
     def segment(self, stage: int) -> Segment:
-        return self.model.segments[stage == self.horizon]
+        return self.stages.last if stage == self.horizon else self.stages.running
+
+    def suffix(self, stage: int) -> str:
+        """The ending of the stage's cost fields."""
+        return {0: "_0", self.horizon: "_e"}.get(stage, "")
 
     def blocks_at(self, stage: int) -> list[Block]:
         return [block for block in self.blocks if stage in block.stages]
@@ -91,7 +94,7 @@ class Formulation:
         for stage in range(self.horizon + 1):
             is_last = stage == self.horizon
             parameters = np.concatenate([shared, per_stage[:, stage]])
-            (rows, weight), _ = evaluate(self._functions[is_last], parameters)
+            (rows, weight), _ = evaluate(self._functions[self.suffix(stage)], parameters)
             applies = self.segment(stage).applies[0 if is_last else stage]
             lower, upper, l1, l2 = rows.T
             lower, upper = np.where(applies, lower, -np.inf), np.where(applies, upper, np.inf)
@@ -106,7 +109,7 @@ class Formulation:
             for block in self.blocks_at(stage):
                 values |= self._bounds(block, at_stage)
             values |= self._slack_weights(stage, at_stage)
-            if self.least_squares[self.segment(stage)]:
+            if self.least_squares[self.suffix(stage)]:
                 values["W"] = at_stage.weight
             result.append({field: value for field, value in values.items() if value.size})
         return result
@@ -115,9 +118,11 @@ class Formulation:
         """Where acados has one value for several stages, it gets that of stage 1."""
         ocp, running, horizon = import_acados().AcadosOcp(), self.segment(0), self.horizon
         ocp.model.name, ocp.model.x, ocp.model.u = name, ca.SX(running.x), ca.SX(running.u)
-        ocp.model.p = self._symbols[np.flatnonzero(self.runtime).tolist(), 0]
+        ocp.model.p = self.symbols[np.flatnonzero(self.runtime).tolist(), 0]
         ocp.parameter_values = self.numbers[0].parameters[self.runtime]
-        ocp.constraints.x0 = x0
+        if isinstance(getattr(type(ocp), "name", None), property):
+            ocp.name = name  # by default it has a hash of the numbers
+        self._write_initial_state(ocp.constraints, x0)
         if hasattr(ocp.solver_options, "N_horizon"):
             ocp.solver_options.N_horizon = horizon
         else:
@@ -127,28 +132,48 @@ class Formulation:
         self._write_dynamics(ocp)
         path = range(min(1, horizon - 1), horizon)
         for suffix, stages in ("_0", range(1)), ("", path), ("_e", range(horizon, horizon + 1)):
-            self._write_cost(ocp, suffix, stages)
+            # With a horizon of one, the path's cost is not used, and may as well be stage 0's.
+            self._write_cost(ocp, suffix, self.suffix(stages[0]), stages)
             if suffix != "_0" or has_initial_constraints():
                 weights = self._slack_weights(stages[0], self.numbers[stages[0]], suffix)
                 for field, value in weights.items():
                     setattr(ocp.cost, field + suffix, value)
         for block in self.blocks:
             self._write_block(ocp, block)
-        self._write_options(ocp.solver_options)
+        write_options(ocp)
         return ocp
 
-    def _numbers_function(self, segment: Segment) -> ca.Function:
+    def initial_bounds(self, first: Numbers, x0: np.ndarray) -> dict[str, np.ndarray]:
+        lower, upper = map(self._finite, self.box.bounds(first.lower, first.upper, x0))
+        return {"lbx": lower, "ubx": upper} if lower.size else {}
+
+    def _write_initial_state(self, constraints: Any, x0: np.ndarray) -> None:
+        if not self.stages.free_x0.any():
+            constraints.x0 = x0
+            return
+        for field, value in self.initial_bounds(self.numbers[0], x0).items():
+            setattr(constraints, f"{field}_0", value)
+        constraints.idxbx_0 = np.array(list(self.box.entries), dtype=int)
+        constraints.idxbxe_0 = np.array(self.box.given, dtype=int)
+
+    def _has_weight(self, cost: Cost) -> bool:
+        """Whether it is least squares alone, with a weight that is a number at each stage."""
+        if cost.residual is None or cost.residual.is_empty() or cost.rest is not None:
+            return False
+        return self.stages.implicit is None or not uses(cost.weight, self.stages.implicit.z)
+
+    def _numbers_function(self, segment: Segment, cost: Cost) -> ca.Function:
         columns = ("lower", "upper", "l1", "l2")
         rows = ca.horzcat(*(segment.stacked(attrgetter(column)) for column in columns))
-        weight = ca.SX(0, 0) if segment.cost.weight is None else segment.cost.weight
-        return ca.Function("numbers", [self._symbols], [ca.densify(rows), ca.densify(weight)])
+        weight = cost.weight if self._has_weight(cost) else ca.SX(0, 0)
+        return ca.Function("numbers", [self.symbols], [ca.densify(rows), ca.densify(weight)])
+
+    def _finite(self, bound: np.ndarray) -> np.ndarray:
+        return np.where(np.isinf(bound), np.sign(bound) * self._infinity, bound)
 
     def _bounds(self, block: Block, numbers: Numbers) -> dict[str, np.ndarray]:
         sides = {"l": numbers.lower[block.rows], "u": numbers.upper[block.rows]}
-        return {
-            side + block.kind: np.where(np.isinf(bound), np.sign(bound) * self._infinity, bound)
-            for side, bound in sides.items()
-        }
+        return {side + block.kind: self._finite(bound) for side, bound in sides.items()}
 
     def soft_rows(self, stage: int, blocks: Sequence[Block] | None = None) -> list[int]:
         """In the order of acados's slacks."""
@@ -169,9 +194,9 @@ class Formulation:
         table = np.array([self.numbers[stage].parameters for stage in stages])
         steady = (table == table[0]).all(axis=0)
         fixed = np.flatnonzero(~self.runtime & steady).tolist()
-        expression = ca.substitute(expression, self._symbols[fixed, 0], ca.SX(table[0, fixed]))
+        expression = ca.substitute(expression, self.symbols[fixed, 0], ca.SX(table[0, fixed]))
         for entry in np.flatnonzero(~self.runtime & ~steady).tolist():
-            if uses(expression, self._symbols[entry]):
+            if uses(expression, self.symbols[entry]):
                 raise differs_by_stage(f"{self.parameter_name(entry)}, which {what} uses,")
         return expression
 
@@ -181,29 +206,28 @@ class Formulation:
 
     def _write_dynamics(self, ocp: Any) -> None:
         running, stages, options = self.segment(0), range(self.horizon), ocp.solver_options
-        if not running.roots:
+        if (form := self.stages.implicit) is None:
             options.integrator_type = "DISCRETE"
             ocp.model.disc_dyn_expr = self._with_constants(running.next_state, stages, "dynamics")
             return
-        form = implicit_form(self._ocp)
         ocp.model.xdot, ocp.model.z = form.xdot, form.z
         ocp.model.f_impl_expr = self._with_constants(form.residual, stages, "dynamics")
         options.integrator_type, options.collocation_type = "IRK", form.collocation_type
-        options.sim_method_num_stages, options.sim_method_num_steps = form.stages, form.steps
+        options.sim_method_num_stages = form.node_counts
+        options.sim_method_num_steps = form.step_counts
         # Ours solves the collocation equations fully, and acados by default does not.
         options.sim_method_newton_iter = 20
         with contextlib.suppress(AttributeError):  # 0.2.2 cannot stop early
             options.sim_method_newton_tol = 1e-12
 
-    def _write_cost(self, ocp: Any, suffix: str, stages: range) -> None:
-        segment = self.segment(stages[0])
-        what = "terminal_cost" if suffix == "_e" else "stage_cost"
-        if not self.least_squares[segment]:
-            value = self._with_constants(segment.cost.value, stages, what)
+    def _write_cost(self, ocp: Any, suffix: str, source: str, stages: range) -> None:
+        cost, what = self._costs[source], "terminal_cost" if suffix == "_e" else "stage_cost"
+        if not self.least_squares[source]:
+            value = self._with_constants(cost.value, stages, what)
             setattr(ocp.cost, f"cost_type{suffix}", "EXTERNAL")
             setattr(ocp.model, f"cost_expr_ext_cost{suffix}", value)
             return
-        residual = self._with_constants(segment.cost.residual, stages, what)
+        residual = self._with_constants(cost.residual, stages, what)
         setattr(ocp.cost, f"cost_type{suffix}", "NONLINEAR_LS")
         setattr(ocp.model, f"cost_y_expr{suffix}", residual)
         setattr(ocp.cost, f"yref{suffix}", np.zeros(residual.numel()))
@@ -222,17 +246,6 @@ class Formulation:
             setattr(ocp.constraints, f"idx{name}", np.array(block.variables))
         if (soft := np.flatnonzero(segment.soft[block.rows])).size:
             setattr(ocp.constraints, f"idxs{name}", soft)
-
-    def _write_options(self, options: Any) -> None:
-        running, last = self.model.segments
-        options.nlp_solver_type, options.nlp_solver_max_iter = "SQP", 200
-        options.tol, options.qp_tol, options.qp_solver_iter_max = 1e-8, 1e-9, 200
-        if self.least_squares[running] and self.least_squares[last]:
-            options.hessian_approx = "GAUSS_NEWTON"
-            return
-        options.hessian_approx, options.regularize_method = "EXACT", "MIRROR"
-        if self.least_squares[running]:  # still Gauss-Newton, but for the terminal cost
-            options.exact_hess_cost = options.exact_hess_dyn = options.exact_hess_constr = 0
 
 
 def differs_by_stage(what: str) -> ValueError:

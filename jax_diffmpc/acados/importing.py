@@ -81,7 +81,9 @@ def _starts_by_phase(z_start: Any, count: int) -> Sequence[Any]:
     return z_start
 
 
-def _read_phase(acados_ocp: Any, horizons: list[int], index: int, z_start: Any) -> tuple[Source, Any]:
+def _read_phase(
+    acados_ocp: Any, horizons: list[int], index: int, z_start: Any
+) -> tuple[Source, Any]:
     """The phase's source, and its `Method` if it has any stages."""
     total, start = sum(horizons), sum(horizons[:index])
     stages = slice(start, start + horizons[index])

@@ -1,19 +1,18 @@
 """acados as the nominal solver."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from jax_diffmpc.acados.building import build, set_stage_values
-from jax_diffmpc.acados.formulation import Formulation, check_single_phase
+from jax_diffmpc.acados.formulation import Formulation, Numbers
 from jax_diffmpc.acados.loading import import_acados
+from jax_diffmpc.acados.stages import check_exportable
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import default_parameters
-from jax_diffmpc.modeling.segment import Rows
-from jax_diffmpc.nominal.interface import Instance, Nominal, Point
+from jax_diffmpc.nominal.interface import Instance, Nominal, Point, evaluate
 
 # These state the problem, which is the OCP's to do.
 _RESERVED = (
@@ -49,12 +48,12 @@ class Solver(Nominal):
         return f"Solver({', '.join(f'{key}={value!r}' for key, value in self.options.items())})"
 
     def prepare(self, problem: Any, model: Model) -> Callable[[Instance], Point | None]:
-        check_single_phase(problem, "dm.acados.Solver")
-        stated = model if model is problem._model else _with_pinning_rows(problem._model, model)
+        check_exportable(problem, "dm.acados.Solver")
         defaults, shared = default_parameters(model), model.shared_symbols.numel()
-        values = defaults[:shared], defaults[shared:].reshape(-1, model.stride)
+        per_stage = defaults[shared:].reshape(-1, model.stride)
+        values = defaults[:shared], per_stage[:, model.layout.spans[0].first :]
         runtime = np.ones(shared + model.stage_symbols.numel(), dtype=bool)
-        formulation = Formulation(problem, stated, values, runtime, any_values=True)
+        formulation = Formulation(problem, model, values, runtime, any_values=True)
         acados_ocp = formulation.acados_ocp("nominal", np.zeros(problem.nx))
         for name, value in self.options.items():
             setattr(_owner(acados_ocp, name), name, value)
@@ -69,66 +68,88 @@ def _owner(acados_ocp: Any, name: str) -> Any:
     raise ValueError(f"{name} is not among this acados's solver_options.")
 
 
-def _with_pinning_rows(free: Model, pinned: Model) -> Model:
-    """acados has one nu for all stages, so there the first control is fixed by an equality."""
-    running, last = free.segments
-    nu, given = running.u.numel(), pinned.parameters[-1].symbols
-    rows = [
-        replace(rows, applies=np.vstack([first.applies, rows.applies[1:]]))
-        for rows, first in zip(running.rows, pinned.segments[0].rows, strict=True)
-    ]
-    at_first, zero = np.zeros((running.count, nu), dtype=bool), ca.SX.zeros(nu)
-    at_first[0] = True
-    pin = Rows("u0", None, nu, np.arange(nu), running.u, given, given, False, zero, zero, at_first)
-    return Model([replace(running, rows=(*rows, pin)), last], pinned.parameters, pinned.derived)
-
-
 class _Prepared:
     """A compiled solver. Each solve starts afresh, so that its result depends on no earlier one."""
 
     def __init__(self, formulation: Formulation, solver: Any, model: Model) -> None:
         self._formulation, self._solver, self._model = formulation, solver, model
+        # Our tables have a column before acados's stage 0 if there are initial terms.
+        self._first = model.layout.spans[0].first
+        self._own_rows = model.segments[self._first].row_count
+        if (opening := formulation.stages.opening) is not None:
+            multipliers = ca.SX.sym("multipliers", opening.row_count)
+            terms = opening.cost.value + ca.dot(multipliers, opening.stacked(lambda r: r.value))
+            self._opening_slope = ca.Function(
+                "slope",
+                [opening.x, multipliers, formulation.symbols],
+                [ca.densify(ca.gradient(terms, opening.x))],
+            )
 
     def __call__(self, instance: Instance) -> Point | None:
         formulation, solver = self._formulation, self._solver
-        numbers = formulation.evaluate(instance.shared, instance.stage)
-        if not all((n.lower <= n.upper).all() for n in numbers):
+        numbers = formulation.evaluate(instance.shared, instance.stage[:, self._first :])
+        box = formulation.initial_bounds(numbers[0], instance.x0)
+        pairs = [(n.lower, n.upper) for n in numbers] + [(box.get("lbx", 0), box.get("ubx", 0))]
+        if not all(np.all(lower <= upper) for lower, upper in pairs):
             return None
         solver.reset()
         values = formulation.stage_values(numbers)
-        values[0] |= {"lbx": instance.x0, "ubx": instance.x0}
+        values[0] |= box
         set_stage_values(solver, values)
         self._set_guess(instance.guess)
         if solver.solve() not in (0, 2):  # 2 is the iteration limit, from where ours goes on
             return None
-        return self._solution(instance.guess)
+        return self._solution(instance.guess, numbers[0])
 
     def _set_guess(self, guess: Point) -> None:
         horizon, nu = self._formulation.horizon, self._model.nu
         for stage in range(horizon + 1):
-            self._solver.set(stage, "x", guess.z[nu:, stage].copy())
+            column = self._first + stage
+            self._solver.set(stage, "x", guess.z[nu:, column].copy())
             if stage < horizon:
-                self._solver.set(stage, "pi", guess.dynamics[:, stage + 1].copy())
+                self._solver.set(stage, "pi", guess.dynamics[:, column + 1].copy())
                 if nu:
-                    self._solver.set(stage, "u", guess.z[:nu, stage].copy())
+                    self._solver.set(stage, "u", guess.z[:nu, column].copy())
 
-    def _solution(self, like: Point) -> Point:
+    def _solution(self, like: Point, first: Numbers) -> Point:
         solver, horizon, nu = self._solver, self._formulation.horizon, self._model.nu
         point = Point(*map(np.zeros_like, like))
         for stage in range(horizon + 1):
-            point.z[nu:, stage] = solver.get(stage, "x")
+            column = self._first + stage
+            point.z[nu:, column] = solver.get(stage, "x")
             if stage < horizon:
-                point.z[:nu, stage] = solver.get(stage, "u")[:nu]
-                point.dynamics[:, stage + 1] = solver.get(stage, "pi")
-            rows, multipliers = self._row_order(stage), solver.get(stage, "lam")
-            signed = multipliers[rows.size : 2 * rows.size] - multipliers[: rows.size]
-            ours = (rows >= 0) & (rows < self._model.rows)
-            point.rows[rows[ours], stage] = signed[ours]
+                point.z[:nu, column] = solver.get(stage, "u")[:nu]
+                point.dynamics[:, column + 1] = solver.get(stage, "pi")
+            rows, of_x0 = self._multipliers(stage, first)
+            own = rows if stage == horizon else rows[: self._own_rows]
+            point.rows[: own.size, column] = own
+            if stage == 0 and self._first:
+                self._fill_opening(point, rows[self._own_rows :], of_x0, first)
         return point
 
-    def _row_order(self, stage: int) -> np.ndarray:
-        """Our row for each of acados's, or -1 for the bounds that fix the initial state."""
-        rows = {block.kind: block.rows for block in self._formulation.blocks_at(stage)}
+    def _multipliers(self, stage: int, first: Numbers) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the stage's rows, and of the equalities that fix the initial state."""
+        formulation, box = self._formulation, self._formulation.box
+        blocks = {block.kind: block.rows for block in formulation.blocks_at(stage)}
         if stage == 0:
-            rows["bx"] = [-1] * self._model.nx
-        return np.array([row for kind in ("bu", "bx", "h") for row in rows.get(kind, [])], int)
+            blocks["bx"] = [-1] * len(box.entries)
+        order = np.array([row for kind in ("bu", "bx", "h") for row in blocks.get(kind, [])], int)
+        multipliers = self._solver.get(stage, "lam")
+        signed = multipliers[order.size : 2 * order.size] - multipliers[: order.size]
+        rows, of_x0 = np.zeros(formulation.segment(stage).row_count), np.zeros(self._model.nx)
+        if stage == 0:
+            in_box = order < 0
+            of_x0[list(box.entries)] = signed[in_box]
+            of_x0[formulation.stages.free_x0] = 0
+            order[in_box] = box.holders(first.lower, first.upper, signed[in_box])
+        np.add.at(rows, order[order >= 0], signed[order >= 0])
+        return rows, of_x0
+
+    def _fill_opening(
+        self, point: Point, rows: np.ndarray, of_x0: np.ndarray, first: Numbers
+    ) -> None:
+        """The opening hands its state on unchanged, with the multiplier that balances its terms."""
+        nu, own = self._model.nu, rows[: self._opening_slope.numel_in(1)]
+        state = point.z[nu:, 0] = point.z[nu:, 1]
+        (slope,), _ = evaluate(self._opening_slope, state, own, first.parameters)
+        point.rows[: own.size, 0], point.dynamics[:, 1] = own, -slope.ravel() - of_x0
