@@ -153,8 +153,8 @@ class Formulation:
             return
         for field, value in self.initial_bounds(self.numbers[0], x0).items():
             setattr(constraints, f"{field}_0", value)
+        # idxbxe_0 stays empty, since the QPs of 0.2.2 fail if it eliminates only some states.
         constraints.idxbx_0 = np.array(list(self.box.entries), dtype=int)
-        constraints.idxbxe_0 = np.array(self.box.given, dtype=int)
 
     def _has_weight(self, cost: Cost) -> bool:
         """Whether it is least squares alone, with a weight that is a number at each stage."""

@@ -17,11 +17,6 @@ class InitialBox(NamedTuple):
     def rows(self) -> list[int]:
         return [row for rows in self.entries.values() for row in rows]
 
-    @property
-    def given(self) -> list[int]:
-        """As places in `idxbx_0`."""
-        return [place for place, rows in enumerate(self.entries.values()) if not rows]
-
     def bounds(self, lower: np.ndarray, upper: np.ndarray, x0: np.ndarray) -> np.ndarray:
         """`lbx_0` and `ubx_0`, for the bounds of all the rows of stage 0."""
         pairs = [

@@ -146,6 +146,88 @@ def algebraic():
     return ocp
 
 
+def algebraic_terms():
+    """z in both kinds of least squares and in a row, with nodes that do not include time zero."""
+    ocp = algebraic()
+    x, u, z = ocp.model.x, ocp.model.u, ocp.model.z
+    put(ocp.solver_options, collocation_type="GAUSS_LEGENDRE", sim_method_num_steps=2)
+    put(ocp.cost, Vz=[[0.0], [0.5], [0.0], [0.3]], cost_type_0="NONLINEAR_LS")
+    put(ocp.model, cost_y_expr_0=ca.vertcat(u, ca.sin(z)), con_h_expr=z + 0.1 * x[0])
+    put(ocp.cost, W_0=np.eye(3), yref_0=np.zeros(3))
+    put(ocp.constraints, lh=[-0.4], uh=[INF])
+    return ocp
+
+
+def partly_free():
+    """The first speed is chosen within bounds of its own, outside those of the later stages."""
+    ocp = pendulum()
+    ocp.constraints = type(ocp.constraints)()
+    put(ocp.constraints, idxbx_0=[0, 1], lbx_0=[X0[0], -1.5], ubx_0=[X0[0], -0.9])
+    put(ocp.constraints, idxbx=[1], lbx=[-0.6], ubx=[INF])
+    return ocp
+
+
+def slack_bounds():
+    """Floors of both signs, bounds that they make cross, and a slack that is cheapest above zero."""
+    ocp = pendulum()
+    put(ocp.constraints, idxbu=[0, 1], lbu=[-0.3, -0.2], ubu=[0.1, -0.1], idxsbu=[0, 1])
+    put(ocp.constraints, lsbu=[0.1, -0.15], usbu=[0.0, -0.1])
+    put(ocp.constraints, idxbx_e=[1], lbx_e=[0.3], ubx_e=[INF], idxsbx_e=[0])
+    slack_weights(ocp, "", [0.1, 0.4], [0.1, 0.3], [1.0, 2.0], [0.0, 1.0])
+    slack_weights(ocp, "_e", [-0.1], [0.0], [2.0], [2.0])
+    return ocp
+
+
+def varying_nodes():
+    ocp = pendulum()
+    put(ocp.solver_options, integrator_type="IRK", sim_method_num_stages=np.arange(N) % 3 + 1)
+    return ocp
+
+
+def explicit_tableau():
+    ocp = pendulum()
+    put(ocp.solver_options, integrator_type="IRK", collocation_type="EXPLICIT_RUNGE_KUTTA")
+    put(ocp.solver_options, sim_method_num_stages=3)
+    return ocp
+
+
+def integrated():
+    """Both kinds of cost, the time since the stage began, an uneven grid and a discount."""
+    ocp = pendulum()
+    model, t, r = ocp.model, ca.SX.sym("t"), ca.SX.sym("r", 4)
+    x, u = model.x, model.u
+    put(model, t=t, f_impl_expr=model.f_impl_expr + ca.vertcat(0, t * u[1]))
+    put(model, cost_y_expr=ca.vertcat(x - t, u), cost_y_expr_0=ca.vertcat(x, u + t))
+    put(model, cost_r_in_psi_expr_0=r, cost_psi_expr_0=(1 + t) * ca.sum1(ca.cosh(r)))
+    put(ocp.cost, cost_type="NONLINEAR_LS", cost_type_0="CONVEX_OVER_NONLINEAR", yref_0=np.zeros(4))
+    put(ocp.solver_options, integrator_type="IRK", cost_discretization="INTEGRATOR")
+    put(ocp.solver_options, shooting_nodes=2 * np.linspace(0, 1, N + 1) ** 1.5)
+    put(ocp.solver_options, sim_method_num_stages=2, sim_method_num_steps=np.arange(N) // 4 + 1)
+    put(ocp.solver_options, cost_scaling=0.9 ** np.arange(N + 1))
+    ocp.cost.W = np.diag(np.diag(ocp.cost.W))
+    return ocp
+
+
+def shared_slacks():
+    """The controls share a slack. That of the last states has no floor, so it prices their least."""
+    ocp = pendulum()
+    put(ocp.constraints, idxbu=[0, 1], lbu=[-0.2, -0.1], ubu=[0.1, 0.1], ls=[0.05])
+    put(ocp.constraints, idxs_rev=[0, 0], idxs_rev_0=[0, 0, -1, -1])
+    put(ocp.constraints, idxbx_e=[0, 1], lbx_e=[0.0, 0.0], ubx_e=[INF, INF])
+    put(ocp.constraints, idxs_rev_e=[0, 0], ls_e=[-INF])
+    for suffix in "", "_0":
+        slack_weights(ocp, suffix, [0.2], [0.1], [1.0], [2.0])
+    slack_weights(ocp, "_e", [0.5], [0.1], [0.0], [0.0])
+    return ocp
+
+
+def soft_start():
+    ocp = pendulum()
+    put(ocp.constraints, idxbxe_0=[], idxs_rev_0=[-1, 0])
+    slack_weights(ocp, "_0", [0.1], [0.1], [2.0], [2.0])
+    return ocp
+
+
 def euler():
     ocp = pendulum()
     put(ocp.solver_options, sim_method_num_stages=1, sim_method_num_steps=3)

@@ -37,5 +37,6 @@ def assert_same_solution(solver, solution):
 def assert_all_bind(solution):
     """A constraint that is never active would show nothing."""
     multipliers = solution.multipliers
-    for index, values in enumerate(multipliers.constraints + multipliers.terminal_constraints):
+    rows = multipliers.initial_constraints + multipliers.constraints
+    for index, values in enumerate(rows + multipliers.terminal_constraints):
         assert np.abs(values).max() > 1e-4, index

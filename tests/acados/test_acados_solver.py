@@ -1,6 +1,7 @@
 """acados as the nominal solver. With max_iter=0, ours only checks the point that it is given."""
 
 import pickle
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,26 @@ def test_acados_alone_finds_our_solution(theirs, ours, u0, capfd):
         assert found.success, found
         assert_close(*((s.x, s.u, s.cost, s.multipliers) for s in (found, expected)))
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_partly_free_state_with_initial_terms():
+    ocp = replace(
+        OCP,
+        free_x0=[False, True],
+        initial_cost=lambda x, p: 20 * (x[0] + x[1] - 2 + p["target"][0]) ** 2,
+        initial_constraints=[
+            dm.Constraint(lambda x, p: x[1], upper=0.2),
+            dm.Constraint(lambda x, p: x[0] * x[1], upper=0.1, soft=dm.Soft(0.1, 1.0)),
+        ],
+    )
+    nominal = dm.acados.Solver(ext_fun_compile_flags="-O0", tol=1e-9, qp_tol=1e-10)
+    params = PARAMS | {"target": PARAMS["target"][::-1]}
+    theirs, ours = dm.MPC(ocp, nominal=nominal, max_iter=0), dm.MPC(ocp, tol=1e-10)
+    for u0 in None, np.array([-0.8]):
+        found, expected = theirs(X0, params, u0=u0), ours(X0, params, u0=u0)
+        assert found.success, found
+        assert all(row.min() > 1e-3 for row in found.multipliers.initial_constraints)
+        assert_close(*((s.x, s.u, s.cost, s.multipliers) for s in (found, expected)))
 
 
 def test_jit_vmap_and_grad(theirs, ours):

@@ -26,6 +26,14 @@ CASES = [
     cases.external,
     cases.convex_over_nonlinear,
     cases.algebraic,
+    cases.algebraic_terms,
+    cases.partly_free,
+    cases.slack_bounds,
+    cases.varying_nodes,
+    pytest.param(cases.explicit_tableau, marks=needs_current),
+    pytest.param(cases.integrated, marks=needs_current),
+    pytest.param(cases.shared_slacks, marks=needs_current),
+    pytest.param(cases.soft_start, marks=needs_current),
     pytest.param(cases.lifted, marks=pytest.mark.skipif(IS_CURRENT, reason="it aborts in acados")),
     pytest.param(cases.newer_fields, marks=needs_current),
     pytest.param(cases.automatic, marks=needs_current),
@@ -95,7 +103,9 @@ def test_a_cost_that_is_nan_at_other_stages_has_finite_gradients():
     np.testing.assert_allclose(jax.grad(control)(X0), differences, rtol=1e-5)
 
 
-@pytest.mark.parametrize("case", [cases.soft_rows, cases.algebraic, cases.external])
+@pytest.mark.parametrize(
+    "case", [cases.soft_rows, cases.algebraic_terms, cases.external, cases.slack_bounds]
+)
 def test_an_imported_problem_pickles(case):
     mpc = dm.MPC(dm.acados.from_ocp(case()))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(mpc))(X0).u, mpc(X0).u)
@@ -158,29 +168,15 @@ def newer(*values):
 @pytest.mark.parametrize(
     ("case", "part", "fields", "name"),
     [
-        (
-            cases.pendulum,
-            "constraints",
-            {"idxbx_0": [0], "lbx_0": [1.0], "ubx_0": [1.0]},
-            "idxbx_0",
-        ),
         (cases.pendulum, "constraints", {"ubx_0": X0 + 1}, "lbx_0 and ubx_0"),
-        (cases.soft_rows, "constraints", {"lsbx": [0.1, 0.0]}, "lsbx"),
-        (cases.soft_rows, "constraints", {"ush_e": [-0.1]}, "ush_e"),
-        (cases.soft_rows, "cost", {"zl_e": [-0.1, 0.1]}, "bx_e"),
+        (cases.soft_rows, "cost", {"Zl_e": [-0.1, 0.1]}, "bx_e"),
         (cases.pendulum, "cost", {"W_e": [[1.0, 1.0], [0.0, 1.0]]}, "W_e"),
-        (cases.algebraic, "cost", {"Vz": np.ones((4, 1))}, "Vz"),
         (cases.external, "cost", {"cost_ext_fun_type": "generic"}, "cost_ext_fun_type"),
         (cases.external, "model", {"dyn_ext_fun_type": "generic"}, "dyn_ext_fun_type"),
-        (cases.euler, "solver_options", {"sim_method_num_stages": [1, 2] * 4}, "num_stages"),
+        (cases.algebraic, "solver_options", {"sim_method_num_stages": 10}, "num_stages"),
         (cases.euler, "solver_options", {"custom_update_filename": "f.c"}, "custom_update"),
-        newer(
-            cases.algebraic, "solver_options", {"cost_discretization": "INTEGRATOR"}, "cost_disc"
-        ),
         newer(cases.euler, "solver_options", {"tau_min": 0.1}, "tau_min"),
-        newer(cases.newer_fields, "constraints", {"idxs_rev": [0, 0]}, "share a slack"),
         newer(cases.newer_fields, "constraints", {"idxs_rev_0": [-1, 0, -1, -1]}, "idxs_rev_0"),
-        newer(cases.newer_fields, "constraints", {"ls": [0.0, 0.1]}, "ls:"),
     ],
 )
 def test_what_cannot_be_honoured_is_named(case, part, fields, name):
@@ -190,8 +186,9 @@ def test_what_cannot_be_honoured_is_named(case, part, fields, name):
         dm.acados.from_ocp(acados_ocp)
 
 
-def test_an_algebraic_variable_in_a_constraint_is_named():
+def test_an_algebraic_variable_that_no_integrator_finds_is_named():
     acados_ocp = cases.algebraic()
+    put(acados_ocp.solver_options, integrator_type="ERK")
     put(acados_ocp.model, con_h_expr=acados_ocp.model.z)
     put(acados_ocp.constraints, lh=[0.0], uh=[1.0])
     with pytest.raises(NotImplementedError, match=r"con_h_expr: it depends on model\.z"):

@@ -110,11 +110,105 @@ def test_one_stage():
     [
         (cases.hard_rows, False),
         (cases.algebraic, False),
+        (cases.partly_free, False),
         (cases.soft_rows, True),
     ],
 )
 def test_a_round_trip(case, varying):
     assert_exports(dm.acados.from_ocp(case()), {"p": np.array([1.1])}, cases.X0, varying)
+
+
+@pytest.mark.parametrize("terminal_cost", [dm.LeastSquares(lambda x, p: x), lambda x, p: x @ x])
+def test_the_options_follow_a_curved_row(terminal_cost):
+    """Without the row's curvature, acados's full steps go round in a cycle."""
+    ocp = dm.OCP(
+        horizon=2,
+        nx=2,
+        nu=2,
+        dynamics=lambda x, u, p: x + u,
+        stage_cost=dm.LeastSquares(lambda x, u, p: jnp.hstack([x * np.array([1, 2]), 0.1 * u])),
+        terminal_cost=terminal_cost,
+        constraints=[dm.Constraint(lambda x, u, p: u @ u, upper=1.0)],
+    )
+    assert_exports(ocp, x0=np.array([5.0, 2.0]))
+
+
+def test_the_options_follow_a_large_curved_residual():
+    cost = dm.LeastSquares(lambda x, u, p: jnp.hstack([x, x**2 + 2, 0.3 * u]))
+    ocp = dm.OCP(horizon=3, nx=1, nu=1, dynamics=lambda x, u, p: x + u, stage_cost=cost)
+    assert_exports(ocp, x0=np.ones(1))
+
+
+def test_the_name_is_the_prefix_of_the_c_functions(tmp_path):
+    solver = build(dm.acados.to_ocp(pendulum(horizon=1), x0=X0, name="tuned"), tmp_path)
+    assert solver.solve() == 0
+    assert " tuned_acados_solve(" in (tmp_path / "acados_solver_tuned.h").read_text()
+
+
+ARRIVAL = dm.LeastSquares(lambda x, p: x - np.array([1.0, -2.0]), 5.0)
+SQUARES = dm.LeastSquares(lambda x, u, p: jnp.concatenate([x, u]))
+
+
+def test_a_free_state_within_two_boxes():
+    """x_bounds holds at stage 0 too, where it gives the speed's lower side."""
+    box = dm.Constraint(lambda x, p: x, -3.0, [0.2, 3.0])
+    ocp = pendulum(
+        free_x0=True, initial_cost=ARRIVAL, stage_cost=SQUARES, initial_constraints=[box]
+    )
+    np.testing.assert_allclose(assert_exports(ocp).get(0, "x"), [0.2, -0.5], 0, 1e-6)
+
+
+def test_initial_constraints_that_are_no_box():
+    rows = [
+        dm.Constraint(lambda x, p: x @ x, upper=1.0),
+        dm.Constraint(lambda x, p: x[0], lower=0.8, soft=dm.Soft(0.1, 1.0)),
+    ]
+    ocp = pendulum(free_x0=True, initial_cost=ARRIVAL, initial_constraints=rows, x_bounds=None)
+    if not IS_CURRENT:
+        with pytest.raises(NotImplementedError, match=r"initial_constraints\[0\].*varying=True"):
+            dm.acados.to_ocp(ocp)
+    assert_exports(ocp, varying=not IS_CURRENT)
+
+
+@pytest.mark.parametrize("dynamics", [dm.rk4(ode, 0.25), dm.collocation(ode, 0.25, degree=2)])
+def test_an_integral(dynamics):
+    assert_exports(pendulum(dynamics=dynamics, stage_cost=dm.Integral(SQUARES)))
+
+
+def test_roots_become_algebraic_variables_on_their_branch():
+    def force(x, u):
+        return dm.root(lambda z: z**2 - 4 - u[0] - x[0], -2.0)
+
+    ocp = pendulum(
+        dynamics=dm.euler(lambda x, u, p: jnp.array([x[1] + u[1], force(x, u) + 2]), 0.25),
+        stage_cost=lambda x, u, p: x @ x + u @ u + 0.1 * force(x, u) ** 2,
+        constraints=[dm.Constraint(lambda x, u, p: force(x, u), lower=-2.1)],
+        x_bounds=None,
+    )
+    assert dm.acados.to_ocp(ocp).model.z.numel() == 1
+    assert_exports(ocp)
+
+
+def cube_root(x, p):
+    return dm.root(lambda z: z**3 + z - x[0], 0.0) ** 2
+
+
+@pytest.mark.parametrize(
+    ("changes", "name"),
+    [
+        ({"params": PARAMS | {"mass": dm.Free(1.0)}}, r"params\['mass'\], which is Free"),
+        ({"rate_cost": lambda du, p: du @ du}, "rate_cost"),
+        ({"rate_bounds": (-1.0, 1.0)}, "rate_bounds"),
+        ({"terminal_cost": cube_root}, "a root in terminal_cost"),
+        ({"initial_cost": cube_root}, "a root in initial_cost"),
+    ],
+)
+def test_what_acados_lacks_is_named(changes, name):
+    ocp = pendulum(**changes)
+    with pytest.raises(NotImplementedError, match=name):
+        dm.acados.to_ocp(ocp)
+    with pytest.raises(NotImplementedError, match=name):
+        dm.MPC(ocp, nominal=dm.acados.Solver())(X0)
 
 
 def test_a_state_constraint_at_the_given_state():
