@@ -27,6 +27,7 @@ class Curvature {
   // To be called before an iteration's first QP, and after its line search.
   void begin_step() { damping = floor_; }
   void end_step(Iterates::Step step, bool full_steps);
+  void damp_at_least(double least) { damping = floor_ = std::max(floor_, least); }
   void prefer_exact() { wants_exact_ = choice_ != Hessian::kGaussNewton; }
 
   bool is_exact() const { return !dropped_ && (exact_ || nlp_.problem.gauss_newton_is_exact); }

@@ -16,13 +16,13 @@ void Elastic::reset() {
   priced_ = false;
 }
 
-void Elastic::enter(bool for_good) {
+void Elastic::enter(bool for_good, double first_penalty) {
   for_good_ = for_good;
   if (!std::exchange(priced_, true)) {
     const Units& units = iterates_.units;
     prices_.assign([&](int i) { return kFirstPrice * units.energy * units.inverse_row[i]; });
   }
-  set_penalty(1);
+  set_penalty(first_penalty_ = first_penalty);
 }
 
 bool Elastic::raise_penalty() {

@@ -14,7 +14,7 @@ class Elastic {
   // Leaves the mode, if need be, without touching the iterate.
   void reset();
   // With `for_good`, only convergence ends the mode, since the linearisation cannot be trusted.
-  void enter(bool for_good);
+  void enter(bool for_good, double first_penalty);
   void leave() { set_penalty(0); }
   // Returns false if the penalty is at its limit.
   bool raise_penalty();
@@ -29,7 +29,7 @@ class Elastic {
   }
   bool may_leave() const { return !for_good_ && !is_needed(); }
   // Whether a violation has outlasted a much larger penalty than the first.
-  bool is_futile() const { return is_on() && penalty >= 1e4 && could_help(); }
+  bool is_futile() const { return is_on() && penalty >= 1e4 * first_penalty_ && could_help(); }
   bool is_on() const { return penalty > 0; }
   double penalty = 0;  // a multiple of each row's first price
 
@@ -40,6 +40,7 @@ class Elastic {
   Nlp& nlp_;
   Iterates& iterates_;
   Table prices_;
+  double first_penalty_ = 1;
   bool priced_ = false;
   bool for_good_ = false;
 };

@@ -68,6 +68,19 @@ bool move_within_bounds(const Nlp& nlp, Table z) {
   return moved;
 }
 
+// Such a variable, as the length of a step, has bounds that are orders of magnitude apart.
+bool replace_excluded_zeros(const Nlp& nlp, Table z) {
+  constexpr double kFarthest = 100;  // times the nearer bound
+  bool moved = false;
+  for_each_bounded(nlp, z, [&](double& value, double lower, double upper) {
+    if (value != 0 || (lower <= 0 && upper >= 0)) return;
+    const auto [near, far] = lower > 0 ? std::pair{lower, upper} : std::pair{upper, lower};
+    value = near * std::min(std::sqrt(far / near), kFarthest);
+    moved = true;
+  });
+  return moved;
+}
+
 void nudge_blindly(const Nlp& nlp, Nudge nudge, Table z, double* sizes) {
   for (int j = 0; j < nlp.problem.dims.nz(); ++j) {
     const double extent = largest_in_row(z.row(j), nlp.problem.dims.stages);

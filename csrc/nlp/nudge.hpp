@@ -39,6 +39,9 @@ struct Nudge {
 // whether any moved.
 bool move_within_bounds(const Nlp& nlp, Table z);
 
+// Moves each zero that its variable's bounds exclude well inside them. Returns whether any moved.
+bool replace_excluded_zeros(const Nlp& nlp, Table z);
+
 // Moves a start at which the model has no derivative, and so no units can be known.
 void nudge_blindly(const Nlp& nlp, Nudge nudge, Table z, double* sizes);
 

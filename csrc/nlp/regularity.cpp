@@ -47,6 +47,37 @@ Task<bool> Regularity::is_tie(bool seems_strict) {
   co_return co_await curves_upwards(KktSolver::kTieBreak);
 }
 
+Task<bool> Regularity::is_in_valley() {
+  if (!every_control_acts()) co_return false;
+  co_return co_await curves_upwards(kValley);
+}
+
+// One that has no effect at all is on a plateau of the model, such as a dead zone.
+bool Regularity::every_control_acts() const {
+  const Table effect = nlp_.system.gradient;
+  effect.fill(0);
+  for (const Segment& segment : nlp_.problem.segments) {
+    auto add = [&](const Pattern& pattern, Table values) {
+      for (int entry = 0; const auto [row, column] : pattern) {
+        for (int k = segment.first; k < segment.first + segment.count; ++k) {
+          const double size = std::fabs(values.at(entry, k));
+          effect.at(column, k) += size;
+          if (&pattern == &segment.hessian) effect.at(row, k) += size;
+        }
+        ++entry;
+      }
+    };
+    add(segment.jacobian, nlp_.matrices.jacobian);
+    add(segment.hessian, nlp_.matrices.hessian);
+    for (int j = 0; j < segment.own_controls(); ++j) {
+      for (int k = segment.first; k < segment.first + segment.count; ++k) {
+        if (effect.at(j, k) == 0 && iterates_.present.gradient.at(j, k) == 0) return false;
+      }
+    }
+  }
+  return true;
+}
+
 Task<bool> Regularity::has_derivatives(bool converged, bool factorised) {
   const Iterate& at = iterates_.present;
   if (converged && factorised && !Bends::any_uncertain(at.bends)) {

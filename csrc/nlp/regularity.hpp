@@ -8,6 +8,10 @@ namespace diffmpc {
 
 class Regularity {
  public:
+  // In a valley no direction curves down by more than this share of the usual curvature, and
+  // objectives count as tied if they differ by less than this share of the energy.
+  static constexpr double kValley = 1e-6;
+
   Regularity(Nlp& nlp, Iterates& iterates, Arena& arena);
 
   // Whether the exact Hessian, which must be in place, is positive definite along the directions
@@ -18,12 +22,15 @@ class Regularity {
   // Whether that Hessian is semidefinite and singular there. With `seems_strict`, it was
   // factorised.
   Task<bool> is_tie(bool seems_strict);
+  // For a point of a nonlinear problem that is no strict minimum.
+  Task<bool> is_in_valley();
 
   // Whether the KKT system is regular, so that every derivative can be had and is unique. With
   // `factorised`, the latest factorisation is the one that showed the point to be a minimum.
   Task<bool> has_derivatives(bool converged, bool factorised);
 
  private:
+  bool every_control_acts() const;
   bool is_plainly_regular() const;
   void clear_system();
   Task<bool> resists_any_force();

@@ -114,7 +114,7 @@ Task<bool> Sensitivity::forward(bool parameters) {
   for (Table table : {output_seed.z, output_seed.lambda, output_seed.y, output_seed.slack}) {
     table.fill(findings.tie && options_.zero_on_failure ? 0 : kNaN);
   }
-  if (!has_envelope() || !nlp_.problem.piecewise_quadratic) co_return accurate;
+  if (!has_envelope() || !(findings.tie || nlp_.problem.piecewise_quadratic)) co_return accurate;
   output_seed.cost.data[0] = envelope();
   co_return true;
 }

@@ -9,6 +9,8 @@ using Reach = Nudge::Reach;
 
 // Nudges, as shares of a variable's size. The second is for sizes that were guessed far too large.
 constexpr double kNudge = 1e-2, kTinyNudge = 1e-12;
+// In a valley, terms of higher order must show, so half of the nudges are this long.
+constexpr double kLongNudge = 0.1;
 // The iterations that a nudged solution gets to show that there is a better point.
 constexpr int kTrialIterations = 20;
 // A better point's objective is lower by more than both are uncertain, and by this share of the
@@ -60,7 +62,9 @@ Task<Status> Solver::solve(bool guessed) {
   // All that follows shares a budget of its own.
   const int limit = sqp.iterations + options_.max_iterations;
   if (!solved) solved = co_await solve_cold(limit);
-  if (solved && !options_.rti && kinks_.exist()) solved = co_await leave_kinks(limit);
+  if (solved && !options_.rti && (kinks_.exist() || is_in_valley())) {
+    solved = co_await withstand_nudges(limit);
+  }
   if (!solved) {
     restore_kept();
     present_failure();
@@ -76,6 +80,9 @@ Task<bool> Solver::attempt(Sqp::Strategy strategy, int limit) {
 }
 
 bool Solver::is_more_telling(Status failure) const {
+  if (*status_ == Status::kInfeasible && failure == Status::kMaxIterations) {
+    return sqp.is_nearly_feasible();
+  }
   if (rank(failure) != rank(*status_)) return rank(failure) > rank(*status_);
   // At a kink the residual says nothing of how good a point is.
   return failure == Status::kNotSmooth ? sqp.standing().lead_over(standing_) > 0
@@ -167,7 +174,7 @@ Task<bool> Solver::solve_nearby(int limit) {
 }
 
 // Returns whether it ends at a solution that no other choice of sides, and no nudge, improves on.
-Task<bool> Solver::leave_kinks(int limit) {
+Task<bool> Solver::withstand_nudges(int limit) {
   Iterates& iterates = sqp.iterates;
   double energy = 0;
   int other_sides = 0;
@@ -180,7 +187,8 @@ Task<bool> Solver::leave_kinks(int limit) {
         status_ = Status::kNotSmooth;
         co_return false;
       }
-      if (!doubtful) co_return true;
+      if (!doubtful && !is_in_valley()) co_return true;
+      if (!kinks_.exist()) kinks_.choose_units();
       other_sides = kinks_.count_other_sides();
       energy = std::max(energy, energy_);
     }
@@ -188,18 +196,25 @@ Task<bool> Solver::leave_kinks(int limit) {
       status_ = Status::kMaxIterations;
       co_return false;
     }
-    const double aim = sqp.objective() - sqp.uncertainty() - kBetter * energy;
+    const double margin =
+        sqp.uncertainty() + (is_in_valley() ? Regularity::kValley : kBetter) * energy;
+    const double aim = sqp.objective() - margin;
     if (fruitless < other_sides) {
       kinks_.take_other_sides(fruitless);
     } else {
-      Nudge::of_pattern(pattern++ % Nudge::kPatterns, kNudge, Reach::kVariables)
-          .apply(nlp_, kinks_.units().variable, iterates.present.z);
+      Nudge nudge = Nudge::of_pattern(pattern++ % Nudge::kPatterns, kNudge, Reach::kVariables);
+      if (is_in_valley() && nudge.signs == Nudge::Signs::kAlike) {
+        nudge = {std::copysign(kLongNudge, nudge.length), nudge.signs, Reach::kControls};
+      }
+      nudge.apply(nlp_, kinks_.units().variable, iterates.present.z);
     }
     Status status = co_await sqp.run(kLocal, std::min(limit, sqp.iterations + kTrialIterations));
     const bool better = status == Status::kSuccess
                             ? sqp.objective() + sqp.uncertainty() < aim
                             : status != Status::kNotFinite && sqp.standing().merit() < aim;
-    if (!better) {
+    const bool breaks_tie = is_in_valley() && status == Status::kSuccess && !sqp.found_tie &&
+                            sqp.objective() < aim + 2 * margin;
+    if (!better && !breaks_tie) {
       restore_kept();
       ++fruitless;
       continue;

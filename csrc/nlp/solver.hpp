@@ -1,5 +1,5 @@
 // Solves one problem: from the guess, then from the cold start and points near it, then by another
-// strategy. A solution that sits on a kink of the model must also withstand a nudge.
+// strategy. A solution on a kink of the model, or in a flat valley, must also withstand a nudge.
 #pragma once
 
 #include "nlp/kinks.hpp"
@@ -29,7 +29,8 @@ class Solver {
   void record(Status status);
   Task<bool> solve_cold(int limit);
   Task<bool> solve_nearby(int limit);
-  Task<bool> leave_kinks(int limit);
+  Task<bool> withstand_nudges(int limit);
+  bool is_in_valley() const { return tie_ && !nlp_.problem.piecewise_quadratic; }
   void restore_kept();
   void present_failure();
 

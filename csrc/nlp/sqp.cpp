@@ -1,5 +1,6 @@
 #include "nlp/sqp.hpp"
 
+#include "nlp/nudge.hpp"
 #include "qp/springs.hpp"
 
 namespace diffmpc {
@@ -17,6 +18,10 @@ constexpr double kQpShare = 0.1, kQpRounding = 1e-14;
 // In units: the defects of an iterate that is on the dynamics, and the violations of a nearly
 // feasible one.
 constexpr double kOnDynamics = 1e-6, kNearlyFeasible = 1e-4;
+// A linear cost would take a variable to its bound in one step, and a final time to where nothing
+// can be reached. So a start without multipliers is damped by this much. If its linearisation is
+// infeasible, the violations come first: they get this penalty, and damping to match.
+constexpr double kStartDamping = 10, kRestoringPenalty = 1e4, kRestoringDamping = 1e6;
 
 }  // namespace
 
@@ -80,6 +85,13 @@ bool Sqp::begin(Strategy strategy) {
   iterates.error = {.absolute = kInfinity, .infeasibility = kInfinity};
   iterates.last_step = {};
   if (!nlp_.evaluate(start) || !curvature_.linearise(start)) return false;
+  if (has_linear_cost() && is_zero(start.y) && is_zero(start.lambda)) {
+    curvature_.damp_at_least(kStartDamping);
+    if (replace_excluded_zeros(nlp_, start.z)) {
+      curvature_.invalidate();
+      if (!nlp_.evaluate(start) || !curvature_.linearise(start)) return false;
+    }
+  }
 
   iterates.choose_units();
   progress_.begin();
@@ -210,6 +222,8 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
       (!strict || regularity.has_doubtful_pivot(known_minimum_))) {
     found_tie = co_await regularity.is_tie(strict);
   }
+  // Otherwise the Solver has to try them.
+  if (!strict && !nlp_.problem.piecewise_quadratic) found_tie = co_await regularity.is_in_valley();
   if (strict || found_tie) co_return Status::kSuccess;
 
   // The curvature of a linear-quadratic problem is the same everywhere, but its active set is not.
@@ -311,14 +325,24 @@ Task<Sqp::Verdict> Sqp::find_step() {
     if (undamped_only && curvature_.fall_back_to_gauss_newton(at)) continue;
     if (watchdog_.has_strayed()) co_return Status::kStalled;
     if (status == QpStatus::kInfeasible && nlp_.limits.may_conflict) {
-      elastic_.enter(false);
-      objective_changed();
+      enter_elastic_mode(false);
     } else if (status != QpStatus::kIndefinite && elastic_.is_futile()) {
       co_return Status::kStalled;  // damping cannot help
     } else if (!curvature_.damp_more(at)) {
       co_return Status::kStalled;
     }
   }
+}
+
+// Only where the QP is not the problem itself, and more steps follow.
+bool Sqp::has_linear_cost() const {
+  return nlp_.scaling.has_linear_cost() && !nlp_.problem.piecewise_quadratic && !options_.rti;
+}
+
+void Sqp::enter_elastic_mode(bool for_good) {
+  elastic_.enter(for_good, has_linear_cost() ? kRestoringPenalty : 1);
+  if (has_linear_cost()) curvature_.damp_at_least(kRestoringDamping);
+  objective_changed();
 }
 
 bool Sqp::take_full_step() {
@@ -351,8 +375,14 @@ bool Sqp::is_acceptable(double length) {
   return error.scaled <= best / 10 || error.relaxed <= 1;
 }
 
+bool Sqp::is_nearly_feasible() const {
+  return iterates.units.largest_defect(nlp_, iterates.present) <= kNearlyFeasible &&
+         elastic_.largest_violation() <= kNearlyFeasible;
+}
+
 // Nearly dependent rows show where the iterate is all but feasible, and either the multipliers are
-// huge or the last violations will not go.
+// huge or the last violations will not go. A linear cost can be as hard: along a valley, a step
+// gains less than its defects cost.
 bool Sqp::is_delicate() const {
   const Iterate& at = iterates.present;
   const Units& units = iterates.units;
@@ -363,7 +393,7 @@ bool Sqp::is_delicate() const {
     return false;
   }
   const bool stagnates = progress_.stagnates() && progress_.best_error() < kNearlyFeasible &&
-                         !elastic_.is_on() && elastic_.could_help();
+                         !elastic_.is_on() && (elastic_.could_help() || has_linear_cost());
   return stagnates || multiplier_energy(nlp_, at.lambda, at.y) > kHugeMultipliers * units.energy;
 }
 
@@ -423,9 +453,8 @@ void Sqp::review_step() {
     return objective_changed();
   }
   if (!elastic_.is_on() && step.length < 0.01 && elastic_.could_help()) {
-    elastic_.enter(true);
     curvature_.prefer_exact();
-    return objective_changed();
+    return enter_elastic_mode(true);
   }
   if (!elastic_.is_on() || step.length == 0 || delicate_) return;
   const bool stuck =

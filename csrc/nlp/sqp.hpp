@@ -33,6 +33,7 @@ class Sqp {
   Standing standing() const { return filter_.standing(iterates.present, iterates.smoothing()); }
   // How far the objective of a converged iterate may be from the exact solution's.
   double uncertainty() const;
+  bool is_nearly_feasible() const;
 
   Iterates iterates;
   Regularity regularity;
@@ -59,6 +60,8 @@ class Sqp {
   Task<QpStatus> solve_across_kinks(const Qp& of_piece, Table kinks, bool nearby, Direction& step);
   Task<QpStatus> solve(const Qp& of_piece, Table kinks, bool nearby, Direction& step);
   Task<Verdict> find_step();
+  bool has_linear_cost() const;
+  void enter_elastic_mode(bool for_good);
   bool take_full_step();
   bool stop_full_steps();
   bool is_delicate() const;

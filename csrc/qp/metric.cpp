@@ -13,6 +13,8 @@ namespace {
 constexpr double kNegligible = 1e-9;
 // Bounds beyond this multiple of the present values are taken to be loose ones.
 constexpr double kFarthest = 100;
+// A state that is this much smaller than the others can make it is small by accident.
+constexpr double kAccident = 1e-4;
 
 }  // namespace
 
@@ -26,7 +28,7 @@ void read_diagonal(const Problem& problem, Table hessian, double* out) {
 
 Metric::Metric(const Matrices& matrices, const Limits& limits, Arena& arena)
     : matrices_(matrices), limits_(limits), problem_(matrices.problem) {
-  for (double** array : {&values, &found_, &own_, &inherited_, &limit_}) {
+  for (double** array : {&values, &sizes_, &found_, &own_, &inherited_, &limit_}) {
     *array = arena.take<double>(problem_.dims.nz());
   }
   row_reach_ = arena.take<double>(problem_.dims.rows);
@@ -109,8 +111,11 @@ bool Metric::complete(Extents extents, Table rows) {
     any_flat |= values[j] == 0;
     has_moved |= extents.gradient[j] * extents.z[j] > kLeastEnergy;
   }
+  has_linear_cost = false;
   if (!any_flat) return false;
 
+  for (int j = 0; j < nz; ++j) has_linear_cost |= values[j] == 0 && extents.gradient[j] > 0;
+  extents.z = without_accidents(extents);
   if (!has_moved) energy = energy_at_zero(extents, rows, energy);
   find_limits(extents, energy);
   for (int j = 0; j < nz; ++j) {
@@ -118,6 +123,28 @@ bool Metric::complete(Extents extents, Table rows) {
     if (values[j] == 0) values[j] = energy / (size * size);
   }
   return true;
+}
+
+// A flat state that is all but zero would otherwise make all that moves it seem as small.
+double* Metric::without_accidents(Extents extents) {
+  const Dimensions& dims = problem_.dims;
+  std::copy_n(extents.z, dims.nz(), sizes_);
+  for (int pass = 0, news = 1; std::exchange(news, 0) && pass < dims.nx; ++pass) {
+    for (const Segment& segment : problem_.segments) {
+      for (int entry = 0; entry < int(segment.jacobian.size()); ++entry) {
+        const auto [row, column] = segment.jacobian[entry];
+        const int state = dims.nu + row;
+        if (values[state] > 0 || extents.z[state] == 0 || state == column) continue;
+        const double span = column < dims.nu ? limits_.span[column] : kInfinity;
+        const double reach = largest_in(matrices_.jacobian, entry, segment) *
+                             (sizes_[column] == 0 && span < kInfinity ? span : sizes_[column]);
+        if (sizes_[state] >= kAccident * reach) continue;
+        sizes_[state] = reach;
+        ++news;
+      }
+    }
+  }
+  return sizes_;
 }
 
 double Metric::size_of(int variable, Extents extents) const {

@@ -55,9 +55,11 @@ class Metric {
   double typical_energy(Extents extents) const;
 
   double* values;
+  bool has_linear_cost = false;  // in some flat variable
 
  private:
   bool inherit(bool everywhere);
+  double* without_accidents(Extents extents);
   double energy_at_zero(Extents extents, Table rows, double typical);
   // With `rows`, their values count beside their bounds.
   void find_limits(Extents extents, double energy, const Table* rows = nullptr);
@@ -70,7 +72,7 @@ class Metric {
   const Matrices& matrices_;
   const Limits& limits_;
   const Problem& problem_;
-  double *found_, *own_, *inherited_;
+  double *sizes_, *found_, *own_, *inherited_;
   double* limit_;      // how far each variable can plausibly move, or infinity if nothing says
   double* row_reach_;  // likewise for the rows of a segment, or 0
 };

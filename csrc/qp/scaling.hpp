@@ -32,6 +32,8 @@ struct Scaling {
   // The change in the cost that is typical of the problem near the iterate. Never zero.
   double typical_energy(Extents extents) const;
 
+  bool has_linear_cost() const { return estimate_.has_linear_cost; }
+
   const Problem& problem;
   // For each variable, a positive estimate of the curvature along it: of the cost, which changes
   // little and so shapes the damping, and of the Hessian in use.
