@@ -7,6 +7,7 @@ import scipy.linalg
 
 from examples import (
     closed_loop_tuning,
+    estimator,
     imitation,
     mjx_arm,
     neural_reference,
@@ -37,6 +38,13 @@ def test_tuning_lowers_the_cost_and_the_overshoot(run):
     results = run(closed_loop_tuning, 25)
     assert results["cost_after"] < 0.85 * results["cost_before"]
     assert results["overshoot_after"] < 0.3 * results["overshoot_before"]
+
+
+def test_the_estimator_learns_the_ratio_of_the_noises(run):
+    results = run(estimator, 40)
+    assert results["error_after"] < 0.5 * results["error_before"]
+    ideal = (estimator.SENSOR_NOISE / estimator.GUSTS) ** 2
+    assert ideal / 3 < results["weights"]["gust_weight"] < 3 * ideal
 
 
 def test_the_tuned_arm_holds_its_payload(run):
