@@ -61,10 +61,10 @@ def test_a_closed_loop_keeps_to_the_rate_limit():
         solution = mpc(x, guess=last.shift(), u_previous=last.u[0])
         return (solution.x[1], solution), solution
 
-    first = mpc(X0)
+    first = mpc(X0, u_previous=[0.5])
     _, solutions = jax.lax.scan(step, (first.x[1], first), length=12)
     assert_solved(solutions)
-    assert_near(np.diff(solutions.u[:, 0, 0]).max(), 0.2, 1e-9)
+    assert_near(np.diff(solutions.u[:, 0, 0]).min(), -0.3, 1e-9)
 
 
 def test_a_previous_control_that_cannot_be_left_in_time():

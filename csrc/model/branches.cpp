@@ -19,8 +19,9 @@ constexpr double kMostDip = 0.05;
 constexpr double kShort = 1e-6, kShortest = 1e-30;
 // A move of less than this many rounding errors says nothing of the slope.
 constexpr double kNoiseMoves = 100;
-// The length grows by this factor after a step is taken, and shrinks by it otherwise.
-constexpr double kFactor = 4;
+// The first step from a start only measures the curvature. Each later one is as long as would
+// double a slope at that rate. The length never falls by more than a factor, as after a refusal.
+constexpr double kProbe = 1e-3, kFactor = 4;
 // Enough to pass a few sharp kinks, or to fall by sixty orders of magnitude.
 constexpr int kMaxRounds = 400;
 
@@ -93,8 +94,9 @@ bool BranchFinder::advance(int first, Mask stages, int round) {
   if (!any(goes_on)) return false;
 
   move_anchor(first, taken, determinant);
-  const Vec longer = is_first ? splat(1) : min(length * kFactor, 1);
-  const Vec next = only(~restarts, taken ? longer : length / kFactor);
+  const Vec opening = at(is_guess_, 0, first) > 0 ? splat(1) : splat(kProbe);
+  const Vec later = taken ? max(step.safe_length, length / kFactor) : length / kFactor;
+  const Vec next = only(~restarts, is_first ? opening : later);
   set(length_, 0, first, goes_on, next);
   set(is_guess_, 0, first, restarts, Vec{});
   for (int i = 0; i < size_; ++i) {
@@ -121,8 +123,9 @@ void BranchFinder::invert(int first, Mask open) {
 BranchFinder::Review BranchFinder::review(int first, Vec determinant) const {
   const Vec length = at(length_, 0, first), before = at(determinant_, 0, first);
   const Mask all = ~Mask{};
-  Mask finite = all, is_smooth = all, is_small = all, is_noise = all, is_settled = length > 0;
+  Mask finite = all, is_smooth = all, is_small = all, is_noise = all, is_settled = length == 1;
   Mask is_short = length <= kShort;
+  Vec safe_length = splat(1);
   Vec coupling = before / determinant;  // over the product of the diagonal
   for (int i = 0; i < size_; ++i) {
     // Row i of the inverse, times J(a), -r(a) and the rounding of r.
@@ -140,6 +143,8 @@ BranchFinder::Review BranchFinder::review(int first, Vec determinant) const {
     const Mask is_between = (mean >= min(d, reached) - margin) & (mean <= max(d, reached) + margin);
     is_smooth &= is_near_one(change) & (is_between | stays | (move <= kNoiseMoves * jitter));
     coupling /= change;
+    const Vec doubling = move / (abs(1 / change - 1) * distance);
+    safe_length = d != 0 ? min(doubling, safe_length) : safe_length;
     is_short &= stays;
     finite &= distance < kInfinity;
     const Mask small = distance <= kTolerance * abs(at(roots_, i, first));
@@ -154,7 +159,8 @@ BranchFinder::Review BranchFinder::review(int first, Vec determinant) const {
           .same_sign = (determinant < 0) == (before < 0),
           .is_smooth = is_smooth & is_near_one(coupling),
           .is_short = is_short | (length <= kShortest),
-          .has_converged = is_small | (is_noise & is_settled)};
+          .has_converged = is_small | (is_noise & is_settled),
+          .safe_length = safe_length};
 }
 
 void BranchFinder::move_anchor(int first, Mask moved, Vec determinant) {

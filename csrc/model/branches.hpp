@@ -47,6 +47,7 @@ class BranchFinder {
   // What the tests make of a step, for a vector of stages.
   struct Review {
     Mask finite, same_sign, is_smooth, is_short, has_converged;
+    Vec safe_length;  // of the next step
   };
 
   void begin(const Segment& segment, const Segment::Root& root, Table roots, const Table* guess);

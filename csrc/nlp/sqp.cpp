@@ -18,9 +18,9 @@ constexpr double kQpShare = 0.1, kQpRounding = 1e-14;
 // In units: the defects of an iterate that is on the dynamics, and the violations of a nearly
 // feasible one.
 constexpr double kOnDynamics = 1e-6, kNearlyFeasible = 1e-4;
-// A linear cost would take a variable to its bound in one step, and a final time to where nothing
-// can be reached. So a start without multipliers is damped by this much. If its linearisation is
-// infeasible, the violations come first: they get this penalty, and damping to match.
+// A linear cost would take a variable to its bound in one step, so a start without multipliers is
+// damped by this much. Once a time has collapsed, nothing can be reached. So where one may, and the
+// linearisation is infeasible, the violations come first, with this penalty and damping to match.
 constexpr double kStartDamping = 10, kRestoringPenalty = 1e4, kRestoringDamping = 1e6;
 
 }  // namespace
@@ -85,7 +85,7 @@ bool Sqp::begin(Strategy strategy) {
   iterates.error = {.absolute = kInfinity, .infeasibility = kInfinity};
   iterates.last_step = {};
   if (!nlp_.evaluate(start) || !curvature_.linearise(start)) return false;
-  if (has_linear_cost() && is_zero(start.y) && is_zero(start.lambda)) {
+  if (linear_cost().exists && is_zero(start.y) && is_zero(start.lambda)) {
     curvature_.damp_at_least(kStartDamping);
     if (replace_excluded_zeros(nlp_, start.z)) {
       curvature_.invalidate();
@@ -335,13 +335,15 @@ Task<Sqp::Verdict> Sqp::find_step() {
 }
 
 // Only where the QP is not the problem itself, and more steps follow.
-bool Sqp::has_linear_cost() const {
-  return nlp_.scaling.has_linear_cost() && !nlp_.problem.piecewise_quadratic && !options_.rti;
+LinearCost Sqp::linear_cost() const {
+  return nlp_.problem.piecewise_quadratic || options_.rti ? LinearCost{}
+                                                          : nlp_.scaling.linear_cost();
 }
 
 void Sqp::enter_elastic_mode(bool for_good) {
-  elastic_.enter(for_good, has_linear_cost() ? kRestoringPenalty : 1);
-  if (has_linear_cost()) curvature_.damp_at_least(kRestoringDamping);
+  const bool restores = linear_cost().may_collapse;
+  elastic_.enter(for_good, restores ? kRestoringPenalty : 1);
+  if (restores) curvature_.damp_at_least(kRestoringDamping);
   objective_changed();
 }
 
@@ -393,7 +395,7 @@ bool Sqp::is_delicate() const {
     return false;
   }
   const bool stagnates = progress_.stagnates() && progress_.best_error() < kNearlyFeasible &&
-                         !elastic_.is_on() && (elastic_.could_help() || has_linear_cost());
+                         !elastic_.is_on() && (elastic_.could_help() || linear_cost().exists);
   return stagnates || multiplier_energy(nlp_, at.lambda, at.y) > kHugeMultipliers * units.energy;
 }
 

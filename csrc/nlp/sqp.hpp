@@ -60,7 +60,7 @@ class Sqp {
   Task<QpStatus> solve_across_kinks(const Qp& of_piece, Table kinks, bool nearby, Direction& step);
   Task<QpStatus> solve(const Qp& of_piece, Table kinks, bool nearby, Direction& step);
   Task<Verdict> find_step();
-  bool has_linear_cost() const;
+  LinearCost linear_cost() const;
   void enter_elastic_mode(bool for_good);
   bool take_full_step();
   bool stop_full_steps();

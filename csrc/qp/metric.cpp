@@ -15,6 +15,8 @@ constexpr double kNegligible = 1e-9;
 constexpr double kFarthest = 100;
 // A state that is this much smaller than the others can make it is small by accident.
 constexpr double kAccident = 1e-4;
+// Over the horizon, an idle control moves no state by more than this share of its size.
+constexpr double kIdle = 0.1;
 
 }  // namespace
 
@@ -111,16 +113,35 @@ bool Metric::complete(Extents extents, Table rows) {
     any_flat |= values[j] == 0;
     has_moved |= extents.gradient[j] * extents.z[j] > kLeastEnergy;
   }
-  has_linear_cost = false;
+  linear_cost = {};
   if (!any_flat) return false;
 
-  for (int j = 0; j < nz; ++j) has_linear_cost |= values[j] == 0 && extents.gradient[j] > 0;
   extents.z = without_accidents(extents);
   if (!has_moved) energy = energy_at_zero(extents, rows, energy);
   find_limits(extents, energy);
   for (int j = 0; j < nz; ++j) {
     const double size = size_of(j, extents) > 0 ? size_of(j, extents) : 1;
-    if (values[j] == 0) values[j] = energy / (size * size);
+    sizes_[j] = values[j] > 0 ? std::sqrt(energy / values[j]) : size;
+  }
+  for (int j = 0; j < nz; ++j) {
+    if (values[j] > 0) continue;
+    values[j] = energy / (sizes_[j] * sizes_[j]);
+    if (extents.gradient[j] == 0 || !problem_.is_chosen_first(j)) continue;
+    linear_cost.exists = true;
+    linear_cost.may_collapse |= j >= problem_.dims.nu || is_idle(j);
+  }
+  return true;
+}
+
+// Whether a control barely moves the states, as the length of a step does at rest.
+bool Metric::is_idle(int control) const {
+  for (const Segment& segment : problem_.segments) {
+    for (int entry = 0; entry < int(segment.jacobian.size()); ++entry) {
+      const auto [row, column] = segment.jacobian[entry];
+      if (column != control) continue;
+      const double move = segment.count * largest_in(matrices_.jacobian, entry, segment);
+      if (move * sizes_[control] > kIdle * sizes_[problem_.dims.nu + row]) return false;
+    }
   }
   return true;
 }

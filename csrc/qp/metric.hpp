@@ -43,6 +43,11 @@ void for_each_diagonal(const Problem& problem, Table hessian, Visit visit) {
 // out[variable] = the mean size of its diagonal entry over the stages.
 void read_diagonal(const Problem& problem, Table hessian, double* out);
 
+struct LinearCost {
+  bool exists = false;        // a control or free state is flat, and the cost has a slope in it
+  bool may_collapse = false;  // and it may be a time, whose benefit the linearisation does not show
+};
+
 class Metric {
  public:
   Metric(const Matrices& matrices, const Limits& limits, Arena& arena);
@@ -55,11 +60,12 @@ class Metric {
   double typical_energy(Extents extents) const;
 
   double* values;
-  bool has_linear_cost = false;  // in some flat variable
+  LinearCost linear_cost;
 
  private:
   bool inherit(bool everywhere);
   double* without_accidents(Extents extents);
+  bool is_idle(int control) const;
   double energy_at_zero(Extents extents, Table rows, double typical);
   // With `rows`, their values count beside their bounds.
   void find_limits(Extents extents, double energy, const Table* rows = nullptr);

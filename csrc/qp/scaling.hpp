@@ -32,7 +32,7 @@ struct Scaling {
   // The change in the cost that is typical of the problem near the iterate. Never zero.
   double typical_energy(Extents extents) const;
 
-  bool has_linear_cost() const { return estimate_.has_linear_cost; }
+  LinearCost linear_cost() const { return estimate_.linear_cost; }
 
   const Problem& problem;
   // For each variable, a positive estimate of the curvature along it: of the cost, which changes

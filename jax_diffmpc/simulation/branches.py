@@ -16,7 +16,7 @@ from jax_diffmpc.simulation.rounding import rounding_bound
 TOLERANCE, NOISE_MARGIN, SETTLED = 1e-10, 2, 1e-5
 MOST_CHANGE, MOST_DIP = 3, 0.05
 SHORT, SHORTEST, NOISE_MOVES = 1e-6, 1e-30, 100
-FACTOR, MAX_ROUNDS = 4, 400
+PROBE, FACTOR, MAX_ROUNDS = 1e-3, 4, 400
 
 
 class _Point(NamedTuple):
@@ -66,12 +66,14 @@ def follow_branch(residual: Callable[[jax.Array], jax.Array], start: jax.Array) 
 
         is_noise = (is_small(point) | (jnp.abs(point.step) <= NOISE_MARGIN * point.jitter)).all()
         is_settled = (jnp.abs(change - 1) <= max(SETTLED, epsilon**0.5)).all()
+        doubling = jnp.abs(length * anchor.step / ((1 / change - 1) * point.step))
+        safe_length = jnp.where((anchor.step != 0) & (doubling < 1), doubling, 1).min()
         return _Search(
             jax.tree.map(lambda new, old: jnp.where(taken, new, old), point, anchor),
-            jnp.where(taken, jnp.minimum(length * FACTOR, 1), length / FACTOR),
+            jnp.maximum(jnp.where(taken, safe_length, 0), length / FACTOR),
             jnp.where(taken, jnp.maximum(jnp.abs(point.z), search.reach), search.reach),
             search.rounds + 1,
-            found=taken & (is_small(point).all() | (is_noise & is_settled)),
+            found=taken & (is_small(point).all() | (is_noise & is_settled & (length == 1))),
             lost=~taken & ((finite & is_short) | (length < SHORTEST / FACTOR)),
         )
 
@@ -82,7 +84,7 @@ def follow_branch(residual: Callable[[jax.Array], jax.Array], start: jax.Array) 
     zero, first = jnp.zeros_like(start[0]), visit(start)
     first = jax.tree.map(lambda part: part + zero, first)
     lost = ~jnp.isfinite(first.step).all()
-    search = _Search(first, zero + 1, jnp.abs(start), zero, ~lost & is_small(first).all(), lost)
+    search = _Search(first, zero + PROBE, jnp.abs(start), zero, ~lost & is_small(first).all(), lost)
     search = jax.lax.while_loop(goes_on, advance, search)
     return jnp.where(search.found, search.anchor.z + search.anchor.step, jnp.nan)
 

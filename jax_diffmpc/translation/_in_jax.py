@@ -35,7 +35,7 @@ def run_in_jax(eqn: JaxprEqn, translatable: Container[str], *operands: Any) -> S
         return _run_body(eqn.params["jaxpr"], translatable, typed)
     if name in _CUSTOM:
         body = eqn.params["call_jaxpr"]
-        is_plain = all(p in translatable and p != "while" for p in primitives_of(eqn))
+        is_plain = all(p in translatable and p not in ("while", "root") for p in primitives_of(eqn))
         if is_plain and not in_jax(body.jaxpr.debug_info.func_filename):
             return _run_body(body, translatable, typed)
     bind = functools.partial(eqn.primitive.bind, **eqn.primitive.get_bind_params(eqn.params))
