@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.acados.initial_box import initial_box
-from jax_diffmpc.acados.layout import Block, running_blocks, terminal_blocks
+from jax_diffmpc.acados.layout import Block, row_name, running_blocks, terminal_blocks
 from jax_diffmpc.acados.loading import has_initial_constraints, import_acados, infinity
 from jax_diffmpc.acados.options import write_options
 from jax_diffmpc.acados.stages import stages_of
@@ -140,7 +140,7 @@ class Formulation:
                     setattr(ocp.cost, field + suffix, value)
         for block in self.blocks:
             self._write_block(ocp, block)
-        write_options(ocp)
+        write_options(ocp, is_least_squares=running.cost.residual is not None)
         return ocp
 
     def initial_bounds(self, first: Numbers, x0: np.ndarray) -> dict[str, np.ndarray]:
@@ -157,10 +157,12 @@ class Formulation:
         constraints.idxbx_0 = np.array(list(self.box.entries), dtype=int)
 
     def _has_weight(self, cost: Cost) -> bool:
-        """Whether it is least squares alone, with a weight that is a number at each stage."""
+        """Whether acados can take it as least squares. See `_padded` in stages.py about z."""
         if cost.residual is None or cost.residual.is_empty() or cost.rest is not None:
             return False
-        return self.stages.implicit is None or not uses(cost.weight, self.stages.implicit.z)
+        if (form := self.stages.implicit) is None or not uses(cost.value, form.z):
+            return True
+        return cost.residual.numel() == form.z.numel() and not uses(cost.weight, form.z)
 
     def _numbers_function(self, segment: Segment, cost: Cost) -> ca.Function:
         columns = ("lower", "upper", "l1", "l2")
@@ -240,12 +242,26 @@ class Formulation:
             setattr(ocp.constraints, field + block.suffix, value)
         if block.kind == "h":
             value = segment.stacked(lambda rows: rows.value)[block.rows, 0]
+            self._check_slopes_in_z(value, segment, block)
             value = self._with_constants(value, block.stages, "a constraint")
             setattr(ocp.model, f"con_h_expr{block.suffix}", value)
         else:
             setattr(ocp.constraints, f"idx{name}", np.array(block.variables))
         if (soft := np.flatnonzero(segment.soft[block.rows])).size:
             setattr(ocp.constraints, f"idxs{name}", soft)
+
+    def _check_slopes_in_z(self, value: ca.SX, segment: Segment, block: Block) -> None:
+        """acados 0.2.2 to 0.6 do not transpose dh/dz, and can then succeed at a wrong point."""
+        if (form := self.stages.implicit) is None or value.numel() == form.z.numel() == 1:
+            return
+        for row, entry in zip(block.rows, value.nonzeros(), strict=True):
+            if uses(entry, form.z):
+                raise NotImplementedError(
+                    f"{row_name(segment, row)} depends on a root, which becomes acados's z. "
+                    "acados differentiates such a row correctly only if it is the stage's one "
+                    "nonlinear row and z has one entry. Make the root a control, with its "
+                    "equation as a constraint."
+                )
 
 
 def differs_by_stage(what: str) -> ValueError:

@@ -1,7 +1,6 @@
 """`from_ocp`: the problem that acados solves, as an `OCP`, a `MultiPhaseOCP` or an `NLP`."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -70,7 +69,7 @@ def _horizon(acados_ocp: Any) -> int:
     return check_count("solver_options.N_horizon (dims.N)", old if new is None else new, 0)
 
 
-def _starts_by_phase(z_start: Any, count: int) -> Sequence[Any]:
+def _starts_by_phase(z_start: Any, count: int) -> list[Any]:
     if z_start is None:
         return [None] * count
     if not isinstance(z_start, list | tuple) or len(z_start) != count:
@@ -78,7 +77,7 @@ def _starts_by_phase(z_start: Any, count: int) -> Sequence[Any]:
             f"z_start must be a list with an entry for each of the {count} phases, "
             f"but got {describe(z_start)}."
         )
-    return z_start
+    return list(z_start)
 
 
 def _read_phase(
@@ -130,6 +129,7 @@ def _state_phase(source: Source, method: Method) -> tuple[OCP, Any]:
         running = stage_cost(source, penalties)
     terminal = terminal_cost(source, penalties)
 
+    last_map: Any
     if changes_nx and not source.nu:
         _share_p(source)  # one value, for the stage's cost and for the transition
         step, last_map = _keep_state, at_the_end(source.stage_function("model.disc_dyn_expr"))

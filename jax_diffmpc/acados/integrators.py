@@ -163,7 +163,7 @@ def _nested_rule(stage: SymbolicStage, a: ca.SX, solve: Callable[[ca.SX, ca.SX],
     nx, size = stage.x.numel(), a.size1()
 
     def rule(x: ca.SX, h: ca.SX, times: ca.SX) -> tuple[ca.SX, ca.SX]:
-        nodes = []
+        nodes: list[ca.SX] = []
 
         def homotopy(unknowns: ca.SX, fraction: ca.SX) -> ca.SX:
             increments = ca.reshape(unknowns, nx, size)

@@ -9,10 +9,10 @@ from jax_diffmpc.acados.source import is_empty
 _ENDINGS = ("_0", "", "_e")
 
 
-def write_options(ocp: Any) -> None:
+def write_options(ocp: Any, is_least_squares: bool) -> None:
     """Full steps converge only if the Hessian has the curvature of the costs and constraints.
 
-    That of the dynamics is left out beside least squares, where mirroring it does more harm.
+    That of the dynamics is left out if the stage cost `is_least_squares`: mirrored, it does harm.
     """
     options, model = ocp.solver_options, ocp.model
     options.nlp_solver_type, options.nlp_solver_max_iter = "SQP", 200
@@ -27,7 +27,7 @@ def write_options(ocp: Any) -> None:
         options.hessian_approx = "GAUSS_NEWTON"
         return
     options.hessian_approx, options.regularize_method = "EXACT", "MIRROR"
-    options.exact_hess_dyn = int(not has_squares[1])
+    options.exact_hess_dyn = int(not is_least_squares)
     # With z, acados has no exact Hessian of least squares, and would end the process.
     options.exact_hess_cost = int(is_empty(model.z) or not any(has_squares))
 

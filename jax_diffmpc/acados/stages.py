@@ -87,7 +87,34 @@ def stages_of(ocp: OCP, model: Model) -> Stages:
     first_cost = running.cost
     if opening and ocp.initial_cost is not None:
         first_cost = total_cost([opening.cost, running.cost])
-    return Stages(running, last, opening, first_cost, implicit, ocp._model.layout.is_free)
+    stages = Stages(running, last, opening, first_cost, implicit, ocp._model.layout.is_free)
+    return _padded(stages)
+
+
+def _padded(stages: Stages) -> Stages:
+    """Residuals that use z get as many entries as it has, with zeros added to either.
+
+    acados keeps their slopes in z in memory of the transposed shape, and would overrun it.
+    """
+    running, form = stages.running, stages.implicit
+    if form is None or running.cost.residual is None or not uses(running.cost.residual, form.z):
+        return stages
+    if uses(running.stacked(lambda rows: rows.value), form.z):
+        return stages  # such a row needs z to have one entry
+    size = max(form.z.numel(), stages.first_cost.columns()[1].numel())
+
+    def padded(cost: Cost) -> Cost:
+        missing = size - cost.columns()[1].numel()
+        return total_cost([cost, Cost(ca.SX(0), ca.SX.zeros(missing), ca.SX.eye(missing))])
+
+    spare = ca.SX.sym("spare", size - form.z.numel())
+    return stages._replace(
+        running=replace(running, cost=padded(running.cost)),
+        first_cost=padded(stages.first_cost),
+        implicit=form._replace(
+            z=ca.vertcat(form.z, spare), residual=ca.vertcat(form.residual, spare)
+        ),
+    )
 
 
 def _at_first_stage(rows: Rows, count: int) -> Rows:

@@ -154,7 +154,7 @@ def algebraic_terms():
     put(ocp.cost, Vz=[[0.0], [0.5], [0.0], [0.3]], cost_type_0="NONLINEAR_LS")
     put(ocp.model, cost_y_expr_0=ca.vertcat(u, ca.sin(z)), con_h_expr=z + 0.1 * x[0])
     put(ocp.cost, W_0=np.eye(3), yref_0=np.zeros(3))
-    put(ocp.constraints, lh=[-0.4], uh=[INF])
+    put(ocp.constraints, lh=[-0.15], uh=[INF])
     return ocp
 
 
@@ -168,7 +168,7 @@ def partly_free():
 
 
 def slack_bounds():
-    """Floors of both signs, bounds that they make cross, and a slack that is cheapest above zero."""
+    """Floors of both signs, bounds that they make cross, and a slack cheapest above zero."""
     ocp = pendulum()
     put(ocp.constraints, idxbu=[0, 1], lbu=[-0.3, -0.2], ubu=[0.1, -0.1], idxsbu=[0, 1])
     put(ocp.constraints, lsbu=[0.1, -0.15], usbu=[0.0, -0.1])
@@ -209,21 +209,18 @@ def integrated():
 
 
 def shared_slacks():
-    """The controls share a slack. That of the last states has no floor, so it prices their least."""
     ocp = pendulum()
     put(ocp.constraints, idxbu=[0, 1], lbu=[-0.2, -0.1], ubu=[0.1, 0.1], ls=[0.05])
     put(ocp.constraints, idxs_rev=[0, 0], idxs_rev_0=[0, 0, -1, -1])
-    put(ocp.constraints, idxbx_e=[0, 1], lbx_e=[0.0, 0.0], ubx_e=[INF, INF])
-    put(ocp.constraints, idxs_rev_e=[0, 0], ls_e=[-INF])
     for suffix in "", "_0":
         slack_weights(ocp, suffix, [0.2], [0.1], [1.0], [2.0])
-    slack_weights(ocp, "_e", [0.5], [0.1], [0.0], [0.0])
     return ocp
 
 
 def soft_start():
     ocp = pendulum()
-    put(ocp.constraints, idxbxe_0=[], idxs_rev_0=[-1, 0])
+    ocp.remove_x0_elimination()
+    put(ocp.constraints, idxs_rev_0=[-1, 0])
     slack_weights(ocp, "_0", [0.1], [0.1], [2.0], [2.0])
     return ocp
 

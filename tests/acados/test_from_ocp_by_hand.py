@@ -208,6 +208,16 @@ def test_rows_that_share_a_slack_pay_for_the_largest_violation():
     np.testing.assert_allclose([found.u[0, 0], found.cost], [1.5, 0.875], 0, 1e-8)
 
 
+def test_a_slack_without_a_floor_rewards_the_margin():
+    """u^2 + s, where s >= u - 1, is least at u = -1/2."""
+    acados_ocp = scalar(horizon=1)
+    put(acados_ocp.model, cost_expr_ext_cost=acados_ocp.model.u**2)
+    put(acados_ocp.constraints, idxbu=[0], lbu=[-9.0], ubu=[1.0], idxsbu=[0], usbu=[-1e10])
+    cases.slack_weights(acados_ocp, "", [1.0], [1.0], [0.0], [0.0])
+    found = dm.MPC(dm.acados.from_ocp(acados_ocp))(np.ones(1))
+    np.testing.assert_allclose([found.u[0, 0], found.cost], [-0.5, -1.25], 0, 1e-8)
+
+
 def test_a_soft_initial_state_is_a_parameter():
     """x^2 + 3 (x - x0)^2 is least at 3 x0 / 4."""
     acados_ocp = scalar(horizon=1)

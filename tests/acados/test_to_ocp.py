@@ -201,6 +201,10 @@ def cube_root(x, p):
         ({"rate_bounds": (-1.0, 1.0)}, "rate_bounds"),
         ({"terminal_cost": cube_root}, "a root in terminal_cost"),
         ({"initial_cost": cube_root}, "a root in initial_cost"),
+        (
+            {"constraints": [dm.Constraint(lambda x, u, p: u * cube_root(x, p), upper=1.0)]},
+            r"constraints\[0\] depends on a root",
+        ),
     ],
 )
 def test_what_acados_lacks_is_named(changes, name):
