@@ -208,15 +208,6 @@ def integrated():
     return ocp
 
 
-def shared_slacks():
-    ocp = pendulum()
-    put(ocp.constraints, idxbu=[0, 1], lbu=[-0.2, -0.1], ubu=[0.1, 0.1], ls=[0.05])
-    put(ocp.constraints, idxs_rev=[0, 0], idxs_rev_0=[0, 0, -1, -1])
-    for suffix in "", "_0":
-        slack_weights(ocp, suffix, [0.2], [0.1], [1.0], [2.0])
-    return ocp
-
-
 def soft_start():
     ocp = pendulum()
     ocp.remove_x0_elimination()

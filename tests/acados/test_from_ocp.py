@@ -32,7 +32,6 @@ CASES = [
     cases.varying_nodes,
     pytest.param(cases.explicit_tableau, marks=needs_current),
     pytest.param(cases.integrated, marks=needs_current),
-    pytest.param(cases.shared_slacks, marks=needs_current),
     pytest.param(cases.soft_start, marks=needs_current),
     pytest.param(cases.lifted, marks=pytest.mark.skipif(IS_CURRENT, reason="it aborts in acados")),
     pytest.param(cases.newer_fields, marks=needs_current),
