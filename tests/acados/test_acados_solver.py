@@ -62,6 +62,7 @@ def test_acados_alone_finds_our_solution(theirs, ours, u0, capfd):
 def test_a_partly_free_state_with_initial_terms():
     ocp = replace(
         OCP,
+        dynamics=dm.euler(OCP.dynamics.ode, 0.2),
         free_x0=[False, True],
         initial_cost=lambda x, p: 20 * (x[0] + x[1] - 2 + p["target"][0]) ** 2,
         initial_constraints=[

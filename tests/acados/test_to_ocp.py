@@ -139,6 +139,7 @@ def test_the_options_follow_a_large_curved_residual():
     assert_exports(ocp, x0=np.ones(1))
 
 
+@pytest.mark.skipif(not IS_CURRENT, reason="0.2.2 takes the model's name, as every build shows")
 def test_the_name_is_the_prefix_of_the_c_functions(tmp_path):
     solver = build(dm.acados.to_ocp(pendulum(horizon=1), x0=X0, name="tuned"), tmp_path)
     assert solver.solve() == 0
@@ -170,7 +171,7 @@ def test_initial_constraints_that_are_no_box():
     assert_exports(ocp, varying=not IS_CURRENT)
 
 
-@pytest.mark.parametrize("dynamics", [dm.rk4(ode, 0.25), dm.collocation(ode, 0.25, degree=2)])
+@pytest.mark.parametrize("dynamics", [dm.euler(ode, 0.25, 2), dm.collocation(ode, 0.25, degree=2)])
 def test_an_integral(dynamics):
     assert_exports(pendulum(dynamics=dynamics, stage_cost=dm.Integral(SQUARES)))
 
