@@ -62,7 +62,7 @@ def free_time(by_hand: bool) -> Solve:
     if not by_hand:
         mpc = dm.MPC(
             problem(
-                params={"gain": 1.0, "T": dm.Free(3.0, lower=0.1)},
+                params={"gain": 1.0, "T": dm.Free(6.0, lower=0.1)},
                 dynamics=dm.rk4(pendulum, lambda p: p["T"] / N),
                 stage_cost=lambda x, u, p: p["T"] / N * (1 + u @ u),
                 terminal_constraints=arrival,
@@ -76,7 +76,7 @@ def free_time(by_hand: bool) -> Solve:
         nu=1,
         dynamics=lambda x, u, p: x.at[2].add(u[0]),
         stage_cost=lambda x, u, p: 0.0,
-        u_bounds=(0.1 - 3, None),
+        u_bounds=(0.1 - 6, None),
     )
     rest = problem(
         nx=3,
@@ -85,7 +85,7 @@ def free_time(by_hand: bool) -> Solve:
         terminal_constraints=arrival,
     )
     mpc = dm.MPC(dm.MultiPhaseOCP([choice, rest]), threads=1)
-    return lambda x0, gain: mpc(jnp.r_[x0, 3], (None, {"gain": gain}))
+    return lambda x0, gain: mpc(jnp.r_[x0, 6], (None, {"gain": gain}))
 
 
 def rates(by_hand: bool) -> Solve:

@@ -37,7 +37,7 @@ _MESSAGES = {
         "log() says which. Check x0 and the parameters, or pass a guess within the model's domain."
     ),
     Status.NOT_A_MINIMUM: (
-        "The solver found a stationary point that is no strict minimum, so it has no derivative. "
+        "The solver found a saddle, or a plateau on which a control has no effect. "
         "Add a small cost on every control, or pass another guess."
     ),
     Status.STALLED: (

@@ -230,7 +230,7 @@ def refused_functions():
     nested = ca.Function("outer", [m], [decay(x0=m)["xf"]], NEVER)
     return {
         "'decay', which is an integrator.*dm.rk4": nested,
-        "'cubic', which is a root finder.*Newton": lambda x: root(0, x),
+        "'cubic', which is a root finder.*dm.root": lambda x: root(0, x),
         "'square'.*Python code.*dm.to_casadi": Square(),
         "hides derivatives.*stop_gradient": ca.Function("f", [m], [m * ca.stop_diff(m, 1)]),
         "in 'table'.*leave out its option \"inline\"": inline,

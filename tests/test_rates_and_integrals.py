@@ -74,7 +74,9 @@ def test_a_previous_control_that_cannot_be_left_in_time():
 
 def test_only_the_controls_with_rate_terms_are_remembered():
     ocp = integrator(
-        nu=3, dynamics=lambda x, u, p: A @ x + B * ca.sum1(u), rate_bounds=(None, [np.inf, 1, np.inf])
+        nu=3,
+        dynamics=lambda x, u, p: A @ x + B * ca.sum1(u),
+        rate_bounds=(None, [np.inf, 1, np.inf]),
     )
     assert ocp._model.nx == 3
     assert_near(dm.MPC(ocp)(-X0, u_previous=[9.0, -2.0, 9.0]).u[0, 1], -1.0)

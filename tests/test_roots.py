@@ -30,7 +30,9 @@ def both_finders(residual, size):
 
     def in_solver(start, a):
         # The solver's tolerance is relative to the largest value of a state, so go by its cost.
-        solution = mpc(jnp.r_[start, a], guess=(jnp.stack([jnp.r_[0 * start, a]] * 2), np.zeros((1, 0))))
+        solution = mpc(
+            jnp.r_[start, a], guess=(jnp.stack([jnp.r_[0 * start, a]] * 2), np.zeros((1, 0)))
+        )
         return jnp.where(solution.success, solution.x[1, :size], NAN)
 
     return [jax.jit(jax.vmap(fn)) for fn in (find, in_solver)]
@@ -156,7 +158,9 @@ def assert_same_solutions(state, x0=(1.0,)):
 
         theta = jnp.r_[1.2, jnp.array(x0)]
         assert mpc(theta[1:], {"a": theta[0]}).differentiable
-        return jax.jit(lambda t: (outputs(t), jax.jacfwd(outputs)(t), jax.jacrev(outputs)(t)))(theta)
+        return jax.jit(lambda t: (outputs(t), jax.jacfwd(outputs)(t), jax.jacrev(outputs)(t)))(
+            theta
+        )
 
     assert_near(results(by_root), results(closed_form), 1e-7)
 
@@ -240,8 +244,9 @@ def test_a_solve_fails_where_the_branch_ends():
     """The cost pulls x below the fold, where the only root is on the other branch."""
     ocp = scalar_problem(
         lambda x, u, p: u,
-        stage_cost=lambda x, u, p: (dm.root(lambda z: z**3 - z - x[0], 1.0) - p["a"]) ** 2
-        + 1e-3 * u[0] ** 2,
+        stage_cost=lambda x, u, p: (
+            (dm.root(lambda z: z**3 - z - x[0], 1.0) - p["a"]) ** 2 + 1e-3 * u[0] ** 2
+        ),
     )
     mpc = dm.MPC(ocp)
     assert_solved(mpc([0.0], {"a": 0.8}))

@@ -54,11 +54,17 @@ std::int64_t field_size(const Problem& problem, Field field) {
   // clang-format on
 }
 
-// The Findings, then the tables z, gradient, lambda, rows, mu, slack if any row is soft, and the
-// thresholds and prices of any kinks, without their padding.
+// The Findings, then the tables z, gradient, lambda, rows, mu, slack if any row is soft, the
+// thresholds and prices of any kinks, and the unknowns of any roots, without their padding.
 std::int64_t state_size(const Problem& problem) {
   const Dimensions& dims = problem.dims;
-  return std::int64_t(sizeof(Findings) / sizeof(double)) +
+  std::int64_t unknowns = 0;
+  for (const Segment& segment : problem.segments) {
+    Segment::for_each(segment.roots, [&](const Segment::Root& root, int) {
+      unknowns += std::int64_t(root.size) * segment.count;
+    });
+  }
+  return std::int64_t(sizeof(Findings) / sizeof(double)) + unknowns +
          std::int64_t(dims.stages) *
              (2 * dims.nz() + dims.nx +
               (3 + 2 * problem.any_soft + 2 * problem.has_kinks) * dims.rows);

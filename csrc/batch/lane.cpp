@@ -50,6 +50,13 @@ void for_each_state_row(const Problem& problem, const Iterate& iterate, char* st
   for (Table table : {iterate.thresholds, iterate.prices}) {
     if (problem.has_kinks) all_rows(table, dims.rows);
   }
+  for (const Segment& segment : problem.segments) {
+    Segment::for_each(segment.roots, [&](const Segment::Root& root, int) {
+      for (int i = 0; i < root.size; ++i, state += segment.count * sizeof(double)) {
+        move(iterate.roots.row(root.offset + i) + segment.first, state, segment.count);
+      }
+    });
+  }
 }
 
 class SolveLane final : public Lane {

@@ -74,11 +74,17 @@ void BranchFinder::begin(const Segment& segment, const Segment::Root& root, Tabl
 
 // One evaluation's worth for a vector of stages. Returns whether any goes on.
 bool BranchFinder::advance(int first, Mask stages, int round) {
+  // Most roots are scalars, whose loops cost more than their arithmetic.
+  if (size_ == 1) return advance(first, stages, round, std::integral_constant<int, 1>{});
+  return advance(first, stages, round, size_);
+}
+
+template <class Size>
+bool BranchFinder::advance(int first, Mask stages, int round, Size size) {
   const Mask open = stages & (at(is_open_, 0, first) > 0);
   if (!any(open)) return false;
-  const Vec determinant = tables_.lu.factorise(tables_.jacobian, size_, first, open);
-  invert(first, open);
-  const Review step = review(first, determinant);
+  const Vec determinant = invert(first, open, size);
+  const Review step = review(first, determinant, size);
 
   const Vec length = at(length_, 0, first);
   const Mask is_first = length == 0;
@@ -90,16 +96,16 @@ bool BranchFinder::advance(int first, Mask stages, int round) {
   const Mask restarts = lost & (at(is_guess_, 0, first) > 0);
   const Mask failed = open & ~found & (round < kMaxRounds ? lost & ~restarts : open);
   const Mask goes_on = open & ~found & ~failed;
-  if (any(found | failed)) finish(first, found, failed);
+  if (any(found | failed)) finish(first, found, failed, size);
   if (!any(goes_on)) return false;
 
-  move_anchor(first, taken, determinant);
+  move_anchor(first, taken, determinant, size);
   const Vec opening = at(is_guess_, 0, first) > 0 ? splat(1) : splat(kProbe);
   const Vec later = taken ? max(step.safe_length, length / kFactor) : length / kFactor;
   const Vec next = only(~restarts, is_first ? opening : later);
   set(length_, 0, first, goes_on, next);
   set(is_guess_, 0, first, restarts, Vec{});
-  for (int i = 0; i < size_; ++i) {
+  for (int i = 0; i < size; ++i) {
     const Vec start = at(start_, i, first);
     const Vec point = at(anchor_, i, first) + next * at(direction_, i, first);
     set(roots_, i, first, goes_on, restarts ? start : point);
@@ -108,42 +114,53 @@ bool BranchFinder::advance(int first, Mask stages, int round) {
   return true;
 }
 
-// The inverse Jacobian, by columns, and Newton's step.
-void BranchFinder::invert(int first, Mask open) {
-  std::fill_n(step_, size_, Vec{});
-  for (int j = 0; j < size_; ++j) {
-    Vec* const column = inverse_ + j * size_;
-    for (int i = 0; i < size_; ++i) column[i] = splat(i == j);
+// The inverse Jacobian, by columns, and Newton's step. Returns the determinant.
+template <class Size>
+Vec BranchFinder::invert(int first, Mask open, Size size) {
+  if (size == 1) {
+    const Vec slope = open ? at(tables_.jacobian, 0, first) : splat(1);
+    inverse_[0] = 1 / slope;
+    step_[0] = -inverse_[0] * only(open, at(tables_.residual, 0, first));
+    return slope;
+  }
+  const Vec determinant = tables_.lu.factorise(tables_.jacobian, size, first, open);
+  std::fill_n(step_, size, Vec{});
+  for (int j = 0; j < size; ++j) {
+    Vec* const column = inverse_ + j * size;
+    for (int i = 0; i < size; ++i) column[i] = splat(i == j);
     tables_.lu.solve(column);
     const Vec residual = only(open, at(tables_.residual, j, first));
-    for (int i = 0; i < size_; ++i) step_[i] -= column[i] * residual;
+    for (int i = 0; i < size; ++i) step_[i] -= column[i] * residual;
   }
+  return determinant;
 }
 
-BranchFinder::Review BranchFinder::review(int first, Vec determinant) const {
+template <class Size>
+BranchFinder::Review BranchFinder::review(int first, Vec determinant, Size size) const {
   const Vec length = at(length_, 0, first), before = at(determinant_, 0, first);
   const Mask all = ~Mask{};
   Mask finite = all, is_smooth = all, is_small = all, is_noise = all, is_settled = length == 1;
   Mask is_short = length <= kShort;
   Vec safe_length = splat(1);
-  Vec coupling = before / determinant;  // over the product of the diagonal
-  for (int i = 0; i < size_; ++i) {
+  Vec diagonal = splat(1);  // its product
+  for (int i = 0; i < size; ++i) {
     // Row i of the inverse, times J(a), -r(a) and the rounding of r.
     Vec change{}, reached{}, jitter{};
-    for (int j = 0; j < size_; ++j) {
-      const Vec entry = inverse_[j * size_ + i];
-      change += entry * at(jacobian_, i * size_ + j, first);
+    for (int j = 0; j < size; ++j) {
+      const Vec entry = inverse_[j * size + i];
+      change += entry * at(jacobian_, i * size + j, first);
       reached -= entry * at(residual_, j, first);
       jitter += abs(entry) * (kEpsilon * at(tables_.noise, j, first));
     }
     const Vec d = at(direction_, i, first), distance = abs(step_[i]), move = abs(length * d);
     const Mask stays = move <= kShort * at(reach_, i, first);
     // With the slope at z the step would have had the direction `reached`.
-    const Vec mean = (reached - step_[i]) / length, margin = kMostDip * min(abs(d), abs(reached));
-    const Mask is_between = (mean >= min(d, reached) - margin) & (mean <= max(d, reached) + margin);
+    const Vec mean = reached - step_[i], margin = kMostDip * min(abs(d), abs(reached));
+    const Mask is_between = (mean >= length * (min(d, reached) - margin)) &
+                            (mean <= length * (max(d, reached) + margin));
     is_smooth &= is_near_one(change) & (is_between | stays | (move <= kNoiseMoves * jitter));
-    coupling /= change;
-    const Vec doubling = move / (abs(1 / change - 1) * distance);
+    diagonal *= change;
+    const Vec doubling = move * abs(change) / (abs(1 - change) * distance);
     safe_length = d != 0 ? min(doubling, safe_length) : safe_length;
     is_short &= stays;
     finite &= distance < kInfinity;
@@ -157,34 +174,37 @@ BranchFinder::Review BranchFinder::review(int first, Vec determinant) const {
   }
   return {.finite = finite,
           .same_sign = (determinant < 0) == (before < 0),
-          .is_smooth = is_smooth & is_near_one(coupling),
+          .is_smooth =
+              size == 1 ? is_smooth : is_smooth & is_near_one(before / (determinant * diagonal)),
           .is_short = is_short | (length <= kShortest),
           .has_converged = is_small | (is_noise & is_settled),
           .safe_length = safe_length};
 }
 
-void BranchFinder::move_anchor(int first, Mask moved, Vec determinant) {
+template <class Size>
+void BranchFinder::move_anchor(int first, Mask moved, Vec determinant, Size size) {
   auto keep = [&](Table to, Table from, int rows) {
     for (int i = 0; i < rows; ++i) set(to, i, first, moved, at(from, i, first));
   };
-  keep(anchor_, roots_, size_);
-  keep(residual_, tables_.residual, size_);
-  keep(jacobian_, tables_.jacobian, size_ * size_);
+  keep(anchor_, roots_, size);
+  keep(residual_, tables_.residual, size);
+  keep(jacobian_, tables_.jacobian, size * size);
   keep(sides_, tables_.sides, denominators_);
   set(determinant_, 0, first, moved, determinant);
-  for (int i = 0; i < size_; ++i) {
+  for (int i = 0; i < size; ++i) {
     set(direction_, i, first, moved, step_[i]);
     set(reach_, i, first, moved, max(abs(at(roots_, i, first)), at(reach_, i, first)));
   }
 }
 
-void BranchFinder::finish(int first, Mask found, Mask failed) {
+template <class Size>
+void BranchFinder::finish(int first, Mask found, Mask failed, Size size) {
   const Mask done = found | failed;
   set(is_open_, 0, first, done, Vec{});
-  for (int i = 0; i < size_; ++i) {
+  for (int i = 0; i < size; ++i) {
     set(roots_, i, first, done, found ? at(roots_, i, first) + step_[i] : splat(kNaN));
   }
-  for (int i = 0; i < size_ * size_; ++i) set(roots_, size_ + i, first, done, inverse_[i]);
+  for (int i = 0; i < size * size; ++i) set(roots_, size + i, first, done, inverse_[i]);
 }
 
 }  // namespace diffmpc

@@ -52,10 +52,16 @@ class BranchFinder {
 
   void begin(const Segment& segment, const Segment::Root& root, Table roots, const Table* guess);
   bool advance(int first, Mask stages, int round);
-  void invert(int first, Mask open);
-  Review review(int first, Vec determinant) const;
-  void move_anchor(int first, Mask moved, Vec determinant);
-  void finish(int first, Mask found, Mask failed);
+  template <class Size>
+  bool advance(int first, Mask stages, int round, Size size);
+  template <class Size>
+  Vec invert(int first, Mask open, Size size);
+  template <class Size>
+  Review review(int first, Vec determinant, Size size) const;
+  template <class Size>
+  void move_anchor(int first, Mask moved, Vec determinant, Size size);
+  template <class Size>
+  void finish(int first, Mask found, Mask failed, Size size);
 
   NewtonTables& tables_;
   // Rows of one number a stage. A length of 0 marks a point that has no anchor yet.

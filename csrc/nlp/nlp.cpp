@@ -197,8 +197,8 @@ bool Nlp::measure(Iterate& iterate) const {
 }
 
 void Nlp::restore(Iterate& iterate) {
-  if (problem.has_bends) return void(evaluate(iterate));
-  select(iterate);
+  if (problem.has_bends) return void(evaluate(iterate, &iterate));
+  select(iterate, &iterate);
   measure(iterate);
 }
 

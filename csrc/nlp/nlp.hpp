@@ -63,7 +63,7 @@ class Nlp {
   bool evaluate(Iterate& iterate, const Iterate* near = nullptr, const Table* opposite = nullptr);
   // Whether an evaluated iterate's functions are finite, even if their slopes are not.
   bool has_values(const Iterate& iterate) const;
-  // Completes a stored solution, whose gradient and rows are known, as far as derivatives need.
+  // Completes a stored solution, whose gradient, rows and roots are known, for its derivatives.
   void restore(Iterate& iterate);
   // Fills `matrices` and `scaling` at an evaluated iterate. Returns whether they seem finite.
   bool linearise(const Iterate& iterate, bool exact,

@@ -27,8 +27,8 @@ _DIFFRAX_IMPLICIT = (
     "field to `dm.collocation`. Otherwise use an explicit solver such as `Tsit5`."
 )
 _ITERATIVE = (
-    "Optimistix iterates until it converges. Take a fixed number of Newton steps as the `solve` "
-    "of `lax.custom_root`."
+    "Optimistix iterates until it converges. Use `dm.root`, or take a fixed number of Newton steps "
+    "as the `solve` of `lax.custom_root`."
 )
 _LINEAX = "Use `jnp.linalg.solve` in place of Lineax."
 _SPLINE = 'For values that depend on x or u, use a local method, such as "cubic".'

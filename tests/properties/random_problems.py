@@ -236,7 +236,9 @@ class _Drawer:
         phase.integral = phase.method != "map" and self.chance(0.6)
         if phase.nu and self.chance(0.6):
             controls = table[:, phase.nx :]
-            rates = np.diff(np.vstack([controls[0] if before is None else before, controls]), axis=0)
+            rates = np.diff(
+                np.vstack([controls[0] if before is None else before, controls]), axis=0
+            )
             phase.rate_cost = self.cost(phase.nu) if self.chance(0.6) else None
             phase.rate_bounds = self.bounds(rates)
         phase.terminal_cost = self.anchored(phase.terminal_cost, phase.nx)
@@ -265,7 +267,9 @@ class _Drawer:
             if width.any():
                 lower, upper = self.coefficient(lower, 0.01), self.coefficient(upper, 0.01)
             l1, l2 = (
-                self.coefficient(rng.uniform(0.2, 3, size if self.chance(0.5) else ()), may_be_free=False)
+                self.coefficient(
+                    rng.uniform(0.2, 3, size if self.chance(0.5) else ()), may_be_free=False
+                )
                 for _ in "12"
             )
             return Rows(fn, lower, upper, stages, [(l1, 0.0), (0.0, l2), (l1, l2)][rng.integers(3)])
@@ -349,4 +353,6 @@ def draw(rng, kind, smoothed, extended=False):
             drawer.extend(points, before if np.size(before) == phase.nu else None)
             before = table[-1, nx:]
     has_rates = phases[0].rate_cost or phases[0].rate_bounds
-    return Case(kind, phases, x0, u0, tau_min, u_previous if has_rates and rng.random() < 0.6 else None)
+    return Case(
+        kind, phases, x0, u0, tau_min, u_previous if has_rates and rng.random() < 0.6 else None
+    )

@@ -94,7 +94,9 @@ class Statement:
         params |= {name: dm.PerStage(np.ones(shape)) for name, shape in phase.per_stage.items()}
         for name, rows in phase.free.items():
             shape = params[name].shape
-            params[name] = dm.Free(params[name], rows.lower.reshape(shape), rows.upper.reshape(shape))
+            params[name] = dm.Free(
+                params[name], rows.lower.reshape(shape), rows.upper.reshape(shape)
+            )
         constraints = self.constraints(phase.constraints)
         return {"params": params or None, "constraints": constraints, "language": self.language}
 
