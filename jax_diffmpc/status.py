@@ -37,7 +37,7 @@ _MESSAGES = {
         "log() says which. Check x0 and the parameters, or pass a guess within the model's domain."
     ),
     Status.NOT_A_MINIMUM: (
-        "The solver found a saddle, or a plateau on which a control has no effect. "
+        "The solver found a saddle, or a flat point that may be no minimum. "
         "Add a small cost on every control, or pass another guess."
     ),
     Status.STALLED: (

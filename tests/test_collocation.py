@@ -20,7 +20,6 @@ from support import (
 )
 
 import jax_diffmpc as dm
-from jax_diffmpc.acados.integrators import Implicit
 from jax_diffmpc.problems.integrators import Integrator, Step, collocation_tableau
 
 HORIZON = 20
@@ -209,12 +208,24 @@ def test_derivatives_of_a_step_in_any_units():
 
 def test_an_imported_dae_ignites_as_its_ode_does():
     """The equations come in another order than their unknowns, and with the other sign."""
-    xdot, x, u, z = (ca.SX.sym("v", size) for size in (2, 2, 1, 1))
+    try:
+        problem = dm.acados.import_acados().AcadosOcp()
+    except ImportError:
+        pytest.skip("acados is not installed")
+    model, options = problem.model, problem.solver_options
+    xdot, x, u, z = model.xdot, model.x, model.u, model.z = [
+        ca.SX.sym("v", n) for n in (2, 2, 1, 1)
+    ]
     consumption, heating = reactor_slopes(x, u, ca.exp)
-    equations = ca.vertcat(z - heating, consumption - xdot[0], xdot[1] - z)
-    residual = ca.Function("dae", [xdot, x, u, z, ca.SX.sym("p")], [equations])
-    step = Implicit(0.05, 1, np.ones(1, int), 3, residual, 0, "GAUSS_RADAU_IIA")
-    ocp = dm.OCP(horizon=1, nx=2, nu=1, dynamics=step, stage_cost=reactor_cost)
+    model.f_impl_expr = ca.vertcat(z - heating, consumption - xdot[0], xdot[1] - z)
+    problem.cost.cost_type, model.cost_expr_ext_cost = "EXTERNAL", u**2
+    problem.constraints.x0, options.tf, options.integrator_type = STEADY, 0.05, "IRK"
+    options.collocation_type, options.sim_method_num_stages = "GAUSS_RADAU_IIA", 3
+    if hasattr(options, "N_horizon"):
+        options.N_horizon = 1
+    else:
+        problem.dims.N = 1
+    ocp = dm.acados.from_ocp(problem)
     start, coolant = np.array([0.8, 370]), np.array([250.0])
     solution = dm.MPC(ocp)(start, u0=coolant)
     assert_solved(solution)

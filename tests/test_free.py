@@ -288,6 +288,12 @@ def test_bad_statements(changes, error, message):
         integrator(**changes)
 
 
+@pytest.mark.parametrize("params", [{"w": dm.Free(1.0, lower=0.9)}, {"tilt": dm.Free(0.0)}])
+def test_a_call_cannot_change_what_is_free(params):
+    with pytest.raises(ValueError, match="a Free that differs from the problem's"):
+        dm.NLPSolver(two_wells())(params)
+
+
 def test_stop_gradient_is_refused_on_a_free_parameter():
     with pytest.raises(dm.TranslationError, match="stop_gradient"):
         dm.NLP(

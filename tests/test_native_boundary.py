@@ -30,7 +30,7 @@ def parts():
     description = derivatives.description()
     defaults = default_parameters(mpc.ocp._model)
     kernel = KernelDescription(Mode.SOLVE, [], ports, defaults, mpc._native_settings())
-    index = {port.field: number for number, port in enumerate(ports)}
+    index = {port.field: number for number, port in enumerate(ports)} | {Field.X0: 0}
     return SimpleNamespace(**locals())
 
 

@@ -116,7 +116,7 @@ def test_an_integral_has_the_order_of_its_integrator(rule, order, running):
 
 def test_an_integral_needs_an_integrator():
     running = dm.Integral(lambda x, u, p: u**2)
-    with pytest.raises(TypeError, match="stage_cost is an Integral.*dynamics is an integrator"):
+    with pytest.raises(TypeError, match=r"stage_cost is an Integral.*dynamics is an integrator"):
         integrator(stage_cost=running)
     with pytest.raises(TypeError, match="terminal_cost is an Integral"):
         integrator(terminal_cost=running)

@@ -10,10 +10,14 @@ namespace {
 constexpr double kStiffSpring = 1e4;
 // A pivot below this share of the curvature may be rounding error.
 constexpr double kSafePivot = 1e-5;
+// One below this share is likely to be.
+constexpr double kRoundedPivot = 1e-12;
 // The share of a force that may stay unbalanced. Along a flat direction all of it does.
 constexpr double kUnbalanced = 1e-5;
 // The share by which one more Newton step may change the multipliers, which shape the Hessian.
 constexpr double kSettled = 1e-4;
+// A variable that has moved by less than this many units has moved by rounding alone.
+constexpr double kUnmoved = 1e-6;
 
 }  // namespace
 
@@ -39,21 +43,40 @@ bool Regularity::has_doubtful_pivot(bool of_qp) const {
 
 Task<bool> Regularity::is_tie(bool seems_strict) {
   if (seems_strict) {
-    laws_.set(iterates_.present, iterates_.tau, iterates_.tolerances, RowLaws::Held::kFirmly);
-    kkt_.reset();
-    const bool resists = co_await resists_any_force();
+    const bool resists = co_await is_held_firmly();
     if (resists) co_return false;
   }
   co_return co_await curves_upwards(KktSolver::kTieBreak);
 }
 
 Task<bool> Regularity::is_in_valley() {
-  if (!every_control_acts()) co_return false;
+  if (!every_choice_acts()) co_return false;
   co_return co_await curves_upwards(kValley);
 }
 
-// One that has no effect at all is on a plateau of the model, such as a dead zone.
-bool Regularity::every_control_acts() const {
+bool Regularity::has_left_cold_start() const {
+  for (int j = 0; j < nlp_.problem.dims.own_controls; ++j) {
+    if (iterates_.present.extents.z[j] <= kUnmoved * iterates_.units.variable[j]) return false;
+  }
+  return true;
+}
+
+Task<bool> Regularity::confirms_pivots() {
+  const double least = nlp_.problem.range_over_pivots(nlp_.scaling.curvature).first;
+  if (nlp_.system.smallest_pivot > kRoundedPivot * least) co_return true;
+  co_return co_await is_held_firmly();
+}
+
+Task<bool> Regularity::is_held_firmly() {
+  laws_.set(iterates_.present, iterates_.tau, iterates_.tolerances, RowLaws::Held::kFirmly);
+  kkt_.reset();
+  return resists_any_force();
+}
+
+// A control or free state that has no effect at all is on a plateau of the model, such as a dead
+// zone.
+bool Regularity::every_choice_acts() const {
+  const Dimensions& dims = nlp_.problem.dims;
   const Table effect = nlp_.system.gradient;
   effect.fill(0);
   for (const Segment& segment : nlp_.problem.segments) {
@@ -61,7 +84,8 @@ bool Regularity::every_control_acts() const {
       for (int entry = 0; const auto [row, column] : pattern) {
         for (int k = segment.first; k < segment.first + segment.count; ++k) {
           const double size = std::fabs(values.at(entry, k));
-          effect.at(column, k) += size;
+          const bool stays = &pattern == &segment.jacobian && column == dims.nu + row;
+          if (!stays) effect.at(column, k) += size;
           if (&pattern == &segment.hessian) effect.at(row, k) += size;
         }
         ++entry;
@@ -75,7 +99,10 @@ bool Regularity::every_control_acts() const {
       }
     }
   }
-  return true;
+  return std::ranges::all_of(nlp_.problem.free_states, [&](int i) {
+    const int j = dims.nu + i;
+    return largest_in_row(effect.row(j), dims.stages) + iterates_.present.extents.gradient[j] > 0;
+  });
 }
 
 Task<bool> Regularity::has_derivatives(bool converged, bool factorised) {

@@ -22,15 +22,21 @@ class Regularity {
   // Whether that Hessian is semidefinite and singular there. With `seems_strict`, it was
   // factorised.
   Task<bool> is_tie(bool seems_strict);
+  // For one that seems strict: false if rounding alone has made its smallest pivot positive.
+  Task<bool> confirms_pivots();
   // For a point of a nonlinear problem that is no strict minimum.
   Task<bool> is_in_valley();
+  // Whether every control has. Symmetry often makes that start a saddle of higher
+  // order, as for a car that must shunt to move sideways, and then it only looks like a valley.
+  bool has_left_cold_start() const;
 
   // Whether the KKT system is regular, so that every derivative can be had and is unique. With
   // `factorised`, the latest factorisation is the one that showed the point to be a minimum.
   Task<bool> has_derivatives(bool converged, bool factorised);
 
  private:
-  bool every_control_acts() const;
+  bool every_choice_acts() const;
+  Task<bool> is_held_firmly();
   bool is_plainly_regular() const;
   void clear_system();
   Task<bool> resists_any_force();

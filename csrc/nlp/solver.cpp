@@ -9,7 +9,7 @@ using Reach = Nudge::Reach;
 
 // Nudges, as shares of a variable's size. The second is for sizes that were guessed far too large.
 constexpr double kNudge = 1e-2, kTinyNudge = 1e-12;
-// In a valley, terms of higher order must show, so half of the nudges are this long.
+// In a valley, terms of higher order must show, so the nudges are this long.
 constexpr double kLongNudge = 0.1;
 // The iterations that a nudged solution gets to show that there is a better point.
 constexpr int kTrialIterations = 20;
@@ -188,7 +188,7 @@ Task<bool> Solver::withstand_nudges(int limit) {
         co_return false;
       }
       if (!doubtful && !is_in_valley()) co_return true;
-      if (!kinks_.exist()) kinks_.choose_units();
+      if (!kinks_.exist()) kinks_.choose_units();  // for the nudges
       other_sides = kinks_.count_other_sides();
       energy = std::max(energy, energy_);
     }
@@ -203,8 +203,9 @@ Task<bool> Solver::withstand_nudges(int limit) {
       kinks_.take_other_sides(fruitless);
     } else {
       Nudge nudge = Nudge::of_pattern(pattern++ % Nudge::kPatterns, kNudge, Reach::kVariables);
-      if (is_in_valley() && nudge.signs == Nudge::Signs::kAlike) {
-        nudge = {std::copysign(kLongNudge, nudge.length), nudge.signs, Reach::kControls};
+      if (is_in_valley()) {
+        nudge.length = std::copysign(kLongNudge, nudge.length);
+        if (nudge.signs == Nudge::Signs::kMixed) nudge.reach = Reach::kControls;
       }
       nudge.apply(nlp_, kinks_.units().variable, iterates.present.z);
     }

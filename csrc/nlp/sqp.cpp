@@ -79,6 +79,7 @@ bool Sqp::begin(Strategy strategy) {
   crossings_.reset();
   curvature_.reset(interior);
   found_tie = has_moved = false;
+  degenerate_objective_ = kInfinity;
   objective_changed();
   failed_searches_ = escapes_ = tau_reductions_ = 0;
   logged_factorisations_ = nlp_.system.factorisations;
@@ -222,8 +223,14 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
       (!strict || regularity.has_doubtful_pivot(known_minimum_))) {
     found_tie = co_await regularity.is_tie(strict);
   }
-  // Otherwise the Solver has to try them.
-  if (!strict && !nlp_.problem.piecewise_quadratic) found_tie = co_await regularity.is_in_valley();
+  if (strict && !nlp_.problem.piecewise_quadratic) strict = co_await regularity.confirms_pivots();
+  // With higher terms it may be a valley, which the Solver then tests with nudges.
+  if (!strict && !nlp_.problem.piecewise_quadratic) {
+    const double tied = Regularity::kValley * iterates.tolerances.energy;
+    if (!regularity.has_left_cold_start())
+      degenerate_objective_ = std::min(degenerate_objective_, objective());
+    if (objective() < degenerate_objective_ - tied) found_tie = co_await regularity.is_in_valley();
+  }
   if (strict || found_tie) co_return Status::kSuccess;
 
   // The curvature of a linear-quadratic problem is the same everywhere, but its active set is not.

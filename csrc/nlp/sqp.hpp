@@ -86,6 +86,7 @@ class Sqp {
   Impasse impasse_;
   Table qp_tolerance_, y_change_;
   int failed_searches_ = 0, escapes_ = 0, tau_reductions_ = 0;
+  double degenerate_objective_ = kInfinity;  // of a stationary point that is still partly the start
   bool known_minimum_ = false;
   bool delicate_ = false;  // in this iteration, rows may be nearly dependent
   std::uint64_t logged_factorisations_ = 0;

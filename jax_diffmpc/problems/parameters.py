@@ -44,6 +44,9 @@ class Free:
     lower: Any = -math.inf
     upper: Any = math.inf
 
+    def _has_bounds_of(self, other: "Free | None") -> bool:
+        return other is not None and self.tree_flatten()[1] == other.tree_flatten()[1]
+
     def tree_flatten(self) -> tuple[tuple[Any], tuple["_Bound", ...]]:
         return (self.value,), (_Bound(self.lower), _Bound(self.upper))
 
@@ -160,6 +163,11 @@ def _match(declared: Any, given: Any, name: str, found: dict[Leaf, Any]) -> None
     if given is None:
         return
     if isinstance(declared, Leaf):
+        if isinstance(given, Free) and not given._has_bounds_of(declared.free):
+            raise ValueError(
+                f"{name} is passed as a Free that differs from the problem's. A call only gives a "
+                "value. For a bound that changes, state it as a function of another parameter."
+            )
         found[declared] = given.value if isinstance(given, PerStage | Free) else given
     elif isinstance(declared, Mapping) or (declared is None and isinstance(given, Mapping)):
         _match_keys(declared or {}, given, name, found)

@@ -22,8 +22,9 @@ def root(residual: Callable[[Any], Any], start: Any) -> Any:
     """The `z` near `start` with `residual(z) = 0`. It has the derivatives of that root.
 
     `start` is an array or a pytree of them, and `residual` returns as many numbers. Both may depend
-    on anything. The root is on the branch of `start`: Newton's method reaches it without passing a
-    fold or a pole. It is NaN if there is none, or if the Jacobian at `start` is singular.
+    on anything. The root is on the branch of `start`: the search watches for folds and poles, and
+    passes none that it sees. It is NaN if there is none, or if the Jacobian at `start` is singular.
+    A feature that is narrow beside the distance from `start` can go unseen, so start close.
 
     It works in a model's functions, in either language, and on plain JAX arrays. There, put it
     under `jax.jit`, or every call compiles the search.
