@@ -7,6 +7,7 @@ from jax.extend.core import primitives
 from translation_cases import CASES, EQUIVALENTS, SIZE
 from translation_helpers import assert_matches_jax, symbol
 
+import jax_diffmpc as dm
 from jax_diffmpc.translation import translate
 from jax_diffmpc.translation._interpreter import RULES
 
@@ -49,6 +50,8 @@ def test_every_rule_has_a_case(monkeypatch):
         monkeypatch.setitem(RULES, name, record)
     for fn in [*CASES.values(), *(fn for fn, _ in EQUIVALENTS.values())]:
         translate(fn, symbol(SIZE), name="model")
+    # A root needs a problem, whose solver finds it. test_roots.py has its cases.
+    dm.NLP(n=1, objective=lambda z, p: dm.root(lambda w: w - z[0], 0.0))
     absent = {name for name in NEWER if not hasattr(primitives, f"{name}_p")}
     absent |= {"closed_call", "eval_jaxpr"} - {primitives.closed_call_p.name}
     if jax.__version_info__ < (0, 12):
