@@ -149,7 +149,7 @@ class OCP(_Problem):
         (opening or running).add_free_bounds()
         segments = opening.build() if opening else None, running.build(), last.build()
         self._set_phases(Phase(scope, *segments, self._rates(scope), self._free_entries()))
-        self._set(_scope=scope, _stated=((scope, tuple(scope.functions.values())),))
+        self._set(_stated=((scope, tuple(scope.functions.values())),))
 
     def _opening(self, scope: Scope, x: ca.SX) -> SegmentBuilder | None:
         if self.initial_cost is None and not self.initial_constraints:

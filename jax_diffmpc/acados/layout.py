@@ -59,8 +59,7 @@ def terminal_blocks(segment: Segment, live: np.ndarray, stage: int) -> list[Bloc
 
 def row_name(segment: Segment, row: int) -> str:
     """The bound or constraint that a row belongs to, as the user stated it."""
-    owner = [rows for rows in segment.rows for _ in rows.kept][row]
-    return owner.field if owner.index is None else f"{owner.field}[{owner.index}]"
+    return [rows.name for rows in segment.rows for _ in rows.kept][row]
 
 
 def _box(kind: str, suffix: str, stages: range, segment: Segment, allowed: np.ndarray) -> Block:

@@ -69,9 +69,10 @@ class Model:
         derived: Sequence[Parameter] = (),
         given_control: ca.SX | None = None,
         kink_width: ca.SX | None = None,
-        layout: Layout | None = None,
+        *,
+        layout: Layout,
     ) -> None:
-        self.layout = layout or Layout((), (), np.zeros(segments[0].x.numel(), dtype=bool))
+        self.layout = layout
         self.given_control = ca.SX(0, 1) if given_control is None else given_control
         # A symbol if the model is rounded, zero if it has kinks as written, and otherwise empty.
         self.kink_width = ca.SX(0, 1) if kink_width is None else kink_width
@@ -103,7 +104,12 @@ class Model:
 
     def restated(self, segments: Sequence[Segment], kink_width: ca.SX | None) -> "Model":
         return Model(
-            segments, self.parameters, self.derived, self.given_control, kink_width, self.layout
+            segments,
+            self.parameters,
+            self.derived,
+            self.given_control,
+            kink_width,
+            layout=self.layout,
         )
 
     def _symbols(self, per_stage: bool) -> ca.SX:

@@ -77,7 +77,7 @@ class Rows:
     l1: ca.SX
     l2: ca.SX
     applies: np.ndarray  # of bools, (stages of the segment, kept rows)
-    name: str = ""  # for messages
+    name: str  # for messages
 
 
 class KinkRows(NamedTuple):

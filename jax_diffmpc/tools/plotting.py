@@ -108,7 +108,7 @@ def _phases(solution: Any, ocp: Any) -> list[tuple[OCP, np.ndarray, np.ndarray]]
 
 
 def _leaves(phase: OCP) -> list[Leaf]:
-    return vars(phase)["_scope"].leaves
+    return phase._phases[0].scope.leaves
 
 
 def _by_stage(leaf: Leaf, value: Any, phase: OCP, batch: tuple[int, ...]) -> np.ndarray:
@@ -130,7 +130,7 @@ def _by_stage(leaf: Leaf, value: Any, phase: OCP, batch: tuple[int, ...]) -> np.
 
 def _bounds(phase: OCP, bounds: Any, size: int, given: list[np.ndarray]) -> np.ndarray:
     """Lower and upper bounds, with the shape (curves, stages, size), and NaN for no bound."""
-    stages, scope = phase.horizon + 1, vars(phase)["_scope"].unrolled()
+    stages, scope = phase.horizon + 1, phase._phases[0].scope.unrolled()
     sides = [np.empty((0, stages, size))]
     for side in bounds or ():
         if side is None:
