@@ -71,7 +71,8 @@ add_library(common OBJECT
   csrc/model/operations.cpp
   csrc/model/problem.cpp
   csrc/model/program.cpp
-  csrc/model/selection.cpp)
+  csrc/model/selection.cpp
+  csrc/model/sweeps.cpp)
 nanobind_add_module(_cpu NB_STATIC NB_SUPPRESS_WARNINGS csrc/bindings/cpu.cpp)
 target_link_libraries(common PRIVATE settings nanobind-static)
 target_include_directories(common SYSTEM PRIVATE "${jaxlib_folder}/include")
@@ -81,7 +82,9 @@ install(TARGETS _cpu DESTINATION ${destination})
 # for one can be linked into another.
 foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
   nanobind_add_module(_core_${set} NB_STATIC NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS
+    csrc/batch/derivative_lane.cpp
     csrc/batch/lane.cpp
+    csrc/batch/solve_lane.cpp
     csrc/batch/worker.cpp
     csrc/bindings/module.cpp
     csrc/linalg/panel.cpp
@@ -109,7 +112,9 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/nlp/pieces.cpp
     csrc/nlp/projected_search.cpp
     csrc/nlp/regularity.cpp
+    csrc/nlp/response.cpp
     csrc/nlp/row_laws.cpp
+    csrc/nlp/second_order.cpp
     csrc/nlp/sensitivity.cpp
     csrc/nlp/sizes.cpp
     csrc/nlp/solver.cpp

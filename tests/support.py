@@ -162,8 +162,8 @@ def native_work(mpc, action):
 
     def counters():
         totals = np.zeros((len(Mode), 2), int)
-        for (mode, _), kernel in engine_of(mpc).kernels.items():
-            totals[mode] += kernel.native.calls, kernel.native.factorisations
+        for request, kernel in engine_of(mpc).kernels.items():
+            totals[request.mode] += kernel.native.calls, kernel.native.factorisations
         return totals
 
     before = counters()

@@ -283,3 +283,22 @@ def test_a_norm_at_zero_is_not_smooth_until_it_is_rounded():
     assert_near(solution.z, [1, 1], 1e-2)
     assert solver.log().cause == "objective has a kink or a jump."
     assert_solved(solver(kink_width=1e-2))
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [lambda z: 1 / (2 + z * z), lambda z: -jnp.sin(z), lambda z: jnp.where(z > -9, z, 0)],
+    ids=["reciprocal", "negation", "branch"],
+)
+def test_a_function_that_follows_its_rule_has_no_kink(inner):
+    """Its translation has a floor and a maximum, which no width may round."""
+
+    def objective(z, p):
+        return (z[0] - p) ** 2 + jax.scipy.special.log_ndtr(inner(z[0]))
+
+    solver = dm.NLPSolver(dm.NLP(n=1, params=0.8, objective=objective))
+    for width in 0.0, 0.5:
+        solution = solver(kink_width=width)
+        assert_solved(solution)
+        assert_near(solution.cost, objective(solution.z, 0.8), 1e-12)
+        assert_near(jax.grad(objective)(solution.z, 0.8), [0.0], 1e-7)

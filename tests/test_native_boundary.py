@@ -13,6 +13,7 @@ import jax_diffmpc as dm
 from jax_diffmpc.modeling.derivatives import Derivatives, RootDescription
 from jax_diffmpc.modeling.derived import ArrayDescription
 from jax_diffmpc.modeling.ports import Field, Port, default_parameters
+from jax_diffmpc.modeling.sweeps import Sweeps, SweepTapes
 from jax_diffmpc.modeling.tape import OPERATIONS, record
 from jax_diffmpc.native import core
 from jax_diffmpc.native.engine import KernelDescription, Mode
@@ -29,7 +30,9 @@ def parts():
     derivatives, ports = Derivatives(mpc.ocp._model), engine_of(mpc).ports
     description = derivatives.description()
     defaults = default_parameters(mpc.ocp._model)
-    kernel = KernelDescription(Mode.SOLVE, [], ports, defaults, mpc._native_settings())
+    kernel = KernelDescription(Mode.SOLVE, SweepTapes(), ports, defaults, mpc._native_settings())
+    sweeps = Sweeps(mpc.ocp._model, derivatives.lagrangians, lambda: mpc.ocp._model)
+    parameters = [port for port in ports if port.field <= Field.STAGE]
     index = {port.field: number for number, port in enumerate(ports)} | {Field.X0: 0}
     return SimpleNamespace(**locals())
 
@@ -135,14 +138,20 @@ def test_a_description_whose_parts_disagree(parts):
 
 
 def test_a_malformed_kernel(parts):
-    settings, adjoints = parts.kernel.settings, parts.derivatives.adjoint_tapes()
-    load(parts, mode=Mode.REVERSE, tapes=adjoints)
+    settings, adjoints = parts.kernel.settings, parts.sweeps.first(False, parts.parameters)
+    second = parts.sweeps.second(False, parts.parameters, parts.parameters, of_cost=True)
+    load(parts, mode=Mode.REVERSE, sweeps=adjoints)
+    load(parts, mode=Mode.REVERSE, sweeps=second)
     for changes in [
         {"mode": 3},
         {"mode": -1},
-        {"tapes": adjoints},
-        {"mode": Mode.REVERSE, "tapes": adjoints[:1]},
-        {"mode": Mode.FORWARD, "tapes": adjoints},
+        {"sweeps": adjoints},
+        {"mode": Mode.REVERSE, "sweeps": SweepTapes(adjoint=adjoints.adjoint[:1])},
+        {"mode": Mode.FORWARD, "sweeps": adjoints},
+        {"mode": Mode.FORWARD, "sweeps": SweepTapes(tangent=adjoints.adjoint)},
+        {"mode": Mode.FORWARD, "sweeps": second._replace(adjoint=())},
+        {"mode": Mode.REVERSE, "sweeps": second._replace(adjoint=second.second)},
+        {"mode": Mode.REVERSE, "sweeps": second._replace(along=second.second)},
         {"defaults": np.zeros(1)},
         {"ports": [Port(99, [0])]},
         {"ports": [Port(Field.X0, [2])]},
@@ -185,7 +194,7 @@ def sealed(body):
 
 
 def test_damaged_bytes():
-    intact = engine_of(dm.MPC(integrator(horizon=2))).kernel(Mode.SOLVE).descriptions
+    intact = engine_of(dm.MPC(integrator(horizon=2))).kernel().descriptions
     random = np.random.default_rng(0)
     for which, whole in enumerate(intact):
 
@@ -283,6 +292,32 @@ def test_a_derivative_needs_a_state_and_its_tapes(parts):
     gradient = np.zeros(2)
     kernel.run([at[Field.STATE], seed, -1 - at[Field.X0]], [state, one], [gradient])
     assert np.isnan(gradient).all()
+
+
+def test_a_second_derivative_needs_a_direction_and_its_tapes(parts):
+    at, direction = parts.index, 1 << 30
+    first = load(parts, mode=Mode.REVERSE)
+    second = load(parts, mode=Mode.REVERSE, sweeps=parts.sweeps.second(False, [], [], False))
+    state = np.full(2 * first.state_size, 0xFFFFFFFF, np.uint32)
+
+    def run(kernel, *directions):
+        codes = [direction + at[field] for field, _ in directions]
+        ports = [at[Field.STATE], -1 - at[Field.COST], *codes, -1 - at[Field.X0]]
+        product = np.zeros(2)
+        kernel.run(ports, [state, np.ones(1), *(np.ones(n) for _, n in directions)], [product])
+        return product
+
+    assert np.isnan(run(second, (Field.X0, 2))).all()
+    for call, message in [
+        ((first, (Field.X0, 2)), "both its tapes and a direction"),
+        ((second,), "both its tapes and a direction"),
+        ((second, (Field.SHARED, 1)), "no tapes"),
+        ((second, (Field.COST, 1)), "no part"),
+        ((second, (Field.SMOOTHING, 1)), "no part"),
+        ((second, (Field.X0, 3)), "wrong length"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run(*call)
 
 
 def test_damaged_array_notation_is_refused_or_stays_inside_its_arrays():

@@ -33,7 +33,6 @@ from support import (
 
 import jax_diffmpc as dm
 from jax_diffmpc.native import available_instruction_sets, core
-from jax_diffmpc.native.engine import Mode
 from jax_diffmpc.version import VERSION, digest_sources
 
 ARGUMENTS, SPECS = (np.array(1.1), states(4)), (P(), P("batch"))
@@ -128,7 +127,7 @@ def calls_so_far(descriptions):
 def test_a_kernel_is_freed_with_its_last_owner(transport):
     mpc = countable(pendulum(), transport=transport)
     run = jax.jit(lambda x0, mpc=mpc: mpc(x0).cost).lower(X0).compile()
-    descriptions = engine_of(mpc).kernel(Mode.SOLVE).descriptions
+    descriptions = engine_of(mpc).kernel().descriptions
     run(X0).block_until_ready()
     del mpc
     assert calls_so_far(descriptions) == 1
@@ -156,7 +155,7 @@ def test_an_unrolled_loop_holds_its_solver_once():
         return x
 
     text = jax.jit(rollout).lower(X0).compile().as_text()
-    words = len(engine_of(mpc).kernel(Mode.SOLVE).descriptions[0]) // 4
+    words = len(engine_of(mpc).kernel().descriptions[0]) // 4
     assert text.count('custom_call_target="jax_diffmpc"') == 5
     assert text.count(f"u32[{words}]{{0}} constant(") == 1
 
@@ -170,13 +169,13 @@ def load_programs(path):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
         assert core.Kernel(*descriptions).threads == 1
         assert_near(deserialize_and_load(*executable)(*ARGUMENTS), expected, 1e-9)
-    assert engine_of(pickle.loads(pickled)).kernel(Mode.SOLVE).descriptions == descriptions
+    assert engine_of(pickle.loads(pickled)).kernel().descriptions == descriptions
 
 
 @pytest.mark.parametrize("instruction_set", available_instruction_sets())
 def test_programs_run_in_another_process(instruction_set, tmp_path):
     mpc, path = dm.MPC(pendulum()), tmp_path / "programs"
-    run, kernel = in_every_mode(mpc), engine_of(mpc).kernel(Mode.SOLVE)
+    run, kernel = in_every_mode(mpc), engine_of(mpc).kernel()
     programs = export(run, *ARGUMENTS), serialize(run.lower(*ARGUMENTS).compile())
     path.write_bytes(
         cloudpickle.dumps((*programs, pickle.dumps(mpc), expected_results(), kernel.descriptions))
@@ -189,8 +188,8 @@ def test_only_a_given_number_of_threads_is_described():
     settings = default._native_settings()
     assert (settings.threads, settings.memory_limit) == (0, 0)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    assert engine_of(default).kernel(Mode.SOLVE).native.threads == cores
-    assert engine_of(given).kernel(Mode.SOLVE).native.threads == 3
+    assert engine_of(default).kernel().native.threads == cores
+    assert engine_of(given).kernel().native.threads == 3
 
 
 def use_the_persistent_cache(hits):

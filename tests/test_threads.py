@@ -7,7 +7,6 @@ from support import engine_of, pendulum, states
 
 import jax_diffmpc as dm
 from jax_diffmpc.modeling.ports import Field
-from jax_diffmpc.native.engine import Mode
 
 
 def solver(**options):
@@ -17,7 +16,7 @@ def solver(**options):
 
     def solve(starts):
         cost, status = np.zeros((len(starts), 1)), np.ones((len(starts), 1), np.int32)
-        engine.kernel(Mode.SOLVE).native.run(ports, [starts], [cost, status])
+        engine.kernel().native.run(ports, [starts], [cost, status])
         return np.hstack([cost, status])
 
     return solve

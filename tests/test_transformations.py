@@ -223,14 +223,6 @@ def test_a_capped_gradient_of_zero_is_zero():
 
 
 @every_rule
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_second_derivatives_are_refused(outer, autodiff):
-    first = jax.grad(lambda x0: solver(autodiff=autodiff)(x0).cost)
-    with pytest.raises(NotImplementedError, match="second derivatives"):
-        outer(first)(X0)
-
-
-@every_rule
 def test_a_derivative_in_tau_min_is_refused(autodiff):
     mpc = dm.MPC(OCP, autodiff=autodiff)
 

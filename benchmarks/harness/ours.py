@@ -10,7 +10,7 @@ import jax_diffmpc as dm
 from benchmarks.harness.outcome import Outcome, check_close, check_solved
 from benchmarks.harness.timing import Timer, race, wall_time
 from benchmarks.problems import Benchmark
-from jax_diffmpc.native.engine import Mode
+from jax_diffmpc.native.engine import Mode, Request
 
 
 class Ours:
@@ -98,4 +98,5 @@ def counters(mpc: dm.MPC, mode: Mode = Mode.SOLVE) -> Any:
     In the two derivative modes it is the one that differentiates in all the parameters.
     """
     engine = mpc._variants().as_written.engine
-    return engine.kernel(mode, () if mode == Mode.SOLVE else range(len(engine.ports))).native
+    seeded = frozenset(() if mode == Mode.SOLVE else range(len(engine.ports)))
+    return engine.kernel(Request(mode, seeded)).native

@@ -8,6 +8,8 @@ namespace {
 
 bool is_real(Type type) { return type == Type::kFloat64 || type == Type::kFloat32; }
 
+bool is_of_parameter(const Batch::Stream& stream) { return stream.port->field <= Field::kStage; }
+
 bool may_give(Mode mode, Field field, bool seed) {
   if (seed)
     return mode == Mode::kForward ? is_input(field) : mode == Mode::kReverse && is_output(field);
@@ -87,13 +89,17 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
   // An input may come as float64 in 32-bit words, and then again rounded, which is passed over.
   std::vector<char> is_given(ports.size());
   for (std::size_t index = 0; index < call.ports.size(); ++index) {
-    const bool result = index >= call.operands.size(), seed = call.ports[index] < 0;
+    const std::int32_t code = call.ports[index];
+    const bool result = index >= call.operands.size();
+    const bool direction = code >= Call::kDirection, seed = code < 0 || direction;
     const Array& array = result ? call.results[index - call.operands.size()] : call.operands[index];
-    const std::size_t number = seed ? -1 - call.ports[index] : call.ports[index];
+    const std::size_t number = code < 0 ? -1 - code : code % Call::kDirection;
     require(number < ports.size(), "A call names a port out of range.");
     const Port& port = ports[number];
     const bool is_array = port.field == Field::kArray;
-    require((result ? may_ask : may_give)(mode, port.field, seed),
+    const bool has_part = direction ? !result && mode != Mode::kSolve && is_input(port.field)
+                                    : (result ? may_ask : may_give)(mode, port.field, seed);
+    require(port.field == Field::kLink || (has_part && !(seed && port.field == Field::kSmoothing)),
             "A port has no part in this call.");
     require(array.shape.size() == first.size(), "The arrays of a call differ in rank.");
     const bool in_words =
@@ -115,14 +121,15 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
       stride *= length;
       if (!result && !seed) lists_problems_[axis] = true;
     }
-    if (!is_array) {
-      (result ? results : seed ? seeds : operands).push_back(std::move(stream));
-    } else if (result) {
-      std::fill_n(stream.data, stride, 0);
-      array_results.push_back(std::move(stream));
-    } else {
+    if (result && (is_array || port.field == Field::kLink)) std::fill_n(stream.data, stride, 0);
+    if (port.field == Field::kLink) continue;
+    if (result) {
+      (is_array ? array_results : results).push_back(std::move(stream));
+    } else if (is_array) {
       if (stream.type == Type::kFloat32) widen(stream, stride / 4);
-      (seed ? array_seeds : arrays).push_back(std::move(stream));
+      (direction ? array_directions : seed ? array_seeds : arrays).push_back(std::move(stream));
+    } else {
+      (direction ? directions : seed ? seeds : operands).push_back(std::move(stream));
     }
   }
   for (std::size_t axis = 0; axis < shape_.size(); ++axis) {
@@ -160,9 +167,20 @@ char* Batch::locate(const Stream& stream, std::int64_t problem, std::int64_t sid
 }
 
 bool Batch::seeds_parameters() const {
-  auto of_parameter = [](const Stream& stream) { return stream.port->field <= Field::kStage; };
   return !array_seeds.empty() || !array_results.empty() ||
-         std::ranges::any_of(seeds, of_parameter) || std::ranges::any_of(results, of_parameter);
+         std::ranges::any_of(seeds, is_of_parameter) ||
+         std::ranges::any_of(results, is_of_parameter);
+}
+
+bool Batch::directs_parameters() const {
+  return !array_directions.empty() || std::ranges::any_of(directions, is_of_parameter);
+}
+
+bool Batch::repeats(const std::vector<Stream>& streams, std::int64_t problem,
+                    std::int64_t side) const {
+  return side > 0 && std::ranges::all_of(streams, [&](const Stream& stream) {
+           return locate(stream, problem, side) == locate(stream, problem, side - 1);
+         });
 }
 
 void Batch::record_failure(std::int64_t problem, Status status) {

@@ -38,7 +38,7 @@ class Batch {
 
   char* locate(const Stream& stream, std::int64_t problem, std::int64_t side = 0) const;
 
-  // For one of `arrays` or `array_seeds`.
+  // For an operand of the field kArray.
   std::span<double> values_of(const Stream& stream, std::int64_t problem,
                               std::int64_t side = 0) const {
     return {reinterpret_cast<double*>(locate(stream, problem, side)), std::size_t(stream.size)};
@@ -46,6 +46,9 @@ class Batch {
 
   // Whether a tangent or cotangent of some parameter is given or asked for.
   bool seeds_parameters() const;
+  bool directs_parameters() const;
+  // Whether a side has the same part of these as the side before it.
+  bool repeats(const std::vector<Stream>& streams, std::int64_t problem, std::int64_t side) const;
 
   // Moves one problem's part between an array and a field's table.
   static void read(const Stream& stream, const char* part, double* table);
@@ -55,9 +58,9 @@ class Batch {
 
   void record_failure(std::int64_t problem, Status status);
 
-  std::vector<Stream> operands, seeds, results;
-  // Those of the field kArray. The first two are in float64, and the last starts at zero.
-  std::vector<Stream> arrays, array_seeds, array_results;
+  std::vector<Stream> operands, seeds, directions, results;
+  // Those of the field kArray. The last starts at zero, and the others are in float64.
+  std::vector<Stream> arrays, array_seeds, array_directions, array_results;
   std::int64_t problems = 1, sides = 1;
 
   // Shared by the threads.

@@ -30,6 +30,7 @@ enum class Field {
   kResidual,
   kState,  // what the derivatives need of a solve: doubles, as pairs of 32-bit words
   kLog,
+  kLink,  // means something only to JAX: an operand is ignored, and a result is zero
   kCount
 };
 
@@ -67,7 +68,10 @@ void with_type(Type type, char* part, Visit visit) {
 }
 
 struct Call {
-  // For each operand and then each result, its port p, or -1 - p for a tangent or cotangent.
+  static constexpr std::int32_t kDirection = 1 << 30;
+
+  // For each operand and then each result, its port p, or -1 - p for a tangent or cotangent, or
+  // kDirection + p for the direction along which a first derivative is differentiated.
   std::span<const std::int32_t> ports;
   std::vector<Array> operands, results;
 };

@@ -50,36 +50,21 @@ class IdleWorkers {
   std::size_t capacity_ = 12;
 };
 
-std::vector<Program> compile_derivative(const Problem& problem, Mode mode,
-                                        const std::vector<Tape>& tapes) {
-  require(tapes.empty() || (mode != Mode::kSolve && tapes.size() == problem.segments.size()),
-          "A derivative needs one tape for each segment.");
-  std::vector<Program> programs;
-  for (std::size_t index = 0; index < tapes.size(); ++index) {
-    const Segment& segment = problem.segments[index];
-    Signature signature = problem.base_signature(segment);
-    auto& parameters = mode == Mode::kForward ? signature.reads : signature.writes;
-    auto& residuals = mode == Mode::kForward ? signature.writes : signature.reads;
-    parameters[kSharedSeed] = problem.dims.shared_parameters;
-    parameters[kStageSeed] = problem.dims.stage_parameters;
-    parameters[kArraySeeds] = int(problem.arrays.size());
-    residuals[kCost] = 1;
-    residuals[kStationarity] = problem.dims.nz();
-    residuals[kDefect] = segment.next_nx;
-    for (Slot slot : {kRows, kLower, kUpper, kL1, kL2}) residuals[slot] = segment.rows;
-    programs.push_back(compile(tapes[index], signature));
-  }
-  return programs;
-}
-
-std::set<int> arrays_whose_seeds_are_read(const std::vector<Tape>& tapes) {
-  std::set<int> arrays;
-  for (const Tape& tape : tapes) {
-    for (const auto [op, table, row, c] : tape.instructions) {
-      if (op == Op::kInput && tape.tables[table] == kSlotNames[kArraySeeds]) arrays.insert(row);
-    }
-  }
-  return arrays;
+void check_sweeps(const Kernel& kernel, const Batch& batch) {
+  auto has = [&](Sweep sweep) { return !kernel.programs[sweep].empty(); };
+  require((has(kTangent) || has(kAdjoint) || !batch.seeds_parameters()) &&
+              (has(kAlong) || !batch.directs_parameters()),
+          "This kernel has no tapes for the parameters' derivatives.");
+  require(has(kSecond) == (batch.directions.size() + batch.array_directions.size() > 0),
+          "A second derivative needs both its tapes and a direction.");
+  auto covers = [](const std::vector<Batch::Stream>& streams, const std::set<int>& arrays) {
+    auto number = [](const Batch::Stream& stream) { return stream.port->places[0]; };
+    return std::ranges::all_of(arrays,
+                               [&](int k) { return std::ranges::count(streams, k, number) > 0; });
+  };
+  require(covers(batch.array_seeds, kernel.seeded_arrays) &&
+              covers(batch.array_directions, kernel.directed_arrays),
+          "A call lacks an array's tangent.");
 }
 
 void throw_if_failed(const Batch& batch, const std::vector<std::string>& messages) {
@@ -95,15 +80,18 @@ void throw_if_failed(const Batch& batch, const std::vector<std::string>& message
 
 }  // namespace
 
-Kernel::Kernel(std::shared_ptr<const Problem> problem_, Mode mode, const std::vector<Tape>& tapes,
+Kernel::Kernel(std::shared_ptr<const Problem> problem_, Mode mode, const SweepTapes& tapes,
                std::vector<Port> ports_, std::vector<double> defaults_, KernelSettings settings_)
     : problem(std::move(problem_)),
       mode(mode),
-      programs(compile_derivative(*problem, mode, tapes)),
-      seeded_arrays(arrays_whose_seeds_are_read(tapes)),
+      programs(compile_sweeps(*problem, tapes, mode == Mode::kForward)),
+      seeded_arrays(arrays_read(tapes, kArraySeeds)),
+      directed_arrays(arrays_read(tapes, kArrayDirections)),
       ports(std::move(ports_)),
       defaults(std::move(defaults_)),
       settings(std::move(settings_)) {
+  require(mode != Mode::kSolve || std::ranges::all_of(tapes, std::ranges::empty),
+          "A solve has no tapes of derivatives.");
   for (const Port& port : ports) {
     require(port.field >= Field::kArray && port.field < Field::kCount, "A port has no such field.");
     require(port.field != Field::kArray || (port.places.size() == 1 && port.places[0] >= 0),
@@ -135,13 +123,7 @@ std::size_t Kernel::scratch_bytes() const { return make_worker(*this, true)->byt
 
 void Kernel::run(const Call& call) const {
   Batch batch(*problem, ports, mode, call);
-  require(mode == Mode::kSolve || !programs.empty() || !batch.seeds_parameters(),
-          "This kernel has no tapes for the parameters' derivatives.");
-  for (const int array : seeded_arrays) {
-    auto number = [](const Batch::Stream& stream) { return stream.port->places[0]; };
-    require(std::ranges::count(batch.array_seeds, array, number) > 0,
-            "A call lacks an array's tangent.");
-  }
+  check_sweeps(*this, batch);
   ++calls;
   if (batch.problems == 0 || batch.sides == 0) return;
 

@@ -2,10 +2,10 @@
 #pragma once
 
 #include <memory>
-#include <set>
 #include <string>
 
 #include "batch/batch.hpp"
+#include "model/sweeps.hpp"
 #include "nlp/options.hpp"
 
 namespace diffmpc {
@@ -25,9 +25,8 @@ struct SolveFailed : std::runtime_error {
 
 class Kernel {
  public:
-  // `tapes` has the derivative's tape for each segment, or is empty if parameters take no part.
   // `defaults` has the shared parameters and then the per-stage table.
-  Kernel(std::shared_ptr<const Problem> problem, Mode mode, const std::vector<Tape>& tapes,
+  Kernel(std::shared_ptr<const Problem> problem, Mode mode, const SweepTapes& tapes,
          std::vector<Port> ports, std::vector<double> defaults, KernelSettings settings);
   Kernel(const Kernel&) = delete;
   ~Kernel();
@@ -37,10 +36,12 @@ class Kernel {
   // The scratch memory of one thread on a large batch. Throws if even one lane is over the limit.
   std::size_t scratch_bytes() const;
 
+  bool is_second_order() const { return !programs[kSecond].empty(); }
+
   const std::shared_ptr<const Problem> problem;
   const Mode mode;
-  const std::vector<Program> programs;
-  const std::set<int> seeded_arrays;  // those whose tangents the programs read
+  const SweepPrograms programs;
+  const std::set<int> seeded_arrays, directed_arrays;  // those whose tangents the programs read
   const std::vector<Port> ports;
   const std::vector<double> defaults;
   const KernelSettings settings;

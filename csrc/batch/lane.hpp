@@ -22,6 +22,8 @@ class Lane {
   NewtonSystem& system() { return nlp_.system; }
 
  protected:
+  using Stream = Batch::Stream;
+
   virtual Task<bool> process(Batch& batch, std::int64_t problem) = 0;
 
   const Kernel& kernel_;
@@ -41,7 +43,8 @@ class Lane {
   std::optional<Task<bool>> task_;
 };
 
-std::unique_ptr<Lane> make_lane(const Kernel& kernel, Backend& backend, double* registers,
-                                Arena& arena);
+std::unique_ptr<Lane> make_solve_lane(const Kernel& kernel, Backend& backend, double* registers,
+                                      Arena& arena);
+std::unique_ptr<Lane> make_derivative_lane(const Kernel& kernel, double* registers, Arena& arena);
 
 }  // namespace diffmpc

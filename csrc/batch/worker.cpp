@@ -39,7 +39,9 @@ class LaneWorker final : public Worker {
                                        : make_lane_backend(problem, lanes, arena_);
     double* const registers = Evaluator::take_registers(problem, kernel.programs, arena_);
     for (int lane = 0; lane < backend_->lanes(); ++lane) {
-      lanes_.push_back(make_lane(kernel, *backend_, registers, arena_));
+      lanes_.push_back(kernel.mode == Mode::kSolve
+                           ? make_solve_lane(kernel, *backend_, registers, arena_)
+                           : make_derivative_lane(kernel, registers, arena_));
     }
   }
 

@@ -122,7 +122,11 @@ std::unique_ptr<Kernel> to_kernel(std::shared_ptr<const Problem> problem, const 
                                   int cores, std::size_t scratch) {
   const int mode = kernel["mode"].integer();
   require(mode >= 0 && mode <= int(Mode::kReverse), "There is no such mode.");
-  return std::make_unique<Kernel>(std::move(problem), Mode(mode), kernel["tapes"].each(to_tape),
+  SweepTapes tapes;
+  for (int sweep = 0; sweep < kSweepCount; ++sweep) {
+    tapes[sweep] = kernel["sweeps"][kSweepNames[sweep]].each(to_tape);
+  }
+  return std::make_unique<Kernel>(std::move(problem), Mode(mode), tapes,
                                   kernel["ports"].each(to_port), kernel["defaults"].reals(),
                                   to_settings(kernel["settings"], cores, scratch));
 }

@@ -14,9 +14,9 @@ std::vector<double> evaluate_alone(const Tape& tape, std::span<const WholeArray>
   signature.writes[kRows] = outputs;
   const Program program = compile(simplify(tape, signature), signature, may_generate);
 
-  std::vector<double*> values;
-  for (const WholeArray& array : arrays) {
-    values.insert(values.end(), {const_cast<double*>(array.values.data()), nullptr});
+  std::vector<double*> values(kArraySlots * arrays.size());
+  for (int index = 0; const WholeArray& array : arrays) {
+    values[array_number(index++, kArrays)] = const_cast<double*>(array.values.data());
   }
   Arena arena(SIZE_MAX);
   const std::size_t size = std::size_t(outputs) * points;

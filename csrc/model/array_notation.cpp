@@ -52,7 +52,7 @@ class Reader {
 
   Kind kind_of_input(int table, int row) const {
     const int slot = find_slot(result_, table, row, signature_.reads);
-    return slot == kAxes ? kAxis : slot == kArrays || slot == kArraySeeds ? kArray : kNumber;
+    return slot == kAxes ? kAxis : holds_arrays(slot) ? kArray : kNumber;
   }
 
   void compute(int index, Op op, int a, int b) {
@@ -127,7 +127,7 @@ class Reader {
   int array_of(int instruction) const {
     const auto [op, table, row, c] = given_[instruction];
     require(op == Op::kInput && kinds_[instruction] == kArray, kMeaningless);
-    return array_number(row, result_.tables[table] == kSlotNames[kArraySeeds]);
+    return array_number(row, find_slot(result_, table, row, signature_.reads));
   }
 
   // The instruction that gives a unit vector's position.
@@ -139,7 +139,7 @@ class Reader {
 
   int fixed_position_of(int instruction, int array) const {
     const auto [op, a, b, c] = given_[position_of(instruction)];
-    const ArrayShape& shape = signature_.arrays[array / 2];
+    const ArrayShape& shape = signature_.arrays[array_with_number(array)];
     const double position = op == Op::kConst ? result_.constants[a] : -1;
     require(position >= 0 && position < (kinds_[instruction] == kRow ? shape.rows : shape.columns),
             "A tape uses a row or column that its array does not have.");
@@ -222,7 +222,7 @@ class Reader {
       }
       auto [op, a, b, c] = given_[instruction];
       if (kinds_[a] != kRow) std::swap(a, b);
-      const int array = array_number(row, true), rows = vector_of(a, array, factor);
+      const int array = array_number(row, kArraySeeds), rows = vector_of(a, array, factor);
       output(emit(Op::kOuter, rows, vector_of(b, array)));
     }
   }

@@ -6,7 +6,7 @@ namespace diffmpc {
 namespace {
 
 template <class Visit>
-void for_each_program(const Problem& problem, const std::vector<Program>& extra, Visit visit) {
+void for_each_program(const Problem& problem, const SweepPrograms& sweeps, Visit visit) {
   for (const Segment& segment : problem.segments) {
     for (auto member : {&Segment::values, &Segment::limits, &Segment::first_order,
                         &Segment::gauss_newton, &Segment::exact, &Segment::switches}) {
@@ -17,21 +17,23 @@ void for_each_program(const Problem& problem, const std::vector<Program>& extra,
       if (root.start) visit(*root.start);
     });
   }
-  for (const Program& program : extra) visit(program);
+  for (const std::vector<Program>& programs : sweeps) {
+    for (const Program& program : programs) visit(program);
+  }
 }
 
 }  // namespace
 
-Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, double* registers,
+Evaluator::Evaluator(const Problem& problem, const SweepPrograms& sweeps, double* registers,
                      Arena& arena)
     : problem(problem),
       inputs(problem.dims, arena),
-      extra_(extra),
+      sweeps_(sweeps),
       registers_(registers),
       applies_(arena, problem.dims.rows, problem.dims.stride),
       newton_(problem, arena),
       root_finder_(problem, newton_, arena),
-      arrays_(2 * problem.arrays.size()),
+      arrays_(kArraySlots * problem.arrays.size()),
       valid_arrays_(problem.arrays.size()) {
   bindings_.arrays = arrays_.data();
   const int depths =
@@ -41,7 +43,7 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
   for (std::size_t place = 0; place < problem.row_flags.size(); ++place) {
     applies_.data[place] = (problem.row_flags[place] & kRowApplies) != 0;
   }
-  for_each_program(problem, extra, [&](const Program& program) {
+  for_each_program(problem, sweeps, [&](const Program& program) {
     uniforms_.push_back({&program, arena.take<double>(program.prologue.size())});
   });
   bind(kShared, inputs.shared);
@@ -58,10 +60,10 @@ Evaluator::Evaluator(const Problem& problem, const std::vector<Program>& extra, 
   bind(kRootSides, newton_.sides);
 }
 
-double* Evaluator::take_registers(const Problem& problem, const std::vector<Program>& extra,
+double* Evaluator::take_registers(const Problem& problem, const SweepPrograms& sweeps,
                                   Arena& arena) {
   std::size_t registers = 0;
-  for_each_program(problem, extra, [&](const Program& program) {
+  for_each_program(problem, sweeps, [&](const Program& program) {
     registers = std::max(registers, program.register_doubles);
   });
   for (const Segment& s : problem.segments) {
@@ -81,7 +83,7 @@ void Evaluator::bind_iterate(Table z, Table lambda, Table y, Table roots, Table 
 }
 
 void Evaluator::set_array(int array, const double* values, bool is_valid) {
-  arrays_[array_number(array, false)] = const_cast<double*>(values);
+  bind_array(kArrays, array, const_cast<double*>(values));
   valid_arrays_[array] = is_valid;
   shared_changed();
 }
@@ -97,10 +99,11 @@ bool Evaluator::run(Program Segment::* program, bool keep) {
   return ran;
 }
 
-void Evaluator::run_extra(bool reads_seeds) {
-  for (std::size_t index = 0; index < extra_.size(); ++index) {
-    if (reads_seeds) uniforms_of(extra_[index]).version = 0;
-    run(problem.segments[index], extra_[index], false);
+void Evaluator::run(Sweep sweep) {
+  for (int index = 0; const Program& program : sweeps_[sweep]) {
+    // The other sweeps' prologues read seeds or directions, which change from run to run.
+    if (sweep != kAdjoint) uniforms_of(program).version = 0;
+    run(problem.segments[index++], program, false);
   }
 }
 

@@ -5,8 +5,8 @@
 
 #include "linalg/table.hpp"
 #include "model/branches.hpp"
-#include "model/problem.hpp"
 #include "model/roots.hpp"
+#include "model/sweeps.hpp"
 
 namespace diffmpc {
 
@@ -26,13 +26,10 @@ struct Inputs {
 
 class Evaluator {
  public:
-  // `extra` has one more program for each segment, or none. The registers, which hold nothing
-  // between calls, may be shared within a thread.
-  Evaluator(const Problem& problem, const std::vector<Program>& extra, double* registers,
-            Arena& arena);
+  // The registers, which hold nothing between calls, may be shared within a thread.
+  Evaluator(const Problem& problem, const SweepPrograms& sweeps, double* registers, Arena& arena);
 
-  static double* take_registers(const Problem& problem, const std::vector<Program>& extra,
-                                Arena& arena);
+  static double* take_registers(const Problem& problem, const SweepPrograms& sweeps, Arena& arena);
 
   // To be called after any change to inputs.shared or to the kinks' width.
   void shared_changed() { ++shared_version_; }
@@ -45,7 +42,9 @@ class Evaluator {
 
   // The caller keeps the values alive. Nothing writes to them.
   void set_array(int array, const double* values, bool is_valid);
-  void set_array_seed(int array, double* seed) { arrays_[array_number(array, true)] = seed; }
+  void bind_array(Slot slot, int array, double* values) {
+    arrays_[array_number(array, slot)] = values;
+  }
   // The first that is a parameter and not finite, or -1.
   int invalid_array() const;
 
@@ -53,8 +52,8 @@ class Evaluator {
   // a program that depends on nothing but unchanged shared parameters is skipped. Returns whether
   // anything ran.
   bool run(Program Segment::* program, bool keep = false);
-  // With `reads_seeds`, the programs read kSharedSeed, which changes from run to run.
-  void run_extra(bool reads_seeds);
+  bool has(Sweep sweep) const { return !sweeps_[sweep].empty(); }
+  void run(Sweep sweep);
   // `guess`, which may be null, is the roots' table of a nearby iterate.
   void find_roots(Table roots, const Table* guess);
 
@@ -78,7 +77,7 @@ class Evaluator {
   Uniforms& uniforms_of(const Program& program);
   bool run(const Segment& segment, const Program& program, bool keep);
 
-  const std::vector<Program>& extra_;
+  const SweepPrograms& sweeps_;
   double* registers_;
   Table applies_;
   NewtonTables newton_;

@@ -24,7 +24,7 @@ struct Graph {
   bool is_zero(int node) const {
     return nodes[node].op == Op::kConst && constants[nodes[node].a] == 0;
   }
-  const ArrayShape& shape(int node) const { return arrays[integer(node) / 2]; }
+  const ArrayShape& shape(int node) const { return arrays[array_with_number(integer(node))]; }
 
   // Calls visit(position, node) for each entry of a vector, the last one first.
   template <class Visit>

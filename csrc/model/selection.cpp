@@ -138,7 +138,7 @@ class Selector {
   }
 
   std::vector<Operand> array(int number) const {
-    return {{number, false}, {graph_.arrays[number / 2].size(), false}};
+    return {{number, false}, {graph_.arrays[array_with_number(number)].size(), false}};
   }
 
   void append_vector(int vector, int stride, std::vector<Operand>& operands) {
@@ -173,7 +173,7 @@ class Selector {
 
   void add_to_array(int row, int node) {
     const auto [op, a, b, is_uniform] = nodes_[node];
-    std::vector<Operand> operands = array(array_number(row, true));
+    std::vector<Operand> operands = array(array_number(row, kArraySeeds));
     const int columns = graph_.arrays[row].columns;
     if (op == Op::kScatter) {
       operands.insert(operands.end(), {value(a), value(b)});

@@ -15,12 +15,14 @@ namespace diffmpc {
 // clang-format off
 enum Slot {
   // One number a row, for all stages. Outputs to kSharedSeed are summed over the stages.
-  kShared, kSharedSeed, kKinkWidth,
-  kAxes, kArrays, kArraySeeds,  // see array_notation.hpp
+  kShared, kSharedSeed, kSharedDirection, kKinkWidth,
+  kAxes, kArrays, kArraySeeds, kArrayDirections,  // see array_notation.hpp
   kMarkedZero,  // see Inspection::moved_by_variables
   // One number a row and stage.
-  kStageParameters, kStageSeed, kApplies,
+  kStageParameters, kStageSeed, kStageDirection, kApplies,
   kVariables, kNextState, kDynamicsMultipliers, kNextMultipliers, kRowMultipliers, kRoots,
+  kVariablesSeed, kNextMultipliersSeed, kRowMultipliersSeed,
+  kVariablesDirection, kNextMultipliersDirection, kRowMultipliersDirection,
   kThresholds, kPrices, kSpacings, kConfinement,
   kBendArguments, kBendPrices, kBendDensities, kBendIsAbove, kBendSlopes, kBendIntercepts,
   kBendConvexWeights, kBendConcaveWeights, kConvexHessian,
@@ -31,9 +33,12 @@ enum Slot {
 };
 
 inline constexpr std::array<std::string_view, kSlotCount> kSlotNames = {
-  "shared", "shared_seed", "kink_width", "axes", "arrays", "array_seeds", "marked_zero",
-  "stage", "stage_seed", "applies",
+  "shared", "shared_seed", "shared_direction", "kink_width",
+  "axes", "arrays", "arrays_seed", "arrays_direction", "marked_zero",
+  "stage", "stage_seed", "stage_direction", "applies",
   "z", "next_state", "lambda", "next_lambda", "y", "roots",
+  "z_seed", "next_lambda_seed", "y_seed",
+  "z_direction", "next_lambda_direction", "y_direction",
   "thresholds", "prices", "spacings", "confinement",
   "bend_arguments", "bend_prices", "bend_densities", "bend_is_above", "bend_slopes",
   "bend_intercepts", "bend_convex_weights", "bend_concave_weights", "convex_hessian",
@@ -51,7 +56,11 @@ struct Bindings : std::array<double*, kSlotCount> {
   double* const* arrays = nullptr;  // by array_number. A seed that nobody wants is null.
 };
 
-constexpr int array_number(int array, bool is_seed) { return 2 * array + is_seed; }
+// Each whole array has values, a seed and a direction, which `slot` chooses between.
+constexpr bool holds_arrays(int slot) { return slot >= kArrays && slot <= kArrayDirections; }
+inline constexpr int kArraySlots = 3;
+constexpr int array_number(int array, int slot) { return kArraySlots * array + slot - kArrays; }
+constexpr int array_with_number(int number) { return number / kArraySlots; }
 
 // An array that tapes use whole. Its rows lie one after another.
 struct ArrayShape {

@@ -34,9 +34,9 @@ void Iterate::copy(const Iterate& other) const {
   }
 }
 
-Nlp::Nlp(const Problem& problem, const std::vector<Program>& extra, double* registers, Arena& arena)
+Nlp::Nlp(const Problem& problem, const SweepPrograms& sweeps, double* registers, Arena& arena)
     : problem(problem),
-      evaluator(problem, extra, registers, arena),
+      evaluator(problem, sweeps, registers, arena),
       limits(problem, arena),
       pieces(problem, arena),
       bends(problem, evaluator, arena),

@@ -52,7 +52,7 @@ struct Direction : QpSolution {
 
 class Nlp {
  public:
-  Nlp(const Problem& problem, const std::vector<Program>& extra, double* registers, Arena& arena);
+  Nlp(const Problem& problem, const SweepPrograms& sweeps, double* registers, Arena& arena);
 
   // Reads the limits from the inputs. Gives the failure that they amount to, if any.
   std::optional<Status> begin();

@@ -55,7 +55,8 @@ void RowLaws::set(const Iterate& iterate, double tau, const Tolerances& toleranc
         const Mask soft = (limits.soft[i] > 0) & (distance < kInfinity);
         Vec other;
         if (tau > 0) {
-          other = l2 + smoothed_spring(slack, only(nu > 1e-6 * mu, nu), compliance, tau);
+          other =
+              l2 + smoothed_spring(slack, slack_multiplier(limits, i, slack, mu), compliance, tau);
         } else {
           const Mask violated =
               (slack > max(near, nu * compliance)) | (pressed & (mu >= l1 * (1 - 1e-12)));

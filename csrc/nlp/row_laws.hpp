@@ -25,6 +25,13 @@ class RowLaws {
 
   void set(const Iterate& iterate, double tau, const Tolerances& tolerances, Held held);
 
+  // The multiplier nu of a smoothed slack, or zero where too many of its digits cancel.
+  static Vec slack_multiplier(const Limits& limits, int block, Vec slack, Vec mu) {
+    constexpr double kLeastShare = 1e-6;
+    const Vec nu = limits.l1[block] + limits.l2[block] * slack - mu;
+    return only(nu > kLeastShare * mu, nu);
+  }
+
   // An infinite spring cannot be factorised. The rungs are finite stand-ins to try in turn, whose
   // error iterative refinement removes.
   int rungs() const { return any_spring_ ? 4 : 1; }

@@ -8,9 +8,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jax_diffmpc.native.engine import Engine, Kernel, Mode
+from jax_diffmpc.modeling.ports import Field
+from jax_diffmpc.native.engine import Engine, Kernel, Mode, Request
+
+_DIRECTION = 1 << 30
 
 
 class Slot(NamedTuple):
@@ -27,28 +32,70 @@ class Slot(NamedTuple):
         return (*(1 if axis in self.summed else length for axis, length in axes), self.size)
 
 
+# Operands, each with its slot.
+Given = list[tuple[Slot, Any]]
+
+
 @dataclass(frozen=True)
 class NativeCall:
-    """The operands are `primals` and then `seeds`, the tangents or cotangents."""
+    """The operands are `primals`, then `seeds`, the tangents or cotangents, and then `directions`.
+
+    With directions, the call gives the change of its first derivative along those tangents of the
+    primals. It is linear in the seeds, and linear in the directions.
+    """
 
     mode: Mode
     primals: tuple[Slot, ...]
     seeds: tuple[Slot, ...]
     results: tuple[Slot, ...]
+    directions: tuple[Slot, ...] = ()
+
+    def grouped(self, operands: Sequence[Any]) -> tuple[Given, Given, Given]:
+        """The primals, the seeds and the directions."""
+        values = iter(operands)
+        primals, seeds, directions = (
+            [(slot, next(values)) for slot in slots]
+            for slots in (self.primals, self.seeds, self.directions)
+        )
+        return primals, seeds, directions
 
     def kernel(self, engine: Engine) -> Kernel:
-        seeded = {Mode.SOLVE: (), Mode.FORWARD: self.seeds, Mode.REVERSE: self.results}[self.mode]
-        return engine(self.mode, [slot.port for slot in seeded])
+        def ports(slots: Sequence[Slot]) -> frozenset[int]:
+            return frozenset(slot.port for slot in slots)
+
+        inputs, outputs = (self.seeds, self.results)[:: -1 if self.mode == Mode.REVERSE else 1]
+        if not self.directions:
+            return engine(Request(self.mode, ports(inputs)))
+        of_cost = all(engine.ports[slot.port].field == Field.COST for slot in outputs)
+        return engine(Request(self.mode, ports(inputs), ports(self.directions), of_cost))
 
     def port_codes(self) -> list[int]:
         """Call::ports of csrc/batch/call.hpp."""
-        plain = self.primals + (self.results if self.mode == Mode.SOLVE else ())
-        seeds = self.seeds + (() if self.mode == Mode.SOLVE else self.results)
-        return [slot.port for slot in plain] + [-1 - slot.port for slot in seeds]
+        return [
+            *(slot.port for slot in self.primals),
+            *(-1 - slot.port for slot in self.seeds),
+            *(_DIRECTION + slot.port for slot in self.directions),
+            *(slot.port if self.mode == Mode.SOLVE else -1 - slot.port for slot in self.results),
+        ]
 
     def __repr__(self) -> str:
-        return self.mode.name.lower()
+        return "second_" * bool(self.directions) + self.mode.name.lower()
 
 
 def batch_shape(operands: Any) -> tuple[int, ...]:
     return np.broadcast_shapes(*(operand.shape[:-1] for operand in operands))
+
+
+def leading(operands: Sequence[Any], axes: Sequence[int | None]) -> list[jax.Array]:
+    """With the axis of a `vmap` as their first batch axis."""
+    return [
+        jnp.expand_dims(operand, 0) if axis is None else jnp.moveaxis(operand, axis, 0)
+        for operand, axis in zip(operands, axes, strict=True)
+    ]
+
+
+def fitted(cotangent: jax.Array, shape: Sequence[int]) -> jax.Array:
+    """For an operand of that shape: summed over the batch axes along which it is shared."""
+    shared = [axis for axis, length in enumerate(shape) if length == 1 != cotangent.shape[axis]]
+    total = cotangent.sum(shared, keepdims=True) if shared else cotangent
+    return total if total.shape == tuple(shape) else jnp.broadcast_to(total, shape)

@@ -1,4 +1,4 @@
-"""The one primitive: a native call in any mode. A derivative is linear in its seeds."""
+"""The primitive of a native call in any mode. rules.py differentiates and transposes it."""
 
 import dataclasses
 import functools
@@ -6,15 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import batching, mlir, partial_eval
 
-from jax_diffmpc.autodiff.call import NativeCall, Slot, batch_shape
+from jax_diffmpc.autodiff.call import NativeCall, leading
 from jax_diffmpc.autodiff.lowering import lower
-from jax_diffmpc.autodiff.placement import aligned, mesh_of, result_template
-from jax_diffmpc.modeling.ports import Field
-from jax_diffmpc.native.engine import Engine, Mode
+from jax_diffmpc.autodiff.placement import aligned, result_template
+from jax_diffmpc.native.engine import Engine
 
 diffmpc_p = Primitive("diffmpc")
 diffmpc_p.multiple_results = True
@@ -42,55 +40,7 @@ def _result_shapes(*operands: Any, engine: Engine, call: NativeCall) -> list[Any
 def _batch(
     operands: Sequence[Any], axes: Sequence[int | None], *, engine: Engine, call: NativeCall
 ) -> Any:
-    leading = [
-        jnp.expand_dims(operand, 0) if axis is None else jnp.moveaxis(operand, axis, 0)
-        for operand, axis in zip(operands, axes, strict=True)
-    ]
-    return bind(engine, call, *leading), [0] * len(call.results)
-
-
-def _transpose(
-    cotangents: Sequence[Any], *operands: Any, engine: Engine, call: NativeCall
-) -> list[Any]:
-    primals, seeds = operands[: len(call.primals)], operands[len(call.primals) :]
-    given = [index for index, value in enumerate(cotangents) if type(value) is not ad.Zero]
-    wanted = [index for index, seed in enumerate(seeds) if given and ad.is_undefined_primal(seed)]
-    types = [jax.typeof(primal) for primal in primals]
-    batch = batch_shape(types)
-
-    def result(index: int) -> Slot:
-        """The gradient in a large array that problems share is summed as it is made."""
-        slot, shape = call.seeds[index], seeds[index].aval.shape
-        if engine.ports[slot.port].field != Field.ARRAY or mesh_of(types).explicit_axes:
-            return slot
-        axes = range(-len(shape), -1)
-        return slot._replace(summed=tuple(a for a in axes if shape[a] == 1 != batch[a + 1]))
-
-    transposed = NativeCall(
-        Mode.REVERSE if call.mode == Mode.FORWARD else Mode.FORWARD,
-        call.primals,
-        seeds=tuple(call.results[index]._replace(summed=()) for index in given),
-        results=tuple(map(result, wanted)),
-    )
-    results: list[Any] = [None] * len(seeds)
-    values = bind(engine, transposed, *primals, *(cotangents[index] for index in given))
-    for index, value in zip(wanted, values, strict=True):
-        shared = [axis for axis, n in enumerate(seeds[index].aval.shape) if n != value.shape[axis]]
-        results[index] = value.sum(shared, keepdims=True) if shared else value
-    return [None] * len(primals) + results
-
-
-def _differentiate(
-    operands: Sequence[Any], tangents: Sequence[Any], *, engine: Engine, call: NativeCall
-) -> Any:
-    count = len(call.primals)
-    if call.mode == Mode.SOLVE or any(type(t) is not ad.Zero for t in tangents[:count]):
-        raise NotImplementedError(
-            "A solution is differentiable once: second derivatives, such as jax.hessian or the "
-            "gradient of a gradient, are not available."
-        )
-    seeds = map(ad.instantiate_zeros, tangents[count:])
-    return bind(engine, call, *operands), bind(engine, call, *operands[:count], *seeds)
+    return bind(engine, call, *leading(operands, axes)), [0] * len(call.results)
 
 
 def _drop_unused_results(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -113,6 +63,4 @@ def _drop_unused_results(used: Sequence[bool], *rest: Any) -> tuple[list[bool], 
 mlir.register_lowering(diffmpc_p, functools.partial(lower, on_cpu=False))
 mlir.register_lowering(diffmpc_p, functools.partial(lower, on_cpu=True), platform="cpu")
 batching.primitive_batchers[diffmpc_p] = _batch
-ad.primitive_transposes[diffmpc_p] = _transpose
-ad.primitive_jvps[diffmpc_p] = _differentiate
 partial_eval.dce_rules[diffmpc_p] = _drop_unused_results

@@ -106,7 +106,7 @@ class Graph:
         if is_limited and not (self.is_constant(a) and self.is_constant(b)):
             sample *= 1 + 1e-7  # a parameter that is at its limit here need not stay there
         if a in self._matrix_axes:  # the matrix gets a typical stand-in of rank one
-            sample = 0.3 * math.cos(len(self.samples))
+            sample = 0.3 * math.cos(a + 2 * self.samples[b])
         if self.operations[a] == self.operations[b] == ca.OP_CONST and isinstance(operation, int):
             return self.constant(sample)
         sloped = self.sloped[b] or (self.sloped[a] and operation != ca.OP_IF_ELSE_ZERO)

@@ -2,6 +2,8 @@
 
 import functools
 from dataclasses import replace
+from operator import attrgetter
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -27,21 +29,33 @@ class Restatement:
     """Looks at a model once, for both."""
 
     def __init__(self, model: Model) -> None:
-        self._model = model
-        samples = Samples(model)
-        self._looks = [_Look(model, samples, segment) for segment in model.segments]
+        self.stated, self._samples = model, Samples(model)
+        self._looks = [_Look(model, self._samples, segment) for segment in model.segments]
 
     @property
     def can_round(self) -> bool:
         return any(look.can_round for look in self._looks)
 
+    @functools.cached_property
     def exact(self) -> Model:
         width = ca.SX(0) if self.can_round else None
-        return self._model.restated([look.exact() for look in self._looks], width)
+        return self.stated.restated([look.exact() for look in self._looks], width)
 
+    @functools.cached_property
     def rounded(self) -> Model:
         width = ca.SX.sym("kink_width")
-        return self._model.restated([look.rounded(width) for look in self._looks], width)
+        return self.stated.restated([look.rounded(width) for look in self._looks], width)
+
+    def fingerprint(self) -> np.ndarray:
+        """Numbers that two statements share if their functions and their native tables agree."""
+        model, samples = self.stated, self._samples
+        parts: list[Any] = [samples.scalars()[1], *map(samples.of, model.arrays)]
+        for segment, look in zip(model.segments, self._looks, strict=True):
+            columns = [*segment.expressions()]
+            columns += [segment.stacked(attrgetter(n)) for n in ("lower", "upper", "l1", "l2")]
+            graph = _graph(model, samples, segment, ca.vertcat(*columns))
+            parts += [[graph.samples[node] for node in graph.outputs], look.places_of_kinks()]
+        return np.concatenate(parts)
 
 
 class _Look:
@@ -68,6 +82,10 @@ class _Look:
         self.can_round = has_norm or bool(self._kinks)
         if not self.can_round:
             del self._graph, self._lines  # they are as large as the model
+
+    def places_of_kinks(self) -> list[float]:
+        lines = (kink.switch.first for kink in self._kinks)
+        return [self._graph.samples[line.core] + self._graph.samples[line.offset] for line in lines]
 
     def exact(self) -> Segment:
         if not self._kinks:

@@ -145,6 +145,7 @@ def find_switches(graph: Graph, lines: Lines) -> list[Switch]:
         if operation == ca.OP_FLOOR and _is_scaled_to_be_whole(graph, *operands):
             continue
         is_switching = operation in SWITCHING or is_search(operation)
+        is_switching = is_switching and not any(_is_mark(graph, operand) for operand in operands)
         if is_switching and any(graph.sloped[operand] for operand in operands):
             line = lines.of_difference(*operands) if operation in _OF_TWO else lines.of(*operands)
             if not graph.is_constant(line.offset) or math.isfinite(graph.samples[line.offset]):
@@ -188,11 +189,22 @@ def _differences(graph: Graph, lines: Lines, arguments: dict[int, Line]) -> dict
 
 
 def _is_scaled_to_be_whole(graph: Graph, node: int) -> bool:
-    """Whether it is x * (1 + (a huge number or 0)), whose floor only drops the slope of x."""
-    nodes = [node]
-    for operation in (ca.OP_MUL, ca.OP_ADD, ca.OP_IF_ELSE_ZERO):
-        nodes = [n for m in nodes if graph.operations[m] == operation for n in graph.operands[m]]
-    return any(graph.is_constant(n) and graph.samples[n] > 2.0**900 for n in nodes)
+    """Whether it has the factor 1 + (a huge number or 0), so that its floor only drops its slope.
+
+    CasADi moves a factor into a numerator, a negation or a branch.
+    """
+    operation, operands = graph.operations[node], graph.operands[node]
+    if operation in (ca.OP_NEG, ca.OP_IF_ELSE_ZERO):
+        return _is_scaled_to_be_whole(graph, operands[-1])
+    nodes = operands if operation == ca.OP_MUL else operands[:1] if operation == ca.OP_DIV else ()
+    for inner in (ca.OP_ADD, ca.OP_IF_ELSE_ZERO):
+        nodes = tuple(n for m in nodes if graph.operations[m] == inner for n in graph.operands[m])
+    return any(_is_mark(graph, n) for n in nodes)
+
+
+def _is_mark(graph: Graph, node: int) -> bool:
+    """Whether it is one of the huge constants of translation's own devices."""
+    return graph.is_constant(node) and 2.0**900 < abs(graph.samples[node]) < math.inf
 
 
 def _place(graph: Graph, line: Line) -> tuple[int, object]:

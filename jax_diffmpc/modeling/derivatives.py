@@ -1,26 +1,20 @@
 """Differentiates a model with CasADi, into the tapes that csrc/model/problem.hpp describes."""
 
-from collections.abc import Callable, Sequence
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from jax_diffmpc.modeling.derived import ArrayDescription, describe_array
-from jax_diffmpc.modeling.lagrangian import Lagrangian
+from jax_diffmpc.modeling.lagrangian import Lagrangian, lagrangians
 from jax_diffmpc.modeling.matrices import Matrices, Traits
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.poles import denominator_signs
-from jax_diffmpc.modeling.ports import Field, Port
 from jax_diffmpc.modeling.rounding import rounding_bound
-from jax_diffmpc.modeling.segment import Segment
 from jax_diffmpc.modeling.tape import Tape, record
 from jax_diffmpc.translation import Root
 
 _APPLIES, _SOFT, _MOVABLE = 1, 2, 4
-# The tables of parameters, and those of their tangents or gradients.
-_SEEDS = {"shared": "shared_seed", "stage": "stage_seed", "arrays": "array_seeds"}
 
 
 class RootDescription(NamedTuple):
@@ -79,8 +73,8 @@ class Derivatives:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        pairs = zip(model.segments, model.first_crossings, strict=True)
-        self._stages = [_Stage(model, *pair) for pair in pairs]
+        self.lagrangians = lagrangians(model)
+        self._stages = [_Stage(model, stage) for stage in self.lagrangians]
 
     def description(self) -> ProblemDescription:
         model = self._model
@@ -114,38 +108,19 @@ class Derivatives:
             is_rough=any(t.is_rough for t in traits),
         )
 
-    def tangent_tapes(self, ports: Sequence[Port]) -> list[Tape]:
-        """Only the parameters behind `ports` have a tangent."""
-        seeded: dict[str, set[int]] = {name: set() for name in _SEEDS}
-        for port in ports:
-            name = {Field.ARRAY: "arrays", Field.SHARED: "shared", Field.STAGE: "stage"}[port.field]
-            stride = self._model.stride if port.field == Field.STAGE else 1
-            seeded[name].update((port.places.ravel() // stride).tolist())
-        return [stage.tangent(seeded) for stage in self._stages]
-
-    def adjoint_tapes(self) -> list[Tape]:
-        return [stage.adjoint() for stage in self._stages]
-
 
 class _Stage:
     """The tapes of one segment."""
 
-    def __init__(self, model: Model, segment: Segment, first_crossing: int) -> None:
-        self._model, self._segment = model, segment
-        self._stage = stage = Lagrangian(model, segment, first_crossing)
+    def __init__(self, model: Model, stage: Lagrangian) -> None:
+        self._model, self._segment, self._stage = model, stage.segment, stage
         self.inputs, self.parameters = stage.inputs, stage.parameters
-        # The solver gives each kink its own bounds and weights, and pins the crossings at zero.
-        kinks, pins = ca.SX.ones(stage.kinks.values.numel()), ca.SX.zeros(segment.lifted)
-        self.limits = {
-            name: ca.vertcat(segment.stacked(attrgetter(name)), free * kinks, pins)
-            for name, free in {"lower": -np.inf, "upper": np.inf, "l1": 0, "l2": 0}.items()
-        }
 
     def describe(self) -> tuple[SegmentDescription, Traits]:
         segment, stage = self._segment, self._stage
         frozen = segment.frozen and Lagrangian(self._model, segment.frozen, stage.first_crossing)
         matrices = Matrices(frozen or stage)
-        limits = dict(self.limits)
+        limits = stage.limits()
         if segment.kinks:
             limits["confinement"] = self._in_kinks_rows(segment.kinks.confinement)
         description = SegmentDescription(
@@ -220,43 +195,3 @@ class _Stage:
         newton = record({**self.inputs, "root_fraction": root.fraction}, outputs)
         inner = list(map(self._describe_root, root.inner))
         return RootDescription(unknowns.numel(), newton, starts, inner)
-
-    def _residuals(self) -> dict[str, ca.SX]:
-        """Everything in the KKT conditions, and the cost, that a parameter can change."""
-        limits = dict(self.limits)
-        for side in ("lower", "upper"):  # a bound such as p * inf has no derivative to pass on
-            limits[side] = ca.if_else(ca.fabs(limits[side]) < np.inf, limits[side], 0)
-        residuals = {
-            "cost": self._stage.cost,
-            "defect": self._stage.next_state,
-            "rows": self._stage.held_rows,
-            "stationarity": self._stage.stationarity,
-            **limits,
-        }
-        return {name: ca.densify(ca.vec(value)) for name, value in residuals.items()}
-
-    def tangent(self, seeded: dict[str, set[int]]) -> Tape:
-        seeds, moved, directions = {}, {}, {}
-        for name, table in _SEEDS.items():
-            symbols, rows = self.parameters[name], sorted(seeded[name])
-            seeds[table] = seed = ca.SX.sym("seed", symbols.numel())
-            moved[name], directions[name] = symbols[rows, 0], seed[rows, 0]
-        changes = _sweep(ca.forward, self._residuals(), moved, directions)
-        return record({**self.inputs, **seeds}, dict(zip(self._residuals(), changes, strict=True)))
-
-    def adjoint(self) -> Tape:
-        residuals = self._residuals()
-        seeds = {name: ca.SX.sym("seed", value.numel()) for name, value in residuals.items()}
-        varying = [k for k, array in enumerate(self._model.arrays) if array.origin]
-        symbols = {name: self.parameters[name] for name in _SEEDS}
-        symbols["arrays"] = symbols["arrays"][varying, 0]
-        shared, stage, found = _sweep(ca.reverse, residuals, symbols, seeds)
-        of_arrays = ca.SX.zeros(len(self._model.arrays))
-        of_arrays[varying, 0] = found
-        outputs = dict(zip(_SEEDS.values(), (shared, stage, of_arrays), strict=True))
-        return record({**self.inputs, **seeds}, outputs)
-
-
-def _sweep(direction: Callable[..., Any], *groups: dict[str, ca.SX]) -> list[ca.SX]:
-    outputs, inputs, seeds = (list(group.values()) for group in groups)
-    return direction(outputs, inputs, [seeds])[0]

@@ -1,6 +1,7 @@
 """A segment's Lagrangian and its gradient, in symbols laid out as the native tables are."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 
 import casadi as ca
 import numpy as np
@@ -11,9 +12,12 @@ from jax_diffmpc.translation import AXES, Root, flattened, through
 
 
 class Lagrangian:
-    """`inputs` has the symbols of each table that a tape may read. `iterate` is part of it."""
+    """`inputs` has the symbols of each table that a tape may read. `iterate` is part of it.
 
-    def __init__(self, model: Model, segment: Segment, first_crossing: int) -> None:
+    Roots have their derivatives up to `order`.
+    """
+
+    def __init__(self, model: Model, segment: Segment, first_crossing: int, order: int = 2) -> None:
         self.segment, self.first_crossing = segment, first_crossing
         self.kinks = kinks = segment.kinks or KinkRows()
         bends = segment.bends or Bends(ca.SX(0, 1), ca.SX(0, 1), {})
@@ -43,7 +47,7 @@ class Lagrangian:
         columns = [segment.next_state, segment.stacked(lambda rows: rows.value), kinks.values]
         columns += [kinks.sides, knots, bends.arguments, *segment.cost.columns()]
         next_state, own, kink_rows, sides, knots, arguments, *of_cost = self.through(
-            segment.roots, columns, steps=2
+            segment.roots, columns, steps=order
         )
         self.stated_cost = cost = segment.cost.with_columns(*of_cost)
         self.inputs = {
@@ -67,6 +71,14 @@ class Lagrangian:
         self.stationarity = self.gradient + self.constraint_gradient
         self.prices = self.cost_prices + constraint_prices
         self.crossing_slopes = self._in_lifted(ca.vertcat(next_state, rows), sides)
+
+    def limits(self) -> dict[str, ca.SX]:
+        """The solver gives each kink its own bounds and weights, and pins the crossings at zero."""
+        kinks, pins = ca.SX.ones(self.kinks.values.numel()), ca.SX.zeros(self.segment.lifted)
+        return {
+            name: ca.vertcat(self.segment.stacked(attrgetter(name)), free * kinks, pins)
+            for name, free in {"lower": -np.inf, "upper": np.inf, "l1": 0, "l2": 0}.items()
+        }
 
     def at_zero(self, *columns: ca.SX) -> list[ca.SX]:
         """With the crossings and the lifts at their value."""
@@ -111,6 +123,11 @@ class Lagrangian:
             elif not ca.is_linear(rows[index], self.z) or uses(rows[index], varying):
                 rows[index] = ca.if_else(self.inputs["applies"][index], rows[index], 0)
         return rows
+
+
+def lagrangians(model: Model, order: int = 2) -> list[Lagrangian]:
+    pairs = zip(model.segments, model.first_crossings, strict=True)
+    return [Lagrangian(model, segment, first_crossing, order) for segment, first_crossing in pairs]
 
 
 def _dot(a: ca.SX, b: ca.SX) -> ca.SX:

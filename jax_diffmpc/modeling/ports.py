@@ -32,6 +32,16 @@ class Field(enum.IntEnum):
     RESIDUAL = enum.auto()
     STATE = enum.auto()
     LOG = enum.auto()
+    LINK = enum.auto()
+
+    @property
+    def is_input(self) -> bool:
+        return self <= Field.SMOOTHING
+
+    @property
+    def is_output(self) -> bool:
+        """Whether it is one of the differentiable outputs."""
+        return Field.SMOOTHING < self <= Field.COST
 
 
 @dataclass(frozen=True, eq=False)

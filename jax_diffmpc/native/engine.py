@@ -3,7 +3,7 @@
 import enum
 import hashlib
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from jax_diffmpc.modeling.derivatives import Derivatives
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import Field, Port, default_parameters
-from jax_diffmpc.modeling.tape import Tape
+from jax_diffmpc.modeling.sweeps import Sweeps, SweepTapes
 from jax_diffmpc.native import core
 
 # CasADi's expression graphs must not be used by two threads at once.
@@ -43,10 +43,22 @@ class KernelDescription(NamedTuple):
     """What a kernel adds to its problem. csrc/bindings/description.cpp reads the fields by name."""
 
     mode: Mode
-    tapes: list[Tape]
+    sweeps: SweepTapes
     ports: list[Port]
     defaults: np.ndarray
     settings: Settings
+
+
+class Request(NamedTuple):
+    """What calls need of a kernel. The sets have the indices of ports."""
+
+    mode: Mode = Mode.SOLVE
+    seeded: frozenset[int] = frozenset()  # the inputs that a derivative is in
+    directed: frozenset[int] | None = None  # those along which it is differentiated again
+    of_cost: bool = False  # that second derivative is of the cost alone
+
+
+_SOLVE = Request()
 
 
 class Kernel:
@@ -59,44 +71,65 @@ class Kernel:
 
 
 class Engine:
-    def __init__(self, model: Model, ports: list[Port], settings: Settings, transport: str) -> None:
+    """For `to_third_order`, see `Sweeps`."""
+
+    def __init__(
+        self,
+        model: Model,
+        to_third_order: Callable[[], Model],
+        ports: list[Port],
+        settings: Settings,
+        transport: str,
+    ) -> None:
         self.ports, self.transport = ports, transport
         self._settings, self._defaults = settings, default_parameters(model)
         self._parameters = frozenset(i for i, p in enumerate(ports) if p.field <= Field.STAGE)
         with CASADI_LOCK:
-            self._derivatives = Derivatives(model)
-            self._problem = core.serialise(self._derivatives.description())
-        self.kernels: dict[tuple[Mode, frozenset[int]], Kernel] = {}
+            derivatives = Derivatives(model)
+            self._problem = core.serialise(derivatives.description())
+        self._sweeps = Sweeps(model, derivatives.lagrangians, to_third_order)
+        self.kernels: dict[Request, Kernel] = {}
         self.compiled: dict[Any, Any] = {}  # the primitive's calls outside jit
-        solver = self.kernel(Mode.SOLVE).native
+        solver = self.kernel().native
         self.state_size = solver.state_size
         try:
             solver.scratch_bytes()
         except RuntimeError as error:
             raise MemoryError(f"{error} {_REMEDY}") from None
 
-    def kernel(self, mode: Mode, seeded: Iterable[int] = ()) -> Kernel:
-        """For derivatives in the ports `seeded`. Its tapes are built when they are first needed."""
-        parameters = self._parameters.intersection(seeded)
+    def port_of(self, field: Field) -> int:
+        """For a field that has only one."""
+        return next(index for index, port in enumerate(self.ports) if port.field == field)
+
+    def kernel(self, request: Request = _SOLVE) -> Kernel:
+        """Its tapes are built when they are first needed."""
+        seeded = request.seeded & self._parameters
         # An infinite slope spoils only its own gradient, but every tangent: 0 * inf is NaN.
-        if parameters and mode == Mode.REVERSE:
-            parameters = self._parameters
+        if seeded and request.mode == Mode.REVERSE:
+            seeded = self._parameters
+        directed = request.directed and request.directed & self._parameters
+        request = request._replace(seeded=seeded, directed=directed)
         with CASADI_LOCK:
-            if (mode, parameters) not in self.kernels:
-                tapes = []
-                if parameters and mode == Mode.FORWARD:
-                    tapes = self._derivatives.tangent_tapes([self.ports[i] for i in parameters])
-                elif parameters:
-                    tapes = self._derivatives.adjoint_tapes()
-                own = KernelDescription(mode, tapes, self.ports, self._defaults, self._settings)
-                self.kernels[mode, parameters] = Kernel(self._problem, core.serialise(own))
-            return self.kernels[mode, parameters]
+            if request not in self.kernels:
+                sweeps = self._sweeps_for(request)
+                own = KernelDescription(
+                    request.mode, sweeps, self.ports, self._defaults, self._settings
+                )
+                self.kernels[request] = Kernel(self._problem, core.serialise(own))
+            return self.kernels[request]
+
+    def _sweeps_for(self, request: Request) -> SweepTapes:
+        is_forward, seeded = request.mode == Mode.FORWARD, [self.ports[i] for i in request.seeded]
+        if request.directed is None:
+            return self._sweeps.first(is_forward, seeded)
+        directed = [self.ports[index] for index in request.directed]
+        return self._sweeps.second(is_forward, seeded, directed, request.of_cost)
 
     # JAX's caches hold a primitive's callable parameters weakly, so a dropped engine is freed.
     __call__ = kernel
 
     def __repr__(self) -> str:
-        return self.kernel(Mode.SOLVE).digest[:8]
+        return self.kernel().digest[:8]
 
 
 _REMEDY = "Shorten the horizon, use fewer states, or use fewer threads."

@@ -11,7 +11,7 @@ import numpy as np
 from jax_diffmpc.autodiff.call import NativeCall, Slot
 from jax_diffmpc.autodiff.placement import aligned
 from jax_diffmpc.autodiff.primitive import bind
-from jax_diffmpc.autodiff.rules import Linearisation, in_both_modes, in_reverse_mode
+from jax_diffmpc.autodiff.reverse_only import in_reverse_mode
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import Field, Port, input_ports
 from jax_diffmpc.native.engine import Engine, Mode
@@ -27,15 +27,20 @@ _WORDS = np.dtype(np.uint32)
 class Program:
     """`layout` is the solution with a `Port` for each of its arrays."""
 
-    def __init__(self, model: Model, layout: Any, options: Options) -> None:
+    def __init__(
+        self, model: Model, to_third_order: Callable[[], Model], layout: Any, options: Options
+    ) -> None:
         self.layout, self._model = layout, model
         outputs, self._structure = jax.tree.flatten(layout)
         inputs = input_ports(model)
         extras = [Port(field, np.zeros(0)) for field in (Field.STATE, Field.LOG)]
+        extras.append(Port(Field.LINK, np.array([-1])))
         self._prepare = Preparation(model, len(inputs) + len(outputs))
         self.ports = [*inputs, *outputs, *self._prepare.ports, *extras]
         self.outputs = range(len(inputs), len(inputs) + len(outputs))
-        self.engine = Engine(model, self.ports, options._native_settings(), options.transport)
+        self.engine = Engine(
+            model, to_third_order, self.ports, options._native_settings(), options.transport
+        )
         self._autodiff, self._max_grad_norm = options.autodiff, options.max_grad_norm
         self._log_lines = min(2 * options.max_iter + 64, 100_000)
         self._improve_guess: Callable[[Arrays, Arrays], Arrays] | None = None
@@ -48,13 +53,12 @@ class Program:
         # Some outputs are zero whatever happens, such as the multipliers of absent bounds.
         wanted = [index for index in self.outputs if (self.ports[index].places >= 0).any()]
         call, given, start = self._call(inputs, guess, [self._result(i, dtype) for i in wanted])
-        calls = Linearisation(
-            self.engine, call, Slot(len(self.ports) - 2, 2 * self.engine.state_size, _WORDS)
-        )
         if self._autodiff == "both":
-            results = in_both_modes(calls)(list(self._prepare(given).values()), start)
+            results = bind(self.engine, call, *self._prepare(given).values(), *start)
         else:
-            solve = in_reverse_mode(calls, list(given), self._prepare, self._max_grad_norm)
+            solve = in_reverse_mode(
+                self.engine, call, list(given), self._prepare, self._max_grad_norm
+            )
             results = solve(list(given.values()), start)
         found = dict(zip(wanted, results, strict=True))
         for has_slopes in self._prepare.have_slopes(given):
@@ -70,7 +74,9 @@ class Program:
 
     def log(self, inputs: Arrays, guess: Arrays) -> Log:
         status = self._result(self.ports.index(self.layout.status), _WORDS)
-        lines = Slot(len(self.ports) - 1, 2 * len(Iteration._fields) * self._log_lines, _WORDS)
+        lines = Slot(
+            self.engine.port_of(Field.LOG), 2 * len(Iteration._fields) * self._log_lines, _WORDS
+        )
         call, given, start = self._call(inputs, guess, [status, lines])
         code, words = bind(self.engine, call, *self._prepare(given).values(), *start)
         if isinstance(code, jax.core.Tracer):

@@ -17,6 +17,7 @@ from jax_diffmpc.solving.log import Log
 from jax_diffmpc.solving.options import Options
 from jax_diffmpc.solving.preparation import Arrays
 from jax_diffmpc.solving.program import Program
+from jax_diffmpc.solving.third_order import ThirdOrder
 
 
 class Variants:
@@ -50,7 +51,10 @@ class Variants:
             self._improve_guess = nominal_guess(plain, ports, solve)
         with CASADI_LOCK:
             self._restatement = Restatement(model)
-            self.as_written = self._program(self._restatement.exact())
+            self._third_order = ThirdOrder(
+                self._restatement, lambda: model_of(problem._stated_again())
+            )
+            self.as_written = self._program(self._restatement.exact, self._third_order.exact)
         self.layout = self.as_written.layout
         index = {port: index for index, port in enumerate(self.as_written.ports)}
         self._guess_parts = {
@@ -66,8 +70,8 @@ class Variants:
                 guess |= self._guess_parts[name].read(given)
         return guess
 
-    def _program(self, model: Model) -> Program:
-        program = Program(model, self._layout_of(model), self._options)
+    def _program(self, model: Model, to_third_order: Callable[[], Model]) -> Program:
+        program = Program(model, to_third_order, self._layout_of(model), self._options)
         if self._improve_guess is not None:
             program.use_nominal(self._improve_guess)
         return program
@@ -77,7 +81,7 @@ class Variants:
         if not self._restatement.can_round:
             return self.as_written
         with CASADI_LOCK:
-            return self._program(self._restatement.rounded())
+            return self._program(self._restatement.rounded, self._third_order.rounded)
 
     def _prepared(self, arrays: Arrays) -> Arrays:
         """Also repeats a per-stage parameter that was given once."""

@@ -22,6 +22,7 @@ from . import (  # noqa: F401
 from ._arrays import Deferred, SymbolicArray
 from ._errors import TranslationError
 from ._maths import TIE_MARK
+from ._order import has_limited_order, one_order_more
 from ._recipes import Origin, compute
 from ._stops import refuse_stopped_variables, stopped_symbols
 from ._store import LARGE, Store
@@ -47,6 +48,8 @@ __all__ = [
     "columns_of",
     "compute",
     "flattened",
+    "has_limited_order",
+    "one_order_more",
     "refuse_stopped_variables",
     "stopped_symbols",
     "through",

@@ -91,13 +91,18 @@ def stopped_symbols(expression: ca.SX) -> set[int]:
     return symbol_hashes(*_marks(expression))
 
 
+def has_constant(function: ca.Function, value: float) -> bool:
+    codes = map(function.instruction_id, range(function.n_instructions()))
+    constants = (index for index, code in enumerate(codes) if code == ca.OP_CONST)
+    return value in map(function.instruction_constant, constants)
+
+
 def _marks(expression: ca.SX) -> list[ca.SX]:
     """The node `|value| < limit ? _MARK : 0` of each honoured value."""
     function = ca.Function("stops", [], [expression], {"allow_free": True})
-    codes = list(map(function.instruction_id, range(function.n_instructions())))
-    constants = (index for index, code in enumerate(codes) if code == ca.OP_CONST)
-    if _MARK not in map(function.instruction_constant, constants):
+    if not has_constant(function, _MARK):
         return []
+    codes = map(function.instruction_id, range(function.n_instructions()))
     places = [index for index, code in enumerate(codes) if code == ca.OP_IF_ELSE_ZERO]
     choices = function.instructions_sx()[places].nonzeros()
     return [c for c in choices if c.dep(1).is_constant() and float(c.dep(1)) == _MARK]

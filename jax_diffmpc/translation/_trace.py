@@ -12,6 +12,7 @@ from ._arrays import SymbolicArray, Value, column
 from ._errors import USE_CASADI, Unsupported, diagnose
 from ._interpreter import Context, run
 from ._nan_check import refuse_nan_results
+from ._order import EXTRA_ORDERS
 from ._stops import Stops
 from ._unknowns import ROOTS, Roots, columns_of, unknowns_of
 
@@ -54,7 +55,7 @@ def translate(
         ):
             jaxpr = _trace(flat_fn, inputs)
             refuse_nan_results(jaxpr)
-            context = Context(order=order)
+            context = Context(order=order + EXTRA_ORDERS.get())
             results = run(jaxpr, inputs, context)
         if variables is None:
             variables = [x.values for x in inputs]

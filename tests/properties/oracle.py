@@ -1,9 +1,8 @@
 """Solves and differentiates a random problem without the package.
 
 It transcribes the problem to  min f(w)  with  g(w) = 0  and  h(w) <= 0,  where slacks and
-collocation nodes are variables, and roots have closed forms.
- IPOPT finds the solution, Newton's method polishes it, and a dense
-KKT solve differentiates it.
+collocation nodes are variables, and roots have closed forms. IPOPT finds the solution, Newton's
+method polishes it, and a dense KKT solve differentiates it twice.
 """
 
 import math
@@ -226,8 +225,14 @@ def _ipopt(problem, theta, equalities, tau):
     return (result[name].full().ravel() for name in ("x", "lam_g", "g"))
 
 
+def direction(size):
+    return np.cos(np.arange(size) ** 2)
+
+
 def solve(case):
-    """For each output's name, its flat values and their Jacobian in the flat inputs."""
+    """For each output's name: its flat values, their Jacobian in the flat inputs, and the change of
+    that Jacobian along `direction`.
+    """
     t = _Transcription(case)
     w, g, lam, h, mu = map(_column, (t.w, t.g, t.lam, t.h, t.mu))
     theta = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(case.inputs)])
@@ -261,10 +266,18 @@ def solve(case):
 
     columns = [_column(entries) for entries in t.outputs.values()]
     out = ca.vertcat(*columns)
-    parts = [out, ca.jacobian(out, unknowns), ca.jacobian(out, t.theta), ca.jacobian(kkt, t.theta)]
-    read = ca.Function("read", [unknowns, t.theta], parts)
-    values, by_unknowns, by_theta, forcing = (value.full() for value in read(point, theta))
-    jacobian = by_theta - by_unknowns @ np.linalg.solve(matrix, forcing)
+    both = ca.vertcat(unknowns, t.theta)
+    move = ca.SX.sym("move", both.numel())
+    parts = [ca.jacobian(y, both) for x in (out, kkt) for y in (x, ca.jtimes(x, both, move))]
+    read = ca.Function("read", [both, move], [out, *parts])
+
+    def at(move):
+        return [value.full() for value in read(np.r_[point, theta], move)]
+
+    forcing = at(np.zeros(both.numel()))[3][:, point.size :]
+    moves = np.vstack([-np.linalg.solve(matrix, forcing), np.eye(theta.size)])
+    values, slopes, curvature, _, of_kkt = at(moves @ direction(theta.size))
+    second = curvature @ moves - slopes[:, : point.size] @ np.linalg.solve(matrix, of_kkt @ moves)
     cuts = np.cumsum([column.numel() for column in columns])[:-1]
-    pairs = zip(np.split(values.ravel(), cuts), np.split(jacobian, cuts), strict=True)
-    return dict(zip(t.outputs, pairs, strict=True))
+    results = (np.split(x, cuts) for x in (values.ravel(), slopes @ moves, second))
+    return dict(zip(t.outputs, zip(*results, strict=True), strict=True))

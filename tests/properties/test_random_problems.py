@@ -185,17 +185,25 @@ def test_solution_and_derivatives(extended, seed, qp_solver):
         sizes.update({name: array.size for name, array in named.items()})
         return jnp.concatenate([array.ravel() for array in named.values()]), solution
 
-    def everything(theta):
+    def first_order(theta):
         values, linear, solution = jax.linearize(solve, theta, has_aux=True)
         forward = jax.vmap(linear, out_axes=1)(jnp.eye(theta.size))
         (reverse,) = jax.vmap(jax.linear_transpose(linear, theta))(jnp.eye(values.size))
-        return solution, (values, forward, reverse)
+        return (forward, reverse), (solution, values)
 
-    solution, results = jax.jit(everything)(theta)
+    def both_orders(theta):
+        direction = oracle.direction(theta.size)
+        first, second, aux = jax.jvp(first_order, (theta,), (direction,), has_aux=True)
+        return first + second, aux
+
+    # Each problem has its second derivatives checked on one of the back ends.
+    is_twice = (seed % 3 == 0) == (qp_solver == "hpipm")
+    derivatives, (solution, values) = jax.jit(both_orders if is_twice else first_order)(theta)
     assert_solved(solution)
     cuts = np.cumsum(list(sizes.values()))[:-1]
-    parts = [np.split(np.asarray(result), cuts) for result in results]
-    for name, values, forward, reverse in zip(sizes, *parts, strict=True):
-        assert_near(values, expected[name][0], 1e-6, f"{name}")
-        assert_near(forward, expected[name][1], 1e-5, f"the forward Jacobian of {name}")
-        assert_near(reverse, expected[name][1], 1e-5, f"the reverse Jacobian of {name}")
+    for name, found in zip(sizes, np.split(np.asarray(values), cuts), strict=True):
+        assert_near(found, expected[name][0], 1e-6, f"{name}")
+    for index, derivative in enumerate(derivatives):
+        order, mode = 1 + index // 2, ("forward", "reverse")[index % 2]
+        for name, found in zip(sizes, np.split(np.asarray(derivative), cuts), strict=True):
+            assert_near(found, expected[name][order], 1e-5, f"{mode} derivative {order} of {name}")

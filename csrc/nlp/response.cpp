@@ -1,0 +1,196 @@
+#include "nlp/response.hpp"
+
+namespace diffmpc {
+
+Residuals::Residuals(const Problem& problem, Arena& arena)
+    : Residuals(problem, Table(arena, problem.dims.nz(), problem.dims.stride),
+                Table(arena, problem.dims.nx, problem.dims.stride), row_table(problem, arena),
+                arena) {}
+
+Residuals::Residuals(const Problem& problem, Table stationarity, Table defect, Table rows,
+                     Arena& arena)
+    : stationarity(stationarity),
+      defect(defect),
+      rows(rows),
+      l1(row_table(problem, arena)),
+      l2(row_table(problem, arena)),
+      cost(arena, 1, problem.dims.stride),
+      bound(row_sides(problem, arena)) {}
+
+void Residuals::clear() const {
+  for (Table table : {stationarity, defect, rows, l1, l2, cost, bound[0], bound[1]}) table.fill(0);
+}
+
+void Residuals::copy(const Residuals& other) const {
+  for (auto member : {&Residuals::stationarity, &Residuals::defect, &Residuals::rows,
+                      &Residuals::l1, &Residuals::l2, &Residuals::cost}) {
+    (this->*member).copy(other.*member);
+  }
+  for (int s = 0; s < 2; ++s) bound[s].copy(other.bound[s]);
+}
+
+void Residuals::bind(Evaluator& evaluator) const {
+  evaluator.bind(kCost, cost);
+  evaluator.bind(kStationarity, stationarity);
+  evaluator.bind(kDefect, defect.data + 1);
+  evaluator.bind(kRows, rows);
+  evaluator.bind(kLower, bound[0]);
+  evaluator.bind(kUpper, bound[1]);
+  evaluator.bind(kL1, l1);
+  evaluator.bind(kL2, l2);
+}
+
+Response::Response(Nlp& nlp, const Options& options, Arena& arena)
+    : nlp_(nlp),
+      options_(options),
+      tolerances_(nlp.problem, options.tolerance, arena),
+      laws_(nlp, arena),
+      kkt_(nlp, laws_, arena),
+      iterate(nlp.problem, arena),
+      change(nlp.problem, kkt_.gradient, kkt_.defect, row_table(nlp.problem, arena), arena),
+      price(row_sides(nlp.problem, arena)),
+      weights(nlp.problem, kkt_.z, kkt_.lambda, kkt_.y, arena) {}
+
+bool Response::begin() {
+  linearised_.reset();
+  if (nlp_.begin()) return false;
+  nlp_.restore(iterate);
+  return true;
+}
+
+bool Response::linearise() {
+  if (!linearised_) {
+    linearised_ = nlp_.linearise(iterate, true);
+    tolerances_.set(nlp_, iterate, findings.energy);
+    laws_.set(iterate, nlp_.tau(), tolerances_, RowLaws::Held::kPressed);
+    kkt_.reset(findings.tie ? KktSolver::kTieBreak : 0);
+  }
+  return *linearised_;
+}
+
+void Response::perturb_by(Sweep sweep) {
+  change.clear();
+  change.bind(nlp_.evaluator);
+  nlp_.evaluator.run(sweep);
+  for (int s = 0; s < 2; ++s) {
+    const Table bound = change.bound[s], gap = iterate.gap[s], slack = iterate.slack[s];
+    bound.assign([&](int i) { return only(gap[i] < kInfinity, bound[i]); });
+    if (!nlp_.limits.any_soft) continue;
+    price[s].assign([&](int i) { return change.l1[i] + slack[i] * change.l2[i]; });
+  }
+}
+
+void Response::perturb_by(Sweep sweep, const Inputs& tangent) {
+  perturb_by(sweep);
+  for (const int i : nlp_.problem.given_states) change.defect.at(i, 0) = tangent.x0.data[i];
+}
+
+// The objective gains cotangent' outputs. For a multiplier, that shifts its constraint.
+void Response::perturb_by(const Outputs& cotangent, double cost_seed) {
+  const Limits& limits = nlp_.limits;
+  change.stationarity.assign(
+      [&](int i) { return cotangent.z[i] + cost_seed * iterate.gradient[i]; });
+  change.defect.copy(cotangent.lambda);
+  change.rows.copy(cotangent.y);
+  for (int s = 0; s < 2; ++s) {
+    change.bound[s].fill(0);
+    if (!limits.any_soft) continue;
+    price[s].assign([&](int i) {
+      return cotangent.slack[i] + cost_seed * (limits.l1[i] + limits.l2[i] * iterate.slack[s][i]);
+    });
+  }
+}
+
+Task<bool> Response::solve() {
+  const auto [lower, upper] = change.bound;
+  kkt_.target.assign([&](int i) {
+    const Vec bound = laws_.share[0][i] * lower[i] + laws_.share[1][i] * upper[i];
+    return only(laws_.spring[i] > 0, bound - change.rows[i]);
+  });
+  if (nlp_.limits.any_soft) {
+    kkt_.base.assign(
+        [&](int i) { return laws_.follow[1][i] * price[1][i] - laws_.follow[0][i] * price[0][i]; });
+  }
+  return kkt_.solve();
+}
+
+double Response::sum_of_stage_costs() const {
+  return sum_stages(nlp_.problem.dims.stages, [&](int k) { return load(change.cost.data + k); });
+}
+
+void Response::write(const Outputs& tangent) const {
+  const Limits& limits = nlp_.limits;
+  tangent.z.copy(kkt_.z);
+  tangent.lambda.copy(kkt_.lambda);
+  tangent.y.copy(kkt_.y);
+  tangent.slack.fill(0);
+  Vec of_slacks{};
+  for (int s = 0; limits.any_soft && s < 2; ++s) {
+    for (int i = 0; i < tangent.slack.blocks; ++i) {
+      const Vec value = iterate.slack[s][i], move = slack(s, i);
+      tangent.slack[i] += move;
+      of_slacks += (limits.l1[i] + limits.l2[i] * value) * move +
+                   value * (change.l1[i] + value * change.l2[i] / 2);
+    }
+  }
+  tangent.cost.data[0] = dot(iterate.gradient, kkt_.z) + sum_of(of_slacks) + sum_of_stage_costs();
+}
+
+// A bound's weight is minus its side's part of y.
+void Response::weigh() const {
+  const bool any_soft = nlp_.limits.any_soft;
+  for (int i = 0; i < kkt_.y.blocks; ++i) {
+    const Vec shared = kkt_.base[i] - kkt_.y[i];
+    // Two smoothed sides pull against each other if their bounds move apart.
+    const Vec widening = change.bound[1][i] - change.bound[0][i];
+    const Vec between = laws_.spring[i] * laws_.share[0][i] * laws_.share[1][i] * widening;
+    for (int s = 0; s < 2; ++s) {
+      weights.bound[s][i] = laws_.share[s][i] * shared + kSign[s] * between;
+      if (any_soft) weights.bound[s][i] -= kSign[s] * laws_.follow[s][i] * price[s][i];
+    }
+    if (!any_soft) continue;
+    const Vec below = slack(0, i), above = slack(1, i);
+    weights.l1[i] = below + above;
+    weights.l2[i] = iterate.slack[0][i] * below + iterate.slack[1][i] * above;
+  }
+  weights.cost.fill(0);
+}
+
+bool Response::has_envelope() const {
+  return !options_.rti && (nlp_.tau() == 0 || !nlp_.limits.any_inequality);
+}
+
+double Response::envelope() const {
+  Vec of_sides{};
+  for (int s = 0; s < 2; ++s) {
+    for (int i = 0; i < change.rows.blocks; ++i) {
+      const Vec value = iterate.slack[s][i];
+      of_sides += value * (change.l1[i] + value * change.l2[i] / 2) -
+                  kSign[s] * iterate.mu[s][i] * change.bound[s][i];
+    }
+  }
+  return dot(iterate.lambda, change.defect) + dot(iterate.y, change.rows) + sum_of(of_sides) +
+         sum_of_stage_costs();
+}
+
+void Response::weigh_cost(double cost_seed) const {
+  if (cost_seed == 0) return;
+  weights.cost.fill(cost_seed);
+  for (int s = 0; nlp_.limits.any_soft && s < 2; ++s) {
+    const Table value = iterate.slack[s];
+    weights.l1.add(cost_seed, value);
+    weights.l2.assign([&](int i) { return weights.l2[i] + cost_seed * value[i] * value[i] / 2; });
+  }
+  if (!has_envelope()) return;
+  weights.defect.add(cost_seed, iterate.lambda);
+  weights.rows.add(cost_seed, iterate.y);
+  for (int s = 0; s < 2; ++s) weights.bound[s].add(-kSign[s] * cost_seed, iterate.mu[s]);
+}
+
+void Response::pull_back(const Inputs& gradient) const {
+  for (const int i : nlp_.problem.given_states) gradient.x0.data[i] = weights.defect.at(i, 0);
+  weights.bind(nlp_.evaluator);
+  nlp_.evaluator.run(kAdjoint);
+}
+
+}  // namespace diffmpc
