@@ -9,6 +9,7 @@ from examples import (
     closed_loop_tuning,
     estimator,
     imitation,
+    meta_learning,
     mjx_arm,
     neural_reference,
     q_learning,
@@ -45,6 +46,11 @@ def test_the_estimator_learns_the_ratio_of_the_noises(run):
     assert results["error_after"] < 0.5 * results["error_before"]
     ideal = (estimator.SENSOR_NOISE / estimator.GUSTS) ** 2
     assert ideal / 3 < results["weights"]["gust_weight"] < 3 * ideal
+
+
+def test_one_step_adapts_the_meta_learned_controller(run):
+    excess = run(meta_learning, 80)
+    assert excess["after one step"] < 0.2 * min(excess["untrained"], excess["before its step"])
 
 
 def test_the_tuned_arm_holds_its_payload(run):

@@ -1,16 +1,20 @@
 """Our solver on a benchmark, called as a user would call it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import jax_diffmpc as dm
 from benchmarks.harness.outcome import Outcome, check_close, check_solved
 from benchmarks.harness.timing import Timer, race, wall_time
 from benchmarks.problems import Benchmark
 from jax_diffmpc.native.engine import Mode, Request
+
+_STEP = 1e-6  # of central differences
 
 
 class Ours:
@@ -43,6 +47,42 @@ class Ours:
         """Each problem's gradient of the sum of u_0 in all parameters, and what `solve` returns."""
         return self._gradient(*self._arguments)
 
+    def hessian_product(self, of_cost: bool = False) -> Callable[[], Any]:
+        """Each problem's solve, its gradient, and the change of that along `direction`.
+
+        The loss is the cost, or the sum of the squares of u_0. The product is checked here.
+        """
+
+        def loss(x0: jax.Array, params: Any) -> jax.Array:
+            solution = self.mpc(x0, params)
+            return solution.cost if of_cost else solution.u[0] @ solution.u[0]
+
+        def product(x0: jax.Array, params: Any, direction: Any) -> Any:
+            return jax.jvp(lambda p: jax.grad(loss, 1)(x0, p), (params,), (direction,))
+
+        (x0, params), direction = self._arguments, jax.tree.map(jnp.asarray, self._direction())
+        run = jax.jit(jax.vmap(product, (*self._axes, None)))
+        ahead, behind = (
+            ravel_pytree(run(x0, self._moved(distance), direction)[0])[0]
+            for distance in (_STEP, -_STEP)
+        )
+        check_close(
+            f"{self.benchmark.name}: our Hessian's product and central differences",
+            ravel_pytree(run(x0, params, direction)[1])[0],
+            (ahead - behind) / (2 * _STEP),
+            1e-3,
+        )
+        return lambda: run(x0, params, direction)
+
+    def _direction(self) -> Any:
+        random = np.random.RandomState(0)
+        return jax.tree.map(
+            lambda value: random.standard_normal(np.shape(value)), self.benchmark.ocp.params
+        )
+
+    def _moved(self, distance: float) -> Any:
+        return jax.tree.map(lambda p, d: p + distance * d, self._arguments[1], self._direction())
+
     def timers(self) -> dict[str, Timer]:
         return {"solve": wall_time(self.solve), "both": wall_time(self.solve_and_gradient)}
 
@@ -69,25 +109,20 @@ class Ours:
 
     def check_gradient(self) -> None:
         """Against central differences along a random direction."""
-        x0, params = self._arguments
-        random, step = np.random.RandomState(0), 1e-6
-        direction = jax.tree.map(
-            lambda value: random.standard_normal(np.shape(value)), self.benchmark.ocp.params
-        )
+        x0 = self._arguments[0]
 
         def moved(distance: float) -> np.ndarray:
-            there = jax.tree.map(lambda p, d: p + distance * d, params, direction)
-            return np.sum(self._solve(x0, there)[1][:, 0], axis=1)
+            return np.sum(self._solve(x0, self._moved(distance))[1][:, 0], axis=1)
 
         products = jax.tree.map(
             lambda gradient, d: (np.asarray(gradient) * d).reshape(len(x0), -1).sum(axis=1),
             self.solve_and_gradient()[0],
-            direction,
+            self._direction(),
         )
         check_close(
             f"{self.benchmark.name}: our gradients and central differences",
             sum(jax.tree.leaves(products)),
-            (moved(step) - moved(-step)) / (2 * step),
+            (moved(_STEP) - moved(-_STEP)) / (2 * _STEP),
             1e-3,
         )
 

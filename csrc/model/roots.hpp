@@ -21,8 +21,8 @@
 // Each unknown is measured against its own size |offset| + |w|, so units do not matter.
 // simulation/roots.py is the same method in JAX.
 //
-// The roots' table is left with w and the inverse Jacobian M. The other tapes take two more steps
-// w <- w - M H(w, 1) with M held fixed, which have the root's exact first and second derivatives.
+// The roots' table is left with w and the inverse Jacobian M. The other tapes take k more steps
+// w <- w - M H(w, 1) with M held fixed, which have the root's first k derivatives exactly.
 #pragma once
 
 #include "model/newton_tables.hpp"
