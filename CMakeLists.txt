@@ -56,6 +56,7 @@ add_library(common OBJECT
   csrc/batch/machine.cpp
   csrc/batch/sums.cpp
   csrc/batch/thread_pool.cpp
+  csrc/bindings/codes.cpp
   csrc/bindings/description.cpp
   csrc/bindings/ffi.cpp
   csrc/bindings/python.cpp

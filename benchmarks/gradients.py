@@ -12,7 +12,7 @@ from benchmarks.harness import report
 from benchmarks.harness.ours import Ours, counters
 from benchmarks.harness.timing import race
 from benchmarks.problems import Benchmark
-from jax_diffmpc.native.engine import Mode
+from jax_diffmpc.native import Mode
 
 
 def chain_with(count: int | None) -> Benchmark:

@@ -11,7 +11,7 @@ from benchmarks import problems
 from benchmarks.harness import report
 from benchmarks.harness.ours import Ours, counters
 from benchmarks.problems import Benchmark
-from jax_diffmpc.native.engine import Mode
+from jax_diffmpc.native import Mode
 
 BATCH = 32
 

@@ -2,20 +2,22 @@
 
 import enum
 
+from jax_diffmpc.native import core
+
 
 class Status(enum.IntEnum):
     """The values of `Solution.status`. `Status(int(solution.status)).message` has the remedy."""
 
-    SUCCESS = 0
-    MAX_ITER = 1
-    INFEASIBLE = 2
-    NOT_FINITE = 3
-    NOT_A_MINIMUM = 4
-    STALLED = 5
-    UNBOUNDED = 6
-    INVALID_INPUT = 7
-    INTERRUPTED = 8
-    NOT_SMOOTH = 9
+    SUCCESS = core.Status.SUCCESS.value
+    MAX_ITER = core.Status.MAX_ITER.value
+    INFEASIBLE = core.Status.INFEASIBLE.value
+    NOT_FINITE = core.Status.NOT_FINITE.value
+    NOT_A_MINIMUM = core.Status.NOT_A_MINIMUM.value
+    STALLED = core.Status.STALLED.value
+    UNBOUNDED = core.Status.UNBOUNDED.value
+    INVALID_INPUT = core.Status.INVALID_INPUT.value
+    INTERRUPTED = core.Status.INTERRUPTED.value
+    NOT_SMOOTH = core.Status.NOT_SMOOTH.value
 
     @property
     def message(self) -> str:

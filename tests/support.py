@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_diffmpc as dm
-from jax_diffmpc.native.engine import Mode
+from jax_diffmpc.native import Mode
+from jax_diffmpc.solving.solver import solve_function
 
 A = np.array([[1, 0.1], [0, 1]])
 B = np.array([[0.005], [0.1]])
@@ -146,7 +147,7 @@ def differences(fn, point, step=1e-5):
 
 
 def engine_of(mpc):
-    return mpc._variants().as_written.engine
+    return solve_function(mpc).as_written
 
 
 _LIMITS = itertools.count(1000)
@@ -163,7 +164,7 @@ def native_work(mpc, action):
     def counters():
         totals = np.zeros((len(Mode), 2), int)
         for request, kernel in engine_of(mpc).kernels.items():
-            totals[request.mode] += kernel.native.calls, kernel.native.factorisations
+            totals[request.mode] += kernel.calls, kernel.factorisations
         return totals
 
     before = counters()

@@ -20,7 +20,7 @@ from support import (
 )
 
 import jax_diffmpc as dm
-from jax_diffmpc.problems.integrators import Integrator, Step, collocation_tableau
+from jax_diffmpc.terms.integrators import Integrator, Step, collocation_tableau
 
 HORIZON = 20
 STEADY = np.array([0.5, 350])

@@ -78,7 +78,7 @@ def test_parameters_that_change_from_call_to_call():
 def test_stages_after_the_last_active_bound_keep_their_factors():
     mpc = countable(integrator(horizon=100, u_bounds=(-1, 1)))
     assert_solved(mpc(X0))
-    kernel = engine_of(mpc).kernel().native
+    kernel = engine_of(mpc).kernel()
     assert kernel.factorisations > 1
     assert 101 < kernel.factorised_stages < 101 + 30 * (kernel.factorisations - 1)
 

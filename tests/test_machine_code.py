@@ -10,14 +10,15 @@ import pytest
 from support import pendulum, run_python
 
 import jax_diffmpc as dm
-from jax_diffmpc.modeling.tape import OPERATIONS
-from jax_diffmpc.native import available_instruction_sets, core
-from jax_diffmpc.native.evaluation import NativeFunction
+from jax_diffmpc.calls.evaluation import NativeFunction
+from jax_diffmpc.native import Operation, available_instruction_sets, core
 
 pytestmark = pytest.mark.skipif(not core.generates_code(), reason="all is interpreted here")
 
-NAMES = [name for name in OPERATIONS if name not in ("CONST", "INPUT", "OUTPUT", "ASSIGN")]
-BINARY = OPERATIONS[OPERATIONS.index("ADD") :]
+NAMES = [
+    name for name in Operation.__members__ if name not in ("CONST", "INPUT", "OUTPUT", "ASSIGN")
+]
+BINARY = [operation.name for operation in Operation if operation.is_binary]
 POINTS = [1, 2, 3, 4, 7, 8, 9, 21, 64]  # one stage, parts of a vector, and overlapping last ones
 SEEDS = range(6)
 SPECIAL = np.array([0.0, -0.0, 1, -1, 2, 0.5, -2.5, 1e300, np.inf, -np.inf, np.nan])

@@ -10,14 +10,16 @@ import pytest
 from support import X0, assert_identical, engine_of, integrator, pendulum
 
 import jax_diffmpc as dm
+from jax_diffmpc.calls.engine import KernelDescription
+from jax_diffmpc.calls.evaluation import Evaluation
 from jax_diffmpc.modeling.derivatives import Derivatives, RootDescription
 from jax_diffmpc.modeling.derived import ArrayDescription
-from jax_diffmpc.modeling.ports import Field, Port, default_parameters
+from jax_diffmpc.modeling.ports import Port, default_parameters
 from jax_diffmpc.modeling.sweeps import Sweeps, SweepTapes
-from jax_diffmpc.modeling.tape import OPERATIONS, record
-from jax_diffmpc.native import core
-from jax_diffmpc.native.engine import KernelDescription, Mode
-from jax_diffmpc.native.evaluation import Evaluation
+from jax_diffmpc.modeling.tape import record
+from jax_diffmpc.native import Field, Mode, Operation, core
+from jax_diffmpc.problems.problem import statement_of
+from jax_diffmpc.solving.options import native_settings
 from jax_diffmpc.translation import AXES, WholeArray
 from jax_diffmpc.version import VERSION
 
@@ -27,12 +29,14 @@ HUGE = 2**31 - 1
 @pytest.fixture(scope="module")
 def parts():
     mpc = dm.MPC(pendulum())
-    derivatives, ports = Derivatives(mpc.ocp._model), engine_of(mpc).ports
+    derivatives, ports = Derivatives(statement_of(mpc.ocp).model), engine_of(mpc).ports
     description = derivatives.description()
-    defaults = default_parameters(mpc.ocp._model)
-    kernel = KernelDescription(Mode.SOLVE, SweepTapes(), ports, defaults, mpc._native_settings())
-    sweeps = Sweeps(mpc.ocp._model, derivatives.lagrangians, lambda: mpc.ocp._model)
-    parameters = [port for port in ports if port.field <= Field.STAGE]
+    defaults = default_parameters(statement_of(mpc.ocp).model)
+    kernel = KernelDescription(Mode.SOLVE, SweepTapes(), ports, defaults, native_settings(mpc))
+    sweeps = Sweeps(
+        statement_of(mpc.ocp).model, derivatives.lagrangians, lambda: statement_of(mpc.ocp).model
+    )
+    parameters = [port for port in ports if port.field.is_parameter]
     index = {port.field: number for number, port in enumerate(ports)} | {Field.X0: 0}
     return SimpleNamespace(**locals())
 
@@ -62,7 +66,7 @@ def test_an_instruction_out_of_range(tape, value, parts):
     cases = [
         (line, column)
         for name in columns
-        for line in np.flatnonzero(tape.instructions[:, 0] == OPERATIONS.index(name))[:1]
+        for line in np.flatnonzero(tape.instructions[:, 0] == Operation[name])[:1]
         for column in columns[name]
     ]
     assert cases
@@ -77,7 +81,7 @@ def test_an_instruction_out_of_range(tape, value, parts):
 def test_a_tape_that_does_not_fit_its_tables(parts):
     tape = parts.description.segments[0].values
     lines = tape.instructions
-    read, write, add = (OPERATIONS.index(name) for name in ("INPUT", "OUTPUT", "ADD"))
+    read, write, add = (Operation[name] for name in ("INPUT", "OUTPUT", "ADD"))
     z, cost = tape.tables.index("z"), tape.tables.index("cost")
 
     def extended(line):
@@ -90,7 +94,7 @@ def test_a_tape_that_does_not_fit_its_tables(parts):
         extended([write, z, 0, 0]),
         extended([add, len(lines), 0, 0]),
         extended([add, np.argmax(lines[:, 0] == write), 0, 0]),
-        extended([len(OPERATIONS) + 50, 0, 0, 0]),
+        extended([len(Operation) + 50, 0, 0, 0]),
         tape._replace(constants=np.zeros(0)),
         tape._replace(tables=[]),
         tape._replace(tables=["other"] * len(tape.tables)),
@@ -274,7 +278,7 @@ def test_malformed_buffers(parts):
 
 def test_a_short_log_is_not_overrun(parts):
     memory = np.full(1000, 7, np.uint32)
-    size = 2 * len(parts.mpc.log(X0).iterations[0])
+    size = 2 * len(core.LOG_LINE)
     ports = [parts.index[Field.X0], parts.index[Field.LOG]]
     load(parts).run(ports, [X0], [memory[:size]])
     assert (memory[:size] != 7).all()
@@ -295,7 +299,7 @@ def test_a_derivative_needs_a_state_and_its_tapes(parts):
 
 
 def test_a_second_derivative_needs_a_direction_and_its_tapes(parts):
-    at, direction = parts.index, 1 << 30
+    at, direction = parts.index, core.DIRECTION
     first = load(parts, mode=Mode.REVERSE)
     second = load(parts, mode=Mode.REVERSE, sweeps=parts.sweeps.second(False, [], [], False))
     state = np.full(2 * first.state_size, 0xFFFFFFFF, np.uint32)
@@ -341,7 +345,7 @@ def test_damaged_array_notation_is_refused_or_stays_inside_its_arrays():
     refused = 0
     for _ in range(3000):
         lines, constants = tape.instructions.copy(), tape.constants.copy()
-        lines[rng.integers(len(lines)), rng.integers(3)] = rng.integers(len(OPERATIONS) + 12)
+        lines[rng.integers(len(lines)), rng.integers(3)] = rng.integers(len(Operation) + 12)
         constants[rng.integers(len(constants))] *= rng.choice([1, 1, 1, -1, 2, 1e300])
         try:
             evaluate(tape._replace(instructions=lines, constants=constants))

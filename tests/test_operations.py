@@ -9,7 +9,7 @@ import scipy.special
 from support import assert_solved
 
 import jax_diffmpc as dm
-from jax_diffmpc.modeling.tape import OPERATIONS
+from jax_diffmpc.native import Operation
 
 STAGES = 43  # whole blocks of stages and a remainder
 ANY, POSITIVE, UNIT = (-4, 4), (0.01, 6), (-0.98, 0.98)
@@ -47,7 +47,7 @@ def reference(name, a, b):
 
 
 def test_every_operation_is_listed():
-    assert set(OPERATIONS) - set(NAMES) == {"CONST", "INPUT", "OUTPUT", "ASSIGN"}
+    assert set(Operation.__members__) - set(NAMES) == {"CONST", "INPUT", "OUTPUT", "ASSIGN"}
 
 
 def samples(name):

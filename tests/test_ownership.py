@@ -33,6 +33,7 @@ from support import (
 
 import jax_diffmpc as dm
 from jax_diffmpc.native import available_instruction_sets, core
+from jax_diffmpc.solving.options import native_settings
 from jax_diffmpc.version import VERSION, digest_sources
 
 ARGUMENTS, SPECS = (np.array(1.1), states(4)), (P(), P("batch"))
@@ -185,11 +186,11 @@ def test_programs_run_in_another_process(instruction_set, tmp_path):
 
 def test_only_a_given_number_of_threads_is_described():
     default, given = (dm.MPC(integrator(), threads=threads) for threads in (None, 3))
-    settings = default._native_settings()
+    settings = native_settings(default)
     assert (settings.threads, settings.memory_limit) == (0, 0)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    assert engine_of(default).kernel().native.threads == cores
-    assert engine_of(given).kernel().native.threads == 3
+    assert engine_of(default).kernel().threads == cores
+    assert engine_of(given).kernel().threads == 3
 
 
 def use_the_persistent_cache(hits):

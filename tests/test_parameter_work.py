@@ -9,6 +9,7 @@ import scipy.linalg
 from support import X0, A, B, assert_jacobian, assert_near, differences, jacobians, states
 
 import jax_diffmpc as dm
+from jax_diffmpc.problems.problem import statement_of
 
 MATRIX = np.array([[2.0, 0.3], [0.1, 1.0]])
 
@@ -78,7 +79,7 @@ def with_eigh():
 def test_it_equals_the_work_done_outside(name, plain):
     work, given = WORK[name], jnp.asarray(MATRIX + 0.1)
     mpc = dm.MPC(regulator(work))
-    assert mpc.ocp._model.prepared
+    assert statement_of(mpc.ocp).model.prepared
     assert_near(mpc(X0).u, plain(X0, work(jnp.asarray(MATRIX))).u)
     assert mpc(X0, given).differentiable
     expected = jax.jacfwd(lambda m: plain(X0, work(m)).u)(given)
@@ -218,7 +219,7 @@ def at_point(fn, default, **arguments):
 def test_it_makes_no_difference_that_jax_does_the_work(name):
     fn, given = AS_TRANSLATED[name]
     solver, along = at_point(fn, given), np.abs(given)
-    assert solver.nlp._model.derived
+    assert statement_of(solver.nlp).model.derived
     assert solver(given).differentiable
     assert_near(solver(given).cost, fn(0.31, jnp.asarray(given)))
     expected = differences(lambda t: fn(0.31, given + t * along), 0.0)
@@ -255,5 +256,5 @@ def test_casadi_code_still_sees_the_parameters_of_a_table(change, factor):
         return change(dm.to_casadi(lambda z, p: jnp.interp(z, GRID, p))(z, p), p)
 
     solver = at_point(fn, ENTRIES, language="casadi")
-    assert bool(solver.nlp._model.arrays) == (factor == 1)
+    assert bool(statement_of(solver.nlp).model.arrays) == (factor == 1)
     assert_near(solver().cost, factor * np.interp(0.31, GRID, ENTRIES))

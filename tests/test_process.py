@@ -28,8 +28,8 @@ from support import (
 from test_large_stages import nonlinear
 
 import jax_diffmpc as dm
-from jax_diffmpc.native import available_instruction_sets, core
-from jax_diffmpc.native.engine import Mode, Request, Settings
+from jax_diffmpc.calls.engine import Request, Settings
+from jax_diffmpc.native import Mode, available_instruction_sets, core
 
 
 def sample_results():
@@ -88,7 +88,7 @@ def press_ctrl_c_during(transport, mode):
     mpc = dm.MPC(pendulum(), threads=1, transport=transport, on_failure="raise")
     cost = jax.vmap(lambda x0: mpc(x0).cost)
     run = jax.jit(cost if mode == Mode.SOLVE else jax.grad(lambda x0: cost(x0).sum()))
-    starts, kernel = states(3000), engine_of(mpc).kernel(Request(mode)).native
+    starts, kernel = states(3000), engine_of(mpc).kernel(Request(mode))
     expected, calls = np.array(run(starts)), kernel.calls
     assert handler(signal.SIGINT) == pythons
 

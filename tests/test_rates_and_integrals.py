@@ -7,6 +7,7 @@ import pytest
 from support import X0, A, B, assert_near, assert_solved, assert_status, integrator
 
 import jax_diffmpc as dm
+from jax_diffmpc.problems.problem import statement_of
 
 RATE_COSTS = {
     "square": lambda du, p: 3 * du[0] ** 2,
@@ -78,7 +79,7 @@ def test_only_the_controls_with_rate_terms_are_remembered():
         dynamics=lambda x, u, p: A @ x + B * ca.sum1(u),
         rate_bounds=(None, [np.inf, 1, np.inf]),
     )
-    assert ocp._model.nx == 3
+    assert statement_of(ocp).model.nx == 3
     assert_near(dm.MPC(ocp)(-X0, u_previous=[9.0, -2.0, 9.0]).u[0, 1], -1.0)
 
 

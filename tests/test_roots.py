@@ -8,6 +8,7 @@ import pytest
 from support import assert_jacobian, assert_near, assert_solved, assert_status
 
 import jax_diffmpc as dm
+from jax_diffmpc.problems.problem import statement_of
 
 NAN = np.nan
 
@@ -237,7 +238,7 @@ def test_functions_that_ask_for_the_same_root_share_it():
         return by_root(p["a"] * x[0], 1.0) + u
 
     ocp = scalar_problem(speed, constraints=[dm.Constraint(speed, upper=1)], stage_cost=speed)
-    assert len(ocp._model.segments[0].roots) == 4
+    assert len(statement_of(ocp).model.segments[0].roots) == 4
 
 
 def test_a_solve_fails_where_the_branch_ends():

@@ -27,6 +27,7 @@ from support import (
 )
 
 import jax_diffmpc as dm
+from jax_diffmpc.problems.problem import statement_of
 
 ORDERS = list(itertools.product(MODES, MODES))
 every_order = pytest.mark.parametrize(
@@ -163,7 +164,9 @@ def network_problem():
 @pytest.fixture(scope="module")
 def network():
     mpc = dm.MPC(network_problem(), tol=1e-12)
-    assert [array.whole.columns for array in mpc.ocp._model.arrays if array.origin] == [96, 1]
+    assert [
+        array.whole.columns for array in statement_of(mpc.ocp).model.arrays if array.origin
+    ] == [96, 1]
     flat, unravel = ravel_pytree(mpc.ocp.params)
     plane = np.random.default_rng(1).normal(size=(flat.size, 2)) / 10
 
@@ -192,7 +195,7 @@ def test_in_single_precision():
         terminal_cost=lambda x, p: x @ x,
     )
     mpc, mean_square = dm.MPC(ocp), np.mean(params["spread"] ** 2)
-    assert ocp._model.prepared
+    assert statement_of(ocp).model.prepared
     expected = jax.jit(jax.hessian(lambda r: riccati_matrix(mean_square * r * r)[0, 0]))(0.3)
     with jax.enable_x64(False):
         assert_hessian(lambda r: mpc(X0, {"r": r}).cost, 0.3, np.asarray(expected), 1e-5)

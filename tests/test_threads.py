@@ -6,7 +6,7 @@ import numpy as np
 from support import engine_of, pendulum, states
 
 import jax_diffmpc as dm
-from jax_diffmpc.modeling.ports import Field
+from jax_diffmpc.native import Field
 
 
 def solver(**options):
@@ -16,7 +16,7 @@ def solver(**options):
 
     def solve(starts):
         cost, status = np.zeros((len(starts), 1)), np.ones((len(starts), 1), np.int32)
-        engine.kernel().native.run(ports, [starts], [cost, status])
+        engine.kernel().run(ports, [starts], [cost, status])
         return np.hstack([cost, status])
 
     return solve

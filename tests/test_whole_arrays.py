@@ -23,6 +23,8 @@ from support import (
 
 import jax_diffmpc as dm
 from jax_diffmpc.modeling.functions import unrolling
+from jax_diffmpc.problems.problem import statement_of
+from jax_diffmpc.solving.solver import solve_function
 
 RANDOM = np.random.default_rng(0)
 GRID = np.cumsum(RANDOM.uniform(0.5, 1.5, 40)) / 10 - 2
@@ -39,7 +41,7 @@ def evaluated(fn, params):
     held = (lambda p: p["z"],) * 2
     params = {"z": np.zeros(2), "a": params}
     nlp = dm.NLP(n=2, params=params, objective=lambda z, p: fn(z, p["a"]), bounds=held)
-    assert nlp._model.arrays
+    assert statement_of(nlp).model.arrays
     solver = dm.NLPSolver(nlp, tol=1e-12)
     return lambda z, a: solver({"z": z, "a": a}).cost
 
@@ -315,4 +317,4 @@ def test_a_long_linear_table_holds_a_solution_on_its_knot(kind, qp_solver):
 def test_a_spline_has_no_kinks(grids):
     table = dm.Table(grids, MAP if len(grids) == 2 else VALUES)
     solver = dm.NLPSolver(dm.NLP(n=len(grids), objective=lambda z, p: table(z) + 50 * z @ z))
-    assert solver._variants.rounded is solver._variants.as_written
+    assert solve_function(solver).rounded is solve_function(solver).as_written

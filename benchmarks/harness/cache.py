@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks.harness.outcome import Outcome
 from benchmarks.problems import Benchmark
+from jax_diffmpc.problems.problem import statement_of
 
 RESULTS = Path(__file__).resolve().parents[2] / "results"
 
@@ -29,7 +30,7 @@ def cached(
 
 
 def _contents(benchmark: Benchmark) -> bytes:
-    model = benchmark.ocp._model
+    model = statement_of(benchmark.ocp).model
     arrays = [benchmark.x0, *benchmark.batched.values(), np.array(benchmark.tol)]
     arrays += [parameter.leaf.default for parameter in model.parameters]
     texts = list(benchmark.batched)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.problems import Benchmark
+from jax_diffmpc.problems.problem import statement_of
 
 
 def take(benchmark: Benchmark, indices: np.ndarray) -> Benchmark:
@@ -15,7 +16,9 @@ def take(benchmark: Benchmark, indices: np.ndarray) -> Benchmark:
 def flat_parameters(benchmark: Benchmark) -> np.ndarray:
     """A row for each instance, in the order of the model's symbols."""
     batch, ocp = len(benchmark.x0), benchmark.ocp
-    pairs = zip(ocp._model.parameters, ocp._match(benchmark.batched), strict=True)
+    pairs = zip(
+        statement_of(ocp).model.parameters, statement_of(ocp).match(benchmark.batched), strict=True
+    )
     columns = [
         np.tile(parameter.leaf.default.ravel(), (batch, 1)) if given is None else given
         for parameter, given in pairs

@@ -12,7 +12,9 @@ import jax_diffmpc as dm
 from benchmarks.harness.outcome import Outcome, check_close, check_solved
 from benchmarks.harness.timing import Timer, race, wall_time
 from benchmarks.problems import Benchmark
-from jax_diffmpc.native.engine import Mode, Request
+from jax_diffmpc.calls.engine import Request
+from jax_diffmpc.native import Mode
+from jax_diffmpc.solving.solver import solve_function
 
 _STEP = 1e-6  # of central differences
 
@@ -132,6 +134,6 @@ def counters(mpc: dm.MPC, mode: Mode = Mode.SOLVE) -> Any:
 
     In the two derivative modes it is the one that differentiates in all the parameters.
     """
-    engine = mpc._variants().as_written.engine
+    engine = solve_function(mpc).as_written
     seeded = frozenset(() if mode == Mode.SOLVE else range(len(engine.ports)))
-    return engine.kernel(Request(mode, seeded)).native
+    return engine.kernel(Request(mode, seeded))

@@ -15,15 +15,16 @@ from benchmarks.harness.timing import stopwatch
 from benchmarks.peers.acados import Acados, at_its_best, has_adjoint, set_limits
 from benchmarks.problems import Benchmark
 from jax_diffmpc.acados import import_acados
+from jax_diffmpc.problems.problem import statement_of
 
 
 def statement(benchmark: Benchmark, *, sensitivities: bool = False) -> Any:
     """With `sensitivities`, the paper's second solver, which factorises the exact Hessian."""
     ocp, problem = import_acados().AcadosOcp(), benchmark.ocp
     model, options, limits = ocp.model, ocp.solver_options, ocp.constraints
-    running, last = problem._model.segments
+    running, last = statement_of(problem).model.segments
     model.name, model.x, model.u = "adjoint" if sensitivities else "nominal", running.x, running.u
-    symbols, values = problem._model.shared_symbols, flat_parameters(benchmark)[0]
+    symbols, values = statement_of(problem).model.shared_symbols, flat_parameters(benchmark)[0]
     if has_adjoint():
         model.p_global, ocp.p_global_values, options.N_horizon = symbols, values, problem.horizon
     else:

@@ -12,6 +12,7 @@ from benchmarks.harness.outcome import Outcome
 from benchmarks.problems import Benchmark
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Segment
+from jax_diffmpc.problems.problem import statement_of
 
 OPTIONS = {
     "print_time": False,
@@ -97,7 +98,7 @@ def _stack(parts: list[_Bounded]) -> Iterator[ca.SX]:
 
 def solve(benchmark: Benchmark) -> Outcome:
     """Solves each instance from the cold start. Only `Solve_Succeeded` counts as a success."""
-    model = benchmark.ocp._model
+    model = statement_of(benchmark.ocp).model
     nlp = _Transcription(model)
     w, lbx, ubx = _stack(nlp.variables)
     g, lbg, ubg = _stack(nlp.constraints)

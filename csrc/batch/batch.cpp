@@ -3,12 +3,14 @@
 #include <algorithm>
 #include <utility>
 
+#include "nlp/iteration_log.hpp"
+
 namespace diffmpc {
 namespace {
 
 bool is_real(Type type) { return type == Type::kFloat64 || type == Type::kFloat32; }
 
-bool is_of_parameter(const Batch::Stream& stream) { return stream.port->field <= Field::kStage; }
+bool is_of_parameter(const Batch::Stream& stream) { return is_parameter(stream.port->field); }
 
 bool may_give(Mode mode, Field field, bool seed) {
   if (seed)
@@ -25,12 +27,13 @@ void check_part(const Problem& problem, const Port& port, Type type, std::int64_
   const Field field = port.field;
   if (field == Field::kState || field == Field::kLog) {
     require(type == Type::kUInt32, "The state and the log must be arrays of uint32.");
-    require(field == Field::kLog ? size % (2 * kLogColumns) == 0 : size == 2 * state_size(problem),
-            "The state or the log has the wrong size.");
+    require(
+        field == Field::kLog ? size * 4 % sizeof(LogLine) == 0 : size == 2 * state_size(problem),
+        "The state or the log has the wrong size.");
     return;
   }
-  const bool integer = field >= Field::kStatus && field <= Field::kDifferentiable;
-  require(integer ? type == Type::kInt32 : is_real(type), "An array has the wrong element type.");
+  require(is_count(field) ? type == Type::kInt32 : is_real(type),
+          "An array has the wrong element type.");
   const std::int64_t expected = field == Field::kArray ? problem.arrays[port.places[0]].shape.size()
                                                        : std::ssize(port.places);
   require(size == expected, "An array's last axis has the wrong length.");
@@ -46,7 +49,7 @@ std::int64_t field_size(const Problem& problem, Field field) {
     case Field::kShared: return dims.shared_parameters;
     case Field::kStage: return dims.stage_parameters * dims.stride;
     case Field::kX0: return problem.segments[0].nx;
-    case Field::kSmoothing: return 2;
+    case Field::kSmoothing: return int(Smoothing::kCount);
     case Field::kVariables: return dims.nz() * dims.stride;
     case Field::kDynamicsMultipliers: return dims.nx * dims.stride;
     case Field::kRowMultipliers: case Field::kSlacks: return dims.rows * dims.stride;
@@ -133,14 +136,14 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
     }
   }
   for (std::size_t axis = 0; axis < shape_.size(); ++axis) {
-    (lists_problems_[axis] ? problems : sides) *= shape_[axis];
+    (lists_problems_[axis] ? problems : rhs_count) *= shape_[axis];
   }
   auto is_state = [](const Stream& stream) { return stream.port->field == Field::kState; };
   require(mode == Mode::kSolve || std::ranges::any_of(operands, is_state),
           "A derivative needs the state of a solve.");
   for (Stream& stream : arrays) {
-    const bool is_shared =
-        problems > 0 && sides > 0 && std::ranges::count(stream.strides, 0) == std::ssize(shape_);
+    const bool is_shared = problems > 0 && rhs_count > 0 &&
+                           std::ranges::count(stream.strides, 0) == std::ssize(shape_);
     stream.is_known_finite = is_shared && are_finite(values_of(stream, 0));
   }
 }
@@ -152,10 +155,10 @@ void Batch::widen(Stream& stream, std::int64_t count) {
   for (std::int64_t& stride : stream.strides) stride *= 2;
 }
 
-char* Batch::locate(const Stream& stream, std::int64_t problem, std::int64_t side) const {
+char* Batch::locate(const Stream& stream, std::int64_t problem, std::int64_t rhs) const {
   char* part = stream.data;
   for (int axis = int(shape_.size()) - 1; axis >= 0; --axis) {
-    std::int64_t& index = lists_problems_[axis] ? problem : side;
+    std::int64_t& index = lists_problems_[axis] ? problem : rhs;
     if (index < shape_[axis]) {  // dividing is slow
       part += std::exchange(index, 0) * stream.strides[axis];
       continue;
@@ -177,9 +180,9 @@ bool Batch::directs_parameters() const {
 }
 
 bool Batch::repeats(const std::vector<Stream>& streams, std::int64_t problem,
-                    std::int64_t side) const {
-  return side > 0 && std::ranges::all_of(streams, [&](const Stream& stream) {
-           return locate(stream, problem, side) == locate(stream, problem, side - 1);
+                    std::int64_t rhs) const {
+  return rhs > 0 && std::ranges::all_of(streams, [&](const Stream& stream) {
+           return locate(stream, problem, rhs) == locate(stream, problem, rhs - 1);
          });
 }
 

@@ -16,7 +16,7 @@ enum class Mode { kSolve, kForward, kReverse };
 class PartialSums;
 
 // The problems that some threads take turns at, with at most `at_once` in each thread.
-struct Share {
+struct Allotment {
   std::atomic<std::int64_t> next;
   std::int64_t end, at_once;
   PartialSums* sums = nullptr;  // if there are `array_results`
@@ -36,19 +36,19 @@ class Batch {
   // Throws std::invalid_argument unless every array fits its port.
   Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, const Call& call);
 
-  char* locate(const Stream& stream, std::int64_t problem, std::int64_t side = 0) const;
+  char* locate(const Stream& stream, std::int64_t problem, std::int64_t rhs = 0) const;
 
   // For an operand of the field kArray.
   std::span<double> values_of(const Stream& stream, std::int64_t problem,
-                              std::int64_t side = 0) const {
-    return {reinterpret_cast<double*>(locate(stream, problem, side)), std::size_t(stream.size)};
+                              std::int64_t rhs = 0) const {
+    return {reinterpret_cast<double*>(locate(stream, problem, rhs)), std::size_t(stream.size)};
   }
 
   // Whether a tangent or cotangent of some parameter is given or asked for.
   bool seeds_parameters() const;
   bool directs_parameters() const;
-  // Whether a side has the same part of these as the side before it.
-  bool repeats(const std::vector<Stream>& streams, std::int64_t problem, std::int64_t side) const;
+  // Whether a right-hand side has the same part of these as the one before it.
+  bool repeats(const std::vector<Stream>& streams, std::int64_t problem, std::int64_t rhs) const;
 
   // Moves one problem's part between an array and a field's table.
   static void read(const Stream& stream, const char* part, double* table);
@@ -61,7 +61,7 @@ class Batch {
   std::vector<Stream> operands, seeds, directions, results;
   // Those of the field kArray. The last starts at zero, and the others are in float64.
   std::vector<Stream> arrays, array_seeds, array_directions, array_results;
-  std::int64_t problems = 1, sides = 1;
+  std::int64_t problems = 1, rhs_count = 1;
 
   // Shared by the threads.
   std::atomic<std::int64_t> failures = 0;

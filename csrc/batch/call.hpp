@@ -9,14 +9,13 @@
 
 namespace diffmpc {
 
-// The values of Field in modeling/ports.py.
 enum class Field {
   // The problem's inputs.
   kArray,  // one of Problem::arrays, whose number is the port's only place
   kShared,
   kStage,
   kX0,
-  kSmoothing,  // tau_min, and then kink_width
+  kSmoothing,
   // Its differentiable outputs. As inputs to a solve, they are the guess.
   kVariables,
   kDynamicsMultipliers,
@@ -34,6 +33,10 @@ enum class Field {
   kCount
 };
 
+constexpr bool is_parameter(Field field) { return field <= Field::kStage; }
+constexpr bool is_count(Field field) {
+  return field >= Field::kStatus && field <= Field::kDifferentiable;
+}
 constexpr bool is_input(Field field) { return field <= Field::kSmoothing; }
 constexpr bool is_output(Field field) { return !is_input(field) && field <= Field::kCost; }
 

@@ -23,18 +23,18 @@ class DerivativeLane final : public Lane {
     // whatever the option.
     const bool has_none = !solved || first_.response.findings.tie;
     const double refusal = has_none && kernel_.settings.options.zero_on_failure ? 0 : kNaN;
-    for (std::int64_t side = 0; side < batch.sides; ++side) {
-      bool seeded = read_seeds(batch, problem, side);
-      if (second_) seeded &= read_direction(batch, problem, side);
+    for (std::int64_t rhs = 0; rhs < batch.rhs_count; ++rhs) {
+      bool seeded = read_seeds(batch, problem, rhs);
+      if (second_) seeded &= read_direction(batch, problem, rhs);
       bool accurate = false;
       if (seeded && usable) {
         Task<bool> task = differentiate();
         accurate = co_await task;
       }
       if (accurate) {
-        write_results(batch, problem, side);
+        write_results(batch, problem, rhs);
       } else {
-        fill_results(batch, problem, side, seeded ? refusal : 0);
+        fill_results(batch, problem, rhs, seeded ? refusal : 0);
       }
     }
     co_return true;
@@ -54,7 +54,7 @@ class DerivativeLane final : public Lane {
       std::memcpy(&findings, part, sizeof findings);
       for_each_state_row(
           nlp_.problem, first_.response.iterate, part,
-          [](double* row, char* state, int stages) { copy_stages(row, state, stages); });
+          [](double* row, char* state, std::size_t bytes) { std::memcpy(row, state, bytes); });
     }
     return findings.status == double(Status::kSuccess);
   }
@@ -62,12 +62,12 @@ class DerivativeLane final : public Lane {
   // These four return whether any entry is not zero.
   template <class Tables>
   bool read_tables(const Batch& batch, const std::vector<Stream>& streams, std::int64_t problem,
-                   std::int64_t side, const Tables& tables, Field first, Field last) {
+                   std::int64_t rhs, const Tables& tables, Field first, Field last) {
     for (int field = int(first); field <= int(last); ++field)
       table_of(tables, Field(field)).fill(0);
     for (const Stream& stream : streams) {
       double* const table = table_of(tables, stream.port->field).data;
-      Batch::read(stream, batch.locate(stream, problem, side), table);
+      Batch::read(stream, batch.locate(stream, problem, rhs), table);
     }
     for (int field = int(first); field <= int(last); ++field) {
       if (!is_zero(table_of(tables, Field(field)))) return true;
@@ -76,64 +76,64 @@ class DerivativeLane final : public Lane {
   }
 
   bool bind_arrays(const Batch& batch, const std::vector<Stream>& streams, std::int64_t problem,
-                   std::int64_t side, Slot slot) {
+                   std::int64_t rhs, Slot slot) {
     bool any = false;
     for (const Stream& stream : streams) {
-      const std::span values = batch.values_of(stream, problem, side);
+      const std::span values = batch.values_of(stream, problem, rhs);
       nlp_.evaluator.bind_array(slot, stream.port->places[0], values.data());
       any = any || std::ranges::any_of(values, [](double value) { return value != 0; });
     }
     return any;
   }
 
-  bool read_seeds(const Batch& batch, std::int64_t problem, std::int64_t side) {
-    if (second_ && !(batch.repeats(batch.seeds, problem, side) &&
-                     batch.repeats(batch.array_seeds, problem, side))) {
+  bool read_seeds(const Batch& batch, std::int64_t problem, std::int64_t rhs) {
+    if (second_ && !(batch.repeats(batch.seeds, problem, rhs) &&
+                     batch.repeats(batch.array_seeds, problem, rhs))) {
       second_->seed_changed();
     }
     if (is_forward()) {
-      const bool in_arrays = bind_arrays(batch, batch.array_seeds, problem, side, kArraySeeds);
-      return read_tables(batch, batch.seeds, problem, side, first_.input_seed, Field::kShared,
+      const bool in_arrays = bind_arrays(batch, batch.array_seeds, problem, rhs, kArraySeeds);
+      return read_tables(batch, batch.seeds, problem, rhs, first_.input_seed, Field::kShared,
                          Field::kX0) ||
              in_arrays;
     }
     for (const Stream& stream : batch.array_results) {
-      double* const sum = sums_->of(stream, batch.locate(stream, problem, side));
+      double* const sum = sums_->of(stream, batch.locate(stream, problem, rhs));
       nlp_.evaluator.bind_array(kArraySeeds, stream.port->places[0], sum);
     }
-    return read_tables(batch, batch.seeds, problem, side, first_.output_seed, Field::kVariables,
+    return read_tables(batch, batch.seeds, problem, rhs, first_.output_seed, Field::kVariables,
                        Field::kCost);
   }
 
-  bool read_direction(const Batch& batch, std::int64_t problem, std::int64_t side) {
-    if (!batch.repeats(batch.directions, problem, side) ||
-        !batch.repeats(batch.array_directions, problem, side)) {
+  bool read_direction(const Batch& batch, std::int64_t problem, std::int64_t rhs) {
+    if (!batch.repeats(batch.directions, problem, rhs) ||
+        !batch.repeats(batch.array_directions, problem, rhs)) {
       second_->direction_changed();
     }
     const bool in_arrays =
-        bind_arrays(batch, batch.array_directions, problem, side, kArrayDirections);
-    return read_tables(batch, batch.directions, problem, side, second_->direction, Field::kShared,
+        bind_arrays(batch, batch.array_directions, problem, rhs, kArrayDirections);
+    return read_tables(batch, batch.directions, problem, rhs, second_->direction, Field::kShared,
                        Field::kX0) ||
            in_arrays;
   }
 
   // The sweeps have added to the sums of the whole arrays.
-  void write_results(const Batch& batch, std::int64_t problem, std::int64_t side) const {
+  void write_results(const Batch& batch, std::int64_t problem, std::int64_t rhs) const {
     for (const Stream& stream : batch.results) {
       const Field field = stream.port->field;
       const Table table =
           is_forward() ? table_of(first_.output_seed, field) : table_of(first_.input_seed, field);
-      Batch::write(stream, batch.locate(stream, problem, side), table.data);
+      Batch::write(stream, batch.locate(stream, problem, rhs), table.data);
     }
   }
 
-  void fill_results(const Batch& batch, std::int64_t problem, std::int64_t side, double value) {
+  void fill_results(const Batch& batch, std::int64_t problem, std::int64_t rhs, double value) {
     for (const Stream& stream : batch.results) {
-      Batch::fill(stream, batch.locate(stream, problem, side), value);
+      Batch::fill(stream, batch.locate(stream, problem, rhs), value);
     }
     if (value == 0) return;
     for (const Stream& stream : batch.array_results) {
-      std::fill_n(sums_->of(stream, batch.locate(stream, problem, side)), stream.size, value);
+      std::fill_n(sums_->of(stream, batch.locate(stream, problem, rhs)), stream.size, value);
     }
   }
 

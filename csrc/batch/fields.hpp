@@ -16,25 +16,14 @@ inline Table table_of(const Outputs& outputs, Field field) {
   return tables[int(field) - int(Field::kVariables)];
 }
 
-// Inline, as a call of memcpy takes longer than a row's copy.
-DIFFMPC_INLINE void copy_stages(void* to, const void* from, int stages) {
-  auto copy = [=](int stage, auto count) __attribute__((always_inline)) {
-    std::memcpy(static_cast<char*>(to) + 8 * stage, static_cast<const char*>(from) + 8 * stage,
-                8 * count);
-  };
-  if (stages < kLanes) return copy(0, stages);
-  for (int stage = 0; stage < stages; stage += kLanes)
-    copy(std::min(stage, stages - kLanes), kLanes);
-}
-
-// Calls move(row, part of the state, stages) in the order that state_size describes.
+// Calls move(row, part of the state, bytes) in the order that state_size describes.
 template <class Move>
 void for_each_state_row(const Problem& problem, const Iterate& iterate, char* state, Move move) {
   const Dimensions dims = problem.dims;
   const std::size_t bytes = dims.stages * sizeof(double);
   state += sizeof(Findings);
   auto all_rows = [&](Table table, int rows) {
-    for (int row = 0; row < rows; ++row, state += bytes) move(table.row(row), state, dims.stages);
+    for (int row = 0; row < rows; ++row, state += bytes) move(table.row(row), state, bytes);
   };
   all_rows(iterate.z, dims.nz());
   all_rows(iterate.gradient, dims.nz());
@@ -50,7 +39,8 @@ void for_each_state_row(const Problem& problem, const Iterate& iterate, char* st
   for (const Segment& segment : problem.segments) {
     Segment::for_each(segment.roots, [&](const Segment::Root& root, int) {
       for (int i = 0; i < root.size; ++i, state += segment.count * sizeof(double)) {
-        move(iterate.roots.row(root.offset + i) + segment.first, state, segment.count);
+        move(iterate.roots.row(root.offset + i) + segment.first, state,
+             segment.count * sizeof(double));
       }
     });
   }

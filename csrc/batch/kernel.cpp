@@ -125,16 +125,16 @@ void Kernel::run(const Call& call) const {
   Batch batch(*problem, ports, mode, call);
   check_sweeps(*this, batch);
   ++calls;
-  if (batch.problems == 0 || batch.sides == 0) return;
+  if (batch.problems == 0 || batch.rhs_count == 0) return;
 
-  auto work_on = [&](Share& share) {
-    std::unique_ptr<Worker> worker = IdleWorkers::instance().take(*this, share.at_once > 2);
-    worker->run(batch, share);
+  auto work_on = [&](Allotment& allotment) {
+    std::unique_ptr<Worker> worker = IdleWorkers::instance().take(*this, allotment.at_once > 2);
+    worker->run(batch, allotment);
     IdleWorkers::instance().give_back(std::move(worker));
   };
   if (batch.array_results.empty()) {
     const int threads = int(std::min<std::int64_t>(settings.threads, batch.problems));
-    Share all{0, batch.problems, (batch.problems + threads - 1) / threads};
+    Allotment all{0, batch.problems, (batch.problems + threads - 1) / threads};
     run_on_threads(threads, [&] { work_on(all); });
   } else {
     Slices slices(batch.problems);

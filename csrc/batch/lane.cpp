@@ -7,8 +7,7 @@ namespace diffmpc {
 Lane::Lane(const Kernel& kernel, double* registers, Arena& arena)
     : kernel_(kernel),
       nlp_(*kernel.problem, kernel.programs, registers, arena),
-      sources_(kernel.ports.size()),
-      known_shared_(arena, kernel.problem->dims.shared_parameters, 1) {}
+      sources_(kernel.ports.size()) {}
 
 void Lane::begin_batch(PartialSums* sums) {
   sums_ = sums;
@@ -23,11 +22,10 @@ void Lane::begin_batch(PartialSums* sums) {
   std::ranges::copy(nlp_.problem.default_x0, inputs.x0.data);
   inputs.smoothing.fill(0);
   std::ranges::fill(sources_, nullptr);
-  new_batch_ = may_differ_ = true;
+  new_batch_ = has_new_shared_ = true;
 }
 
-// An array that the problems share is read once a batch. What depends on the shared parameters
-// alone is kept while they stay the same, as they do over the calls of a rollout.
+// An array that the problems share is read once a batch.
 void Lane::read_inputs(const Batch& batch, std::int64_t problem) {
   for (const Stream& stream : batch.operands) {
     const Field field = stream.port->field;
@@ -35,7 +33,7 @@ void Lane::read_inputs(const Batch& batch, std::int64_t problem) {
     const char* const part = batch.locate(stream, problem);
     if (std::exchange(sources_[stream.port - kernel_.ports.data()], part) == part) continue;
     Batch::read(stream, part, table_of(nlp_.evaluator.inputs, field).data);
-    may_differ_ |= field == Field::kShared;
+    has_new_shared_ |= field == Field::kShared;
   }
   for (const Stream& stream : batch.arrays) {
     const char* const part = batch.locate(stream, problem);
@@ -44,14 +42,7 @@ void Lane::read_inputs(const Batch& batch, std::int64_t problem) {
     nlp_.evaluator.set_array(stream.port->places[0], values.data(),
                              stream.is_known_finite || are_finite(values));
   }
-  const Inputs& inputs = nlp_.evaluator.inputs;
-  if (std::exchange(may_differ_, false) && !are_equal(inputs.shared, known_shared_)) {
-    known_shared_.copy(inputs.shared);
-    nlp_.evaluator.shared_changed();
-  }
-  if (std::exchange(known_width_, inputs.kink_width()) != inputs.kink_width()) {
-    nlp_.evaluator.shared_changed();
-  }
+  nlp_.evaluator.notice_inputs(std::exchange(has_new_shared_, false));
 }
 
 void Lane::start(Batch& batch, std::int64_t problem) {

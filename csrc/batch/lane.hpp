@@ -36,9 +36,7 @@ class Lane {
   void run(std::coroutine_handle<> handle);
 
   std::vector<const char*> sources_;  // for each port, the part that the inputs hold
-  Table known_shared_;                // what the evaluator last knew
-  double known_width_ = 0;
-  bool may_differ_ = true;
+  bool has_new_shared_ = true;
   FrameStack frames_;
   std::optional<Task<bool>> task_;
 };

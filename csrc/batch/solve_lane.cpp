@@ -21,16 +21,19 @@ class SolveLane final : public Lane {
 
   Task<bool> process(Batch& batch, std::int64_t problem) override {
     const bool guessed = read_guess(batch, problem);
-    bool wants_differentiable = false;
+    bool wants_differentiable = false, has_log = false;
     solver_.sqp.log.open({});
     for (const Stream& stream : batch.results) {
       wants_differentiable |= stream.port->field == Field::kDifferentiable;
       if (stream.port->field != Field::kLog) continue;
+      has_log = true;
       solver_.sqp.log.open({batch.locate(stream, problem), std::size_t(stream.size) * 4});
     }
     const Status status = co_await solver_.solve(guessed);
     write_results(batch, problem, status);
-    if (status != Status::kSuccess && nlp_.serves_width()) batch.record_failure(problem, status);
+    // A log is there to show a failure, so it does not raise.
+    const bool may_raise = nlp_.serves_width() && !has_log;
+    if (status != Status::kSuccess && may_raise) batch.record_failure(problem, status);
 
     // Last, so that asking changes no other result.
     bool differentiable = wants_differentiable && status == Status::kSuccess;
@@ -51,7 +54,7 @@ class SolveLane final : public Lane {
     given_.shared.fill(0);
     given_.stage.fill(0);
     for (const Stream& stream : batch.operands) {
-      if (stream.port->field > Field::kStage) continue;
+      if (!is_parameter(stream.port->field)) continue;
       const Table marks = table_of(given_, stream.port->field);
       for (const std::int32_t place : stream.port->places) {
         if (place >= 0) marks.data[place] = 1;
@@ -103,9 +106,9 @@ class SolveLane final : public Lane {
       if (field != Field::kState) continue;
       const Findings findings = solver_.findings();
       std::memcpy(part, &findings, sizeof findings);
-      for_each_state_row(nlp_.problem, iterate, part, [](double* row, char* state, int stages) {
-        copy_stages(state, row, stages);
-      });
+      for_each_state_row(
+          nlp_.problem, iterate, part,
+          [](double* row, char* state, std::size_t bytes) { std::memcpy(state, row, bytes); });
     }
   }
 

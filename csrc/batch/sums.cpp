@@ -40,7 +40,7 @@ Slices::Slices(std::int64_t problems)
       count(divide_up(problems, length)),
       problems_(problems) {}
 
-void Slices::work(const std::function<void(Share&)>& sum) {
+void Slices::work(const std::function<void(Allotment&)>& sum) {
   PartialSums sums;
   std::unique_lock lock(mutex_);
   while (taken_ < count) {
@@ -48,8 +48,8 @@ void Slices::work(const std::function<void(Share&)>& sum) {
     lock.unlock();
     std::exception_ptr error;
     try {
-      Share share{slice * length, std::min((slice + 1) * length, problems_), length, &sums};
-      sum(share);
+      Allotment allotment{slice * length, std::min((slice + 1) * length, problems_), length, &sums};
+      sum(allotment);
     } catch (...) {
       error = std::current_exception();  // the later slices still need their turn
     }

@@ -35,7 +35,7 @@ class Slices {
   explicit Slices(std::int64_t problems);
 
   // Any number of threads may call it. `sum` gets each slice's problems.
-  void work(const std::function<void(Share&)>& sum);
+  void work(const std::function<void(Allotment&)>& sum);
 
   const std::int64_t length, count;
 

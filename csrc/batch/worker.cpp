@@ -47,17 +47,17 @@ class LaneWorker final : public Worker {
 
   std::size_t bytes() const override { return arena_.bytes(); }
 
-  void run(Batch& batch, Share& share) override {
+  void run(Batch& batch, Allotment& allotment) override {
     [[maybe_unused]] const FlushSubnormals flush;
-    const int count = int(std::min<std::int64_t>(lanes_.size(), share.at_once));
-    for (int index = 0; index < count; ++index) lanes_[index]->begin_batch(share.sums);
+    const int count = int(std::min<std::int64_t>(lanes_.size(), allotment.at_once));
+    for (int index = 0; index < count; ++index) lanes_[index]->begin_batch(allotment.sums);
     std::array<NewtonSystem*, kLanes> served{};
     while (true) {
       int waiting = 0, solving_again = 0;
       for (int index = 0; index < count; ++index) {
         Lane& lane = *lanes_[index];
         if (served[index]) lane.resume();
-        for (std::int64_t next; !lane.busy() && (next = share.next++) < share.end;) {
+        for (std::int64_t next; !lane.busy() && (next = allotment.next++) < allotment.end;) {
           lane.start(batch, next);
         }
         waiting += lane.busy();

@@ -10,8 +10,8 @@ class Worker {
   Worker(const Kernel& kernel, bool packed) : kernel(kernel), packed(packed) {}
   virtual ~Worker() = default;
 
-  // Takes problems from the share until none is left.
-  virtual void run(Batch& batch, Share& share) = 0;
+  // Takes problems from the allotment until none is left.
+  virtual void run(Batch& batch, Allotment& allotment) = 0;
   virtual std::size_t bytes() const = 0;
 
   const Kernel& kernel;

@@ -9,11 +9,11 @@
 namespace diffmpc {
 
 // Takes the serialised ProblemDescription of modeling/derivatives.py and KernelDescription of
-// native/engine.py. Equal descriptions share one object while it lives. Throws
+// calls/engine.py. Equal descriptions share one object while it lives. Throws
 // std::invalid_argument if they are malformed.
 std::shared_ptr<const Kernel> load_kernel(std::string_view problem, std::string_view kernel);
 
-// The outputs for a serialised Evaluation of native/evaluation.py.
+// The outputs for a serialised Evaluation of calls/evaluation.py.
 std::vector<double> evaluate_alone(std::string_view description);
 
 }  // namespace diffmpc

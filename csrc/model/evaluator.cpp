@@ -31,6 +31,7 @@ Evaluator::Evaluator(const Problem& problem, const SweepPrograms& sweeps, double
       sweeps_(sweeps),
       registers_(registers),
       applies_(arena, problem.dims.rows, problem.dims.stride),
+      known_shared_(arena, problem.dims.shared_parameters, 1),
       newton_(problem, arena),
       root_finder_(problem, newton_, arena),
       arrays_(kArraySlots * problem.arrays.size()),
@@ -86,6 +87,14 @@ void Evaluator::set_array(int array, const double* values, bool is_valid) {
   bind_array(kArrays, array, const_cast<double*>(values));
   valid_arrays_[array] = is_valid;
   shared_changed();
+}
+
+void Evaluator::notice_inputs(bool has_new_shared) {
+  if (has_new_shared && !are_equal(inputs.shared, known_shared_)) {
+    known_shared_.copy(inputs.shared);
+    shared_changed();
+  }
+  if (std::exchange(known_width_, inputs.kink_width()) != inputs.kink_width()) shared_changed();
 }
 
 int Evaluator::invalid_array() const {

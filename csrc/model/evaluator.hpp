@@ -16,10 +16,10 @@ struct Inputs {
       : shared(arena, dims.shared_parameters, 1),
         stage(arena, dims.stage_parameters, dims.stride),
         x0(arena, dims.nx, 1),
-        smoothing(arena, 2, 1) {}
+        smoothing(arena, int(Smoothing::kCount), 1) {}
 
-  double tau() const { return smoothing.data[0]; }
-  double& kink_width() const { return smoothing.data[1]; }
+  double tau() const { return smoothing.data[int(Smoothing::kTauMin)]; }
+  double& kink_width() const { return smoothing.data[int(Smoothing::kKinkWidth)]; }
 
   Table shared, stage, x0, smoothing;
 };
@@ -31,7 +31,10 @@ class Evaluator {
 
   static double* take_registers(const Problem& problem, const SweepPrograms& sweeps, Arena& arena);
 
-  // To be called after any change to inputs.shared or to the kinks' width.
+  // To be called once the inputs have been written. What depends on the shared parameters and the
+  // kinks' width alone is kept while they stay the same, as they do over the calls of a rollout.
+  void notice_inputs(bool has_new_shared);
+  // Has all of that computed again.
   void shared_changed() { ++shared_version_; }
   std::uint64_t shared_version() const { return shared_version_; }
 
@@ -79,7 +82,8 @@ class Evaluator {
 
   const SweepPrograms& sweeps_;
   double* registers_;
-  Table applies_;
+  Table applies_, known_shared_;
+  double known_width_ = 0;
   NewtonTables newton_;
   RootFinder root_finder_;
   std::vector<BranchFinder> branch_finders_;  // for each depth of nesting

@@ -1,4 +1,4 @@
-// The scalar operations of a tape. Their order is that of OPERATIONS in modeling/tape.py.
+// The scalar operations of a tape.
 #pragma once
 
 #include <cstdint>

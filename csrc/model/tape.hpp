@@ -62,6 +62,9 @@ inline constexpr int kArraySlots = 3;
 constexpr int array_number(int array, int slot) { return kArraySlots * array + slot - kArrays; }
 constexpr int array_with_number(int number) { return number / kArraySlots; }
 
+// The entries of a call's smoothing.
+enum class Smoothing { kTauMin, kKinkWidth, kCount };
+
 // An array that tapes use whole. Its rows lie one after another.
 struct ArrayShape {
   int rows, columns;

@@ -1,5 +1,7 @@
 #include "nlp/fault.hpp"
 
+#include "nlp/nlp.hpp"
+
 namespace diffmpc {
 namespace {
 

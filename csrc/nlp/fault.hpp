@@ -1,12 +1,12 @@
 // Says where a NaN or an infinity first appears, or where the model is not smooth, for the log.
 #pragma once
 
-#include "nlp/nlp.hpp"
-
 namespace diffmpc {
 
+class Nlp;
+struct Iterate;
+
 struct Fault {
-  // The values of Source in solving/fault.py.
   enum class Source {
     kUnknown,
     kX0,

@@ -1,12 +1,17 @@
 #pragma once
 
-#include <array>
 #include <cstring>
 #include <span>
 
 #include "nlp/fault.hpp"
 
 namespace diffmpc {
+
+// Iteration in solving/log.py explains the fields.
+struct LogLine {
+  double number, cost, residual, infeasibility, step, damping, exact, penalty, factorisations;
+  double source, row, stage, is_jump;  // of a Fault, whose line has a negative number
+};
 
 // Writes lines into a caller's buffer, while there is room.
 class IterationLog {
@@ -19,15 +24,17 @@ class IterationLog {
 
   bool is_open() const { return !room_.empty(); }
 
-  // A negative iteration number marks such a line.
   void write(Fault fault) {
-    write(
-        {-1, double(fault.source), double(fault.row), double(fault.stage), double(fault.is_jump)});
+    write(LogLine{.number = -1,
+                  .source = double(fault.source),
+                  .row = double(fault.row),
+                  .stage = double(fault.stage),
+                  .is_jump = double(fault.is_jump)});
   }
 
-  void write(const std::array<double, kLogColumns>& line) {
+  void write(const LogLine& line) {
     if (room_.size() < sizeof line) return;
-    std::memcpy(room_.data(), line.data(), sizeof line);
+    std::memcpy(room_.data(), &line, sizeof line);
     room_ = room_.subspan(sizeof line);
   }
 

@@ -2,7 +2,7 @@
 
 namespace diffmpc {
 
-// The values of Status in status.py.
+// Users see these numbers, so a new status goes last.
 enum class Status {
   kSuccess,
   kMaxIterations,
@@ -34,8 +34,5 @@ struct Options {
   bool rti = false;
   bool zero_on_failure = false;
 };
-
-// A line of the iteration log has the fields of Iteration in solving/log.py.
-inline constexpr int kLogColumns = 9;
 
 }  // namespace diffmpc

@@ -11,7 +11,7 @@ from jax_diffmpc.acados.initial_state import typical_state
 from jax_diffmpc.acados.rows import read_group
 from jax_diffmpc.acados.source import Source, unsupported
 from jax_diffmpc.modeling.segment import uses
-from jax_diffmpc.problems.parameters import PerStage
+from jax_diffmpc.terms.parameters import PerStage
 from jax_diffmpc.translation import to_casadi
 
 _NEWTON_STEPS = 100

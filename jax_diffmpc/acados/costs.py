@@ -18,8 +18,8 @@ from jax_diffmpc.acados.source import (
     unsupported,
     vector,
 )
-from jax_diffmpc.problems.parameters import PerStage
-from jax_diffmpc.problems.terms import Integral, LeastSquares
+from jax_diffmpc.terms.costs_and_constraints import Integral, LeastSquares
+from jax_diffmpc.terms.parameters import PerStage
 
 _NUMBERS = ("W", "Vx", "Vu", "Vz", "yref")
 _EXPRESSIONS = ("cost_y_expr", "cost_expr_ext_cost", "cost_psi_expr", "cost_r_in_psi_expr")

@@ -11,10 +11,11 @@ from jax_diffmpc.acados.formulation import Formulation, differs_by_stage
 from jax_diffmpc.acados.layout import Block, row_name
 from jax_diffmpc.acados.loading import has_initial_constraints, import_acados
 from jax_diffmpc.acados.stages import check_exportable
-from jax_diffmpc.checks import describe
 from jax_diffmpc.modeling.segment import uses
-from jax_diffmpc.ocp import OCP
+from jax_diffmpc.problems.ocp import OCP
+from jax_diffmpc.problems.problem import statement_of, unrolled
 from jax_diffmpc.solving.arguments import as_array, as_parameter
+from jax_diffmpc.validation import describe
 
 
 def to_ocp(
@@ -49,15 +50,16 @@ def stage_values(ocp: OCP, params: Any = None) -> list[dict[str, np.ndarray]]:
 def _formulate(ocp: OCP, params: Any, varying: bool, caller: str) -> Formulation:
     import_acados()
     check_exportable(ocp, caller)
-    ocp = ocp._unrolled
-    for parameter in ocp._model.prepared:
+    ocp = unrolled(ocp)
+    statement = statement_of(ocp)
+    for parameter in statement.model.prepared:
         raise NotImplementedError(
             f"{parameter.leaf.name} needs an operation that only JAX has, so {caller} cannot "
             "export it. Compute that value outside the model, and pass it in `params`."
         )
-    stages, declared = ocp.horizon + 1, ocp._parameters.leaves
+    stages, declared = ocp.horizon + 1, statement.scopes[0].params.leaves
     shared, per_stage, runtime = [np.zeros(0)], [np.zeros((0, stages))], []
-    for parameter, given in zip(ocp._model.parameters, ocp._match(params), strict=True):
+    for parameter, given in zip(statement.model.parameters, statement.match(params), strict=True):
         leaf, value = parameter.leaf, parameter.leaf.default
         if given is not None:
             value = _concrete(leaf.name, as_parameter(leaf, given))
@@ -70,7 +72,7 @@ def _formulate(ocp: OCP, params: Any, varying: bool, caller: str) -> Formulation
             shared.append(value.ravel())
     values = np.concatenate(shared), np.concatenate(per_stage)
     marks = np.array([False] * values[0].size + runtime, dtype=bool)
-    formulation = Formulation(ocp, ocp._model, values, marks)
+    formulation = Formulation(ocp, statement.model, values, marks)
     _check_numbers(formulation)
     return formulation
 

@@ -19,7 +19,7 @@ from jax_diffmpc.acados.stages import stages_of
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Cost, Segment, uses
 from jax_diffmpc.nominal.interface import evaluate
-from jax_diffmpc.ocp import OCP
+from jax_diffmpc.problems.ocp import OCP
 
 # What stands for a missing bound in acados 0.2.2. Its QP solver must resolve tol beside it.
 LARGE_BOUND = 1e6

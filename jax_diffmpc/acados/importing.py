@@ -18,8 +18,10 @@ from jax_diffmpc.acados.discretisation import (
 from jax_diffmpc.acados.fields import check_phase, check_problem
 from jax_diffmpc.acados.loading import import_acados
 from jax_diffmpc.acados.source import Source, at_the_end, unsupported
-from jax_diffmpc.checks import check_count, describe
-from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
+from jax_diffmpc.problems.nlp import NLP
+from jax_diffmpc.problems.ocp import OCP
+from jax_diffmpc.problems.phases import MultiPhaseOCP
+from jax_diffmpc.validation import check_count, describe
 
 
 def from_ocp(acados_ocp: Any, *, z_start: Any = None) -> Any:

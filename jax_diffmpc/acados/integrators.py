@@ -11,7 +11,7 @@ import numpy as np
 from jax_diffmpc.acados.branches import Branch, guarded_start
 from jax_diffmpc.acados.source import StageFunction
 from jax_diffmpc.acados.tableaus import Tableau
-from jax_diffmpc.problems.integrators import Integrator, Node, Step, SymbolicStage
+from jax_diffmpc.terms.integrators import Integrator, Node, Step, SymbolicStage
 
 _NONE = ca.SX(0, 1)
 

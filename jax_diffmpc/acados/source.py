@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.inlining import call_model
-from jax_diffmpc.problems.parameters import PerStage
+from jax_diffmpc.terms.parameters import PerStage
 
 StageFunction = Callable[[ca.SX, ca.SX, Any], ca.SX]
 

@@ -12,12 +12,15 @@ import numpy as np
 
 from jax_diffmpc.acados.integrators import Implicit
 from jax_diffmpc.acados.tableaus import SCHEMES
-from jax_diffmpc.checks import describe
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Cost, Rows, Segment, total_cost, uses
-from jax_diffmpc.ocp import NLP, OCP, MultiPhaseOCP
-from jax_diffmpc.problems.integrators import _Collocation
+from jax_diffmpc.problems.nlp import NLP
+from jax_diffmpc.problems.ocp import OCP
+from jax_diffmpc.problems.phases import MultiPhaseOCP
+from jax_diffmpc.problems.problem import statement_of
+from jax_diffmpc.terms.integrators import _Collocation
 from jax_diffmpc.translation import flattened, unknowns_of
+from jax_diffmpc.validation import describe
 
 
 class ImplicitForm(NamedTuple):
@@ -53,12 +56,12 @@ def check_exportable(ocp: Any, caller: str) -> None:
         refuse(type(ocp).__name__, "It takes an OCP. ")
     if not isinstance(ocp, OCP):
         raise TypeError(f"ocp must be an OCP, but got {describe(ocp)}.")
-    for leaf in ocp._model.layout.free:
+    for leaf in statement_of(ocp).model.layout.free:
         refuse(f"{leaf.name}, which is Free,", "Make it a constant state with free_x0. ")
     for name in "rate_cost", "rate_bounds":
         if getattr(ocp, name) is not None:
             refuse(name, "Keep the previous control in the state. ")
-    *opening, _, last = ocp._model.segments
+    *opening, _, last = statement_of(ocp).model.segments
     if any(segment.roots for segment in opening):
         refuse("a root in initial_cost or initial_constraints")
     if last.roots:
@@ -67,7 +70,7 @@ def check_exportable(ocp: Any, caller: str) -> None:
 
 def stages_of(ocp: OCP, model: Model) -> Stages:
     """`model` is that of `ocp`, or its variant for calls with u0."""
-    *openings, running, last = ocp._model.segments
+    *openings, running, last = statement_of(ocp).model.segments
     opening = openings[0] if openings else None
     rows = list(running.rows)
     if model.given_control.numel():
@@ -87,7 +90,9 @@ def stages_of(ocp: OCP, model: Model) -> Stages:
     first_cost = running.cost
     if opening and ocp.initial_cost is not None:
         first_cost = total_cost([opening.cost, running.cost])
-    stages = Stages(running, last, opening, first_cost, implicit, ocp._model.layout.is_free)
+    stages = Stages(
+        running, last, opening, first_cost, implicit, statement_of(ocp).model.layout.is_free
+    )
     return _padded(stages)
 
 
@@ -134,7 +139,7 @@ def _as_collocation(ocp: OCP, running: Segment) -> ImplicitForm | None:
     has_branches = any(root.has_start for root in flattened(running.roots))
     if has_branches or uses(others, unknowns_of(running.roots)):
         return None
-    method, scope = ocp.dynamics, ocp._phases[0].scope
+    method, scope = ocp.dynamics, statement_of(ocp).scopes[0]
     xdot, ones = ca.SX.sym("xdot", ocp.nx), np.ones(ocp.horizon, dtype=int)
     if isinstance(method, _Collocation):
         slope = scope.vector(method.ode, "ode", running.x, running.u)

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.acados.source import unsupported
-from jax_diffmpc.problems.integrators import collocation_tableau
+from jax_diffmpc.terms.integrators import collocation_tableau
 
 SCHEMES = {"GAUSS_LEGENDRE": "legendre", "GAUSS_RADAU_IIA": "radau"}
 EXPLICIT = "EXPLICIT_RUNGE_KUTTA"

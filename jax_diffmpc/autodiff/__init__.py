@@ -1,3 +1,3 @@
-"""The solver as JAX primitives, with their batching, lowering and differentiation rules."""
+"""How JAX differentiates a solve, and the work on parameters that comes before it."""
 
 from jax_diffmpc.autodiff import rules  # noqa: F401  (it registers them)

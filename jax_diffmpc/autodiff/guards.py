@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jax_diffmpc.autodiff.call import fitted, leading
-from jax_diffmpc.autodiff.placement import aligned, result_template
+from jax_diffmpc.calls.call import fitted, leading
+from jax_diffmpc.calls.placement import aligned, result_template
 
 _masked_p, _refused_p = Primitive("diffmpc_masked"), Primitive("diffmpc_refused")
 

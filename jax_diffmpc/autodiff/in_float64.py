@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jax_diffmpc.autodiff.placement import mesh_of, varying_alike
+from jax_diffmpc.calls.placement import mesh_of, varying_alike
 
 in_float64_p = Primitive("in_float64")
 in_float64_p.multiple_results = True

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad
 
-from jax_diffmpc.autodiff.call import Given, NativeCall, Slot, batch_shape, fitted
 from jax_diffmpc.autodiff.guards import masked, refused, size_of
-from jax_diffmpc.autodiff.placement import mesh_of
-from jax_diffmpc.autodiff.primitive import bind, diffmpc_p
-from jax_diffmpc.modeling.ports import SMOOTHING, Field
-from jax_diffmpc.native.engine import Engine, Mode
+from jax_diffmpc.calls.call import Buffer, Given, NativeCall, batch_shape, fitted
+from jax_diffmpc.calls.engine import Engine
+from jax_diffmpc.calls.placement import mesh_of
+from jax_diffmpc.calls.primitive import bind, diffmpc_p, native_call
+from jax_diffmpc.native import Field, Mode, Smoothing
 
 _NO_THIRD = (
     "A solution is differentiable twice: a third derivative is not available. If it is not wanted, "
@@ -30,34 +30,18 @@ _NO_THIRD = (
 )
 
 
-def derivative(
-    engine: Engine,
-    mode: Mode,
-    primals: Given,
-    seeds: Given,
-    results: Sequence[Slot],
-    directions: Given | None = None,
-) -> list[jax.Array]:
-    groups = primals, seeds, directions or []
-    of_primals, of_seeds, of_directions = (
-        tuple(slot._replace(summed=()) for slot, _ in group) for group in groups
-    )
-    call = NativeCall(mode, of_primals, of_seeds, tuple(results), of_directions)
-    return bind(engine, call, *(value for group in groups for _, value in group))
+def field_of(engine: Engine, buffer: Buffer) -> Field:
+    return engine.ports[buffer.port].field
 
 
-def field_of(engine: Engine, slot: Slot) -> Field:
-    return engine.ports[slot.port].field
+def state_buffer(engine: Engine) -> Buffer:
+    return Buffer(engine.port_of(Field.STATE), 2 * engine.state_size, np.dtype(np.uint32))
 
 
-def state_slot(engine: Engine) -> Slot:
-    return Slot(engine.port_of(Field.STATE), 2 * engine.state_size, np.dtype(np.uint32))
-
-
-def check_perturbed(engine: Engine, slots: Sequence[Slot]) -> None:
-    for port in (engine.ports[slot.port] for slot in slots):
+def check_perturbed(engine: Engine, buffers: Sequence[Buffer]) -> None:
+    for port in (engine.ports[buffer.port] for buffer in buffers):
         if port.field == Field.SMOOTHING:
-            name = SMOOTHING[port.places]
+            name = Smoothing(int(port.places)).name.lower()
             raise NotImplementedError(
                 f"A solution is not differentiable with respect to {name}. If it comes from a "
                 f"value that is being differentiated, pass jax.lax.stop_gradient({name})."
@@ -66,7 +50,7 @@ def check_perturbed(engine: Engine, slots: Sequence[Slot]) -> None:
 
 def _moved_inputs(engine: Engine, tangents: Given) -> Given:
     moved = [(s, t) for s, t in tangents if field_of(engine, s).is_input and type(t) is not ad.Zero]
-    check_perturbed(engine, [slot for slot, _ in moved])
+    check_perturbed(engine, [buffer for buffer, _ in moved])
     return moved
 
 
@@ -80,18 +64,21 @@ def _differentiate_solve(
     engine: Engine, call: NativeCall, operands: Sequence[Any], tangents: Sequence[Any]
 ) -> Any:
     seeds = _moved_inputs(engine, call.grouped(tangents)[0])
-    link = Slot(engine.port_of(Field.LINK), 1, np.dtype(np.float32))
-    kept = state_slot(engine), link
+    link = Buffer(engine.port_of(Field.LINK), 1, np.dtype(np.float32))
+    kept = state_buffer(engine), link
     whole = replace(call, results=tuple(dict.fromkeys(call.results + kept)))
     found = dict(zip(whole.results, bind(engine, whole, *operands), strict=True))
-    inputs = [(slot, x) for slot, x in call.grouped(operands)[0] if field_of(engine, slot).is_input]
-    primals = inputs + [(slot, found[slot]) for slot in kept]
+    inputs = [
+        (buffer, x) for buffer, x in call.grouped(operands)[0] if field_of(engine, buffer).is_input
+    ]
+    primals = inputs + [(buffer, found[buffer]) for buffer in kept]
     wanted = [s for s in call.results if seeds and (field_of(engine, s).is_output or s == link)]
     changes = dict(
-        zip(wanted, derivative(engine, Mode.FORWARD, primals, seeds, wanted), strict=True)
+        zip(wanted, native_call(engine, Mode.FORWARD, primals, wanted, seeds), strict=True)
     )
-    return [found[slot] for slot in call.results], [
-        changes[slot] if slot in changes else _zero_tangent(found[slot]) for slot in call.results
+    return [found[buffer] for buffer in call.results], [
+        changes[buffer] if buffer in changes else _zero_tangent(found[buffer])
+        for buffer in call.results
     ]
 
 
@@ -104,10 +91,10 @@ def _differentiate(
     def whole(group: Given) -> Given:
         """With the zeros, which keep the batch's shape. Empty if there is nothing else."""
         is_zero = all(type(tangent) is ad.Zero for _, tangent in group)
-        return [] if is_zero else [(slot, ad.instantiate_zeros(t)) for slot, t in group]
+        return [] if is_zero else [(buffer, ad.instantiate_zeros(t)) for buffer, t in group]
 
     def add_term(seeds: Given, directions: Given) -> None:
-        terms.append(derivative(engine, call.mode, primals, seeds, call.results, directions))
+        terms.append(native_call(engine, call.mode, primals, call.results, seeds, directions))
 
     terms: list[list[jax.Array]] = []
     primals, seeds, directions = call.grouped(operands)
@@ -115,7 +102,7 @@ def _differentiate(
     if of_seeds := whole(of_seeds):
         if call.mode == Mode.REVERSE:
             size = size_of([seed for _, seed in seeds])
-            of_seeds = [(slot, masked(tangent, size)) for slot, tangent in of_seeds]
+            of_seeds = [(buffer, masked(tangent, size)) for buffer, tangent in of_seeds]
         add_term(of_seeds, directions)
     if of_directions := whole(of_directions):
         add_term(seeds, of_directions)
@@ -139,7 +126,7 @@ def _transpose(
     if not given:
         return [None] * len(operands)
     if link:
-        given = [(slot, masked(cotangent, link[0][1])) for slot, cotangent in given]
+        given = [(buffer, masked(cotangent, link[0][1])) for buffer, cotangent in given]
 
     primals, seeds, directions = call.grouped(operands)
     primals = _split_link(engine, primals)[0]
@@ -159,21 +146,21 @@ def _transpose(
     batch = batch_shape(types)
     primals = _spanning(primals, [*seeds, *directions], batch)
 
-    def result(slot: Slot, shape: Sequence[int]) -> Slot:
+    def result(buffer: Buffer, shape: Sequence[int]) -> Buffer:
         """The gradient in a large array that problems share is summed as it is made."""
-        if field_of(engine, slot) != Field.ARRAY or mesh_of(types).explicit_axes:
-            return slot
+        if field_of(engine, buffer) != Field.ARRAY or mesh_of(types).explicit_axes:
+            return buffer
         axes = range(-len(shape), -1)
-        return slot._replace(summed=tuple(a for a in axes if shape[a] == 1 != batch[a + 1]))
+        return buffer._replace(summed=tuple(a for a in axes if shape[a] == 1 != batch[a + 1]))
 
-    results = [result(slot, operand.aval.shape) for slot, operand in wanted]
-    values = derivative(engine, mode, primals, seeds, results, directions)
-    values += [size_of([c for _, c in given]).astype(slot.dtype) for slot, _ in wanted_link]
-    found = {slot: value for (slot, _), value in zip(wanted + wanted_link, values, strict=True)}
-    slots = (*call.primals, *call.seeds, *call.directions)
+    results = [result(buffer, operand.aval.shape) for buffer, operand in wanted]
+    values = native_call(engine, mode, primals, results, seeds, directions)
+    values += [size_of([c for _, c in given]).astype(buffer.dtype) for buffer, _ in wanted_link]
+    found = {buffer: value for (buffer, _), value in zip(wanted + wanted_link, values, strict=True)}
+    buffers = (*call.primals, *call.seeds, *call.directions)
     return [
-        fitted(found[slot], operand.aval.shape) if ad.is_undefined_primal(operand) else None
-        for slot, operand in zip(slots, operands, strict=True)
+        fitted(found[buffer], operand.aval.shape) if ad.is_undefined_primal(operand) else None
+        for buffer, operand in zip(buffers, operands, strict=True)
     ]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_diffmpc.modeling.derived import Parameter, values_of
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.problems.parameters import Leaf
+from jax_diffmpc.terms.parameters import Leaf
 
 _JITTER = 1e-6
 

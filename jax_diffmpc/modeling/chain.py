@@ -17,7 +17,7 @@ from jax_diffmpc.modeling.derived import Parameter, derived_parameters
 from jax_diffmpc.modeling.functions import Scope
 from jax_diffmpc.modeling.model import Layout, Model, Span
 from jax_diffmpc.modeling.segment import Cost, Segment, split_like, total_cost, uses
-from jax_diffmpc.modeling.statement import substituted_cost
+from jax_diffmpc.modeling.segment_builder import substituted_cost
 from jax_diffmpc.translation import Root, flattened
 
 _NONE = ca.SX(0, 1)

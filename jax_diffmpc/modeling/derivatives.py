@@ -12,9 +12,10 @@ from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.poles import denominator_signs
 from jax_diffmpc.modeling.rounding import rounding_bound
 from jax_diffmpc.modeling.tape import Tape, record
+from jax_diffmpc.native import core
 from jax_diffmpc.translation import Root
 
-_APPLIES, _SOFT, _MOVABLE = 1, 2, 4
+_APPLIES, _SOFT, _MOVABLE = core.ROW_APPLIES, core.ROW_SOFT, core.ROW_MOVABLE
 
 
 class RootDescription(NamedTuple):

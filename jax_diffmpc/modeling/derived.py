@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_diffmpc.problems.parameters import Leaf
+from jax_diffmpc.terms.parameters import Leaf
 from jax_diffmpc.translation import Origin, Store, WholeArray, compute
 
 # Inputs must be finite, but an infinite bound or mask is fair, and this serves as well.

@@ -9,12 +9,11 @@ import casadi as ca
 import jax
 import numpy as np
 
-from jax_diffmpc.checks import describe
 from jax_diffmpc.inlining import call_model, inline_calls
 from jax_diffmpc.modeling.derived import Parameter
 from jax_diffmpc.modeling.segment import split_like, uses
 from jax_diffmpc.modeling.tape import check_no_stray_nan, check_runnable
-from jax_diffmpc.problems.parameters import Leaf, Parameters
+from jax_diffmpc.terms.parameters import Leaf, Parameters
 from jax_diffmpc.translation import (
     AXES,
     LARGE,
@@ -28,6 +27,7 @@ from jax_diffmpc.translation import (
     translate,
     unknowns_of,
 )
+from jax_diffmpc.validation import describe
 
 _UNROLLS = contextvars.ContextVar("unrolls", default=False)
 

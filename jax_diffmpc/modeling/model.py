@@ -15,7 +15,7 @@ import numpy as np
 
 from jax_diffmpc.modeling.derived import Parameter
 from jax_diffmpc.modeling.segment import Cost, Rows, Segment, dependence, uses
-from jax_diffmpc.problems.parameters import Leaf, Parameters
+from jax_diffmpc.terms.parameters import Leaf, Parameters
 
 
 class Span(NamedTuple):

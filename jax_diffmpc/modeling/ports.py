@@ -1,47 +1,14 @@
 """Where each array that JAX sees lies in the native tables. The native code does the copying."""
 
 import dataclasses
-import enum
 from dataclasses import dataclass
 
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model
+from jax_diffmpc.native import Field, Smoothing
 
-# The entries of the field of that name.
-SMOOTHING = ("tau_min", "kink_width")
 X0, U_PREVIOUS, TAU, KINK_WIDTH, FIRST_PARAMETER = range(5)  # the indices of `input_ports`
-
-
-class Field(enum.IntEnum):
-    """As in csrc/batch/call.hpp."""
-
-    ARRAY = 0
-    SHARED = enum.auto()
-    STAGE = enum.auto()
-    X0 = enum.auto()
-    SMOOTHING = enum.auto()
-    VARIABLES = enum.auto()
-    DYNAMICS_MULTIPLIERS = enum.auto()
-    ROW_MULTIPLIERS = enum.auto()
-    SLACKS = enum.auto()
-    COST = enum.auto()
-    STATUS = enum.auto()
-    ITERATIONS = enum.auto()
-    DIFFERENTIABLE = enum.auto()
-    RESIDUAL = enum.auto()
-    STATE = enum.auto()
-    LOG = enum.auto()
-    LINK = enum.auto()
-
-    @property
-    def is_input(self) -> bool:
-        return self <= Field.SMOOTHING
-
-    @property
-    def is_output(self) -> bool:
-        """Whether it is one of the differentiable outputs."""
-        return Field.SMOOTHING < self <= Field.COST
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +29,11 @@ class Port:
     def with_copies(self, entries: np.ndarray, places: np.ndarray) -> "Port":
         pairs = np.stack([part.ravel() for part in np.broadcast_arrays(entries, places)], axis=1)
         return Port(self.field, self.places, np.vstack([self.copies, pairs]))
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether it is zero whatever happens, as the multipliers of absent bounds are."""
+        return bool((self.places < 0).all())
 
     @property
     def entries(self) -> np.ndarray:
@@ -122,12 +94,21 @@ def derived_ports(model: Model) -> list[Port]:
     return parameter_ports(model)[len(model.parameters) :] + arrays
 
 
+def extra_ports() -> list[Port]:
+    """Those of the results that are no part of a solution."""
+    whole = [Port(field, np.zeros(0)) for field in (Field.STATE, Field.LOG)]
+    return [*whole, Port(Field.LINK, np.array([-1]))]
+
+
 def input_ports(model: Model) -> list[Port]:
-    """x0, u_previous, the `SMOOTHING`, and the declared parameters."""
+    """x0, u_previous, tau_min, kink_width, and the declared parameters."""
     x0 = previous = np.zeros(0, dtype=int)
     for span in model.layout.spans[:1]:
         x0, previous = model.layout.carried + np.arange(span.nx), np.full(span.nu, -1)
         previous[span.remembered] = x0[-1] + 1 + np.arange(span.remembered.size)
-    smoothing = [Port(Field.SMOOTHING, np.array(place)) for place in range(len(SMOOTHING))]
+    smoothing = [
+        Port(Field.SMOOTHING, np.array(place))
+        for place in (Smoothing.TAU_MIN, Smoothing.KINK_WIDTH)
+    ]
     declared = parameter_ports(model)[: len(model.parameters)]
     return [Port(Field.X0, x0), Port(Field.X0, previous), *smoothing, *declared]

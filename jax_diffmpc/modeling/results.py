@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model, Span
-from jax_diffmpc.modeling.ports import Field, Port
-from jax_diffmpc.problems.parameters import Leaf, Parameters
+from jax_diffmpc.modeling.ports import Port
+from jax_diffmpc.native import Field
 from jax_diffmpc.solution import (
     Multipliers,
     NLPMultipliers,
@@ -16,16 +16,19 @@ from jax_diffmpc.solution import (
     Slacks,
     Solution,
 )
+from jax_diffmpc.terms.parameters import Leaf, Parameters
 
 
-def solution_ports(model: Model, is_phased: bool) -> Solution:
+def solution_ports(model: Model, is_phased: bool) -> Solution | NLPSolution:
+    if not model.layout.spans:
+        return _nlp_solution_ports(model)
     phases = [_phase_ports(model, index) for index in range(len(model.layout.spans))]
     by_field = {name: tuple(phase[name] for phase in phases) for name in phases[0]}
     ports = by_field if is_phased else phases[0]
     return Solution(**ports | ({} if model.layout.free else {"free": None}), **_scalar_ports())
 
 
-def nlp_solution_ports(model: Model) -> NLPSolution:
+def _nlp_solution_ports(model: Model) -> NLPSolution:
     (params,) = model.layout.params
     multipliers, slacks = (_Rows(model, f, range(1)) for f in (Field.ROW_MULTIPLIERS, Field.SLACKS))
     z: Any = Port(Field.VARIABLES, np.arange(model.segments[0].u.numel()))

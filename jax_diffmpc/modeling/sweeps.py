@@ -9,8 +9,9 @@ import numpy as np
 
 from jax_diffmpc.modeling.lagrangian import Lagrangian, lagrangians
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import Field, Port
+from jax_diffmpc.modeling.ports import Port
 from jax_diffmpc.modeling.tape import Tape, record
+from jax_diffmpc.native import Field
 
 _TABLES = {Field.ARRAY: "arrays", Field.SHARED: "shared", Field.STAGE: "stage"}
 _OF_SOLUTION = ("z", "next_lambda", "y")

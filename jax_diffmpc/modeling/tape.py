@@ -7,21 +7,16 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-# The position of each name is its code in csrc/model/operations.hpp.
-OPERATIONS = (
-    *("CONST", "INPUT", "OUTPUT"),
-    *("ASSIGN", "NEG", "SQ", "TWICE", "INV", "SQRT", "FABS", "SIGN", "FLOOR", "CEIL", "NOT"),
-    *("EXP", "EXPM1", "LOG", "LOG1P", "SIN", "COS", "TAN", "ASIN", "ACOS", "ATAN"),
-    *("SINH", "COSH", "TANH", "ASINH", "ACOSH", "ATANH", "ERF", "ERFINV"),
-    *("ADD", "SUB", "MUL", "DIV", "LT", "LE", "EQ", "NE", "AND", "OR", "IF_ELSE_ZERO"),
-    *("FMIN", "FMAX", "COPYSIGN", "FMOD", "REMAINDER", "POW", "ATAN2", "HYPOT"),
-)
+from jax_diffmpc.native import Operation
+
 # Native code never prints, so printme passes its argument through, as lift does.
 _ALIASES = {"CONSTPOW": "POW", "PRINTME": "ASSIGN", "LIFT": "ASSIGN"}
 _CODES = np.full(256, -1, dtype=np.int32)
-for _name in (*OPERATIONS, *_ALIASES):
-    _CODES[getattr(ca, f"OP_{_name}")] = OPERATIONS.index(_ALIASES.get(_name, _name))
-_ARITIES = np.where(OPERATIONS.index("ADD") <= _CODES, 2, 1)
+_ARITIES = np.ones(256, dtype=np.int32)
+for _name in (*Operation.__members__, *_ALIASES):
+    _operation = Operation[_ALIASES.get(_name, _name)]
+    _CODES[getattr(ca, f"OP_{_name}")] = _operation
+    _ARITIES[getattr(ca, f"OP_{_name}")] = 1 + _operation.is_binary
 _ARITIES[[ca.OP_CONST, ca.OP_INPUT, ca.OP_PRINTME, ca.OP_LIFT]] = 0, 2, 2, 2
 
 
@@ -63,15 +58,15 @@ def record(
     instructions[:, 2] = np.where(arities, operands[ends - 1], 0)
 
     # Without live variables, CasADi numbers its work vector in order of definition.
-    is_output = codes == OPERATIONS.index("OUTPUT")
+    is_output = codes == Operation.OUTPUT
     defined_by = np.flatnonzero(~is_output).astype(np.int32)
-    reads_values = codes >= OPERATIONS.index("OUTPUT")
+    reads_values = (codes != Operation.CONST) & (codes != Operation.INPUT)
     instructions[reads_values, 1:3] = defined_by[instructions[reads_values, 1:3]]
     for index in np.flatnonzero(is_output).tolist():
         target = targets[order[function.instruction_output(index)[1]]]
         instructions[index, 1:] = *target, instructions[index, 1]
 
-    constant_at = np.flatnonzero(codes == OPERATIONS.index("CONST"))
+    constant_at = np.flatnonzero(codes == Operation.CONST)
     instructions[constant_at, 1] = np.arange(constant_at.size)
     constants = np.array([function.instruction_constant(i) for i in constant_at.tolist()], float)
     return Tape(instructions, constants, [*inputs, *outputs])

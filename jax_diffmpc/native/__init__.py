@@ -1,4 +1,4 @@
-"""Loads the build of the C++ core that suits this processor.
+"""Loads the build of the C++ core that suits this processor, and names its codes.
 
 The environment variable JAX_DIFFMPC_ISA picks another: "baseline", "avx2" or "avx512".
 """
@@ -9,7 +9,7 @@ import os
 import sys
 from typing import TYPE_CHECKING
 
-from jax_diffmpc.checks import check_choice
+from jax_diffmpc.validation import check_choice
 
 # After `pip install .`, Python started in the checkout finds the sources first. They have no
 # compiled core, so it comes from the installed copy.
@@ -31,10 +31,21 @@ def available_instruction_sets() -> list[str]:
 
 if TYPE_CHECKING:
     from jax_diffmpc.native import _core as core
+    from jax_diffmpc.native._core import Field, Mode, Operation, Smoothing, Source
 else:
     _available = available_instruction_sets()
     _chosen = os.environ.get("JAX_DIFFMPC_ISA", _available[-1])
     check_choice("JAX_DIFFMPC_ISA", _chosen, _available)
     core = importlib.import_module(f"{__name__}._core_{_chosen}")
+    Field, Mode, Operation = core.Field, core.Mode, core.Operation
+    Smoothing, Source = core.Smoothing, core.Source
 
-__all__ = ["available_instruction_sets", "core"]
+__all__ = [
+    "Field",
+    "Mode",
+    "Operation",
+    "Smoothing",
+    "Source",
+    "available_instruction_sets",
+    "core",
+]

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_diffmpc.autodiff.preparation import Preparation
+from jax_diffmpc.calls.call import Arrays
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import Field, Port, default_parameters
+from jax_diffmpc.modeling.ports import Port, default_parameters
+from jax_diffmpc.native import Field, Smoothing
 from jax_diffmpc.nominal.interface import Instance, Point
-from jax_diffmpc.solving.preparation import Arrays, Preparation
 
 _POINT_FIELDS = (Field.VARIABLES, Field.DYNAMICS_MULTIPLIERS, Field.ROW_MULTIPLIERS)
 
@@ -27,7 +29,7 @@ def nominal_guess(
     outputs = {
         index: port
         for index, port in enumerate(ports)
-        if port.field in _POINT_FIELDS and (port.places >= 0).any()
+        if port.field in _POINT_FIELDS and not port.is_zero
     }
     prepare = Preparation(model, len(ports))
     ports = [*ports, *prepare.ports]
@@ -38,10 +40,10 @@ def nominal_guess(
             Field.SHARED: defaults[:shared].copy(),
             Field.STAGE: defaults[shared:].reshape(-1, model.stride).copy(),
             Field.X0: model.layout.default_x0(),
-            Field.SMOOTHING: np.zeros(2),
+            Field.SMOOTHING: np.zeros(len(Smoothing)),
         }
         _write(tables, ports, inputs)
-        x0, tau = tables[Field.X0], float(tables[Field.SMOOTHING][0])
+        x0, tau = tables[Field.X0], float(tables[Field.SMOOTHING][Smoothing.TAU_MIN])
         heights = (model.nu + model.nx, model.nx, model.rows)
         start = Point(*(np.zeros((rows, model.stride)) for rows in heights))
         start.z[model.nu : model.nu + x0.size, : model.stages] = x0[:, None]
@@ -56,8 +58,9 @@ def nominal_guess(
     def improve(inputs: Arrays, guess: Arrays) -> Arrays:
         # Arrays cross as 32-bit words, since x64 may be off on the callback's thread.
         dtype = np.dtype(jnp.result_type(float))
-        inputs = prepare({index: value.ravel() for index, value in inputs.items()})
-        arrays = {i: value for i, value in (inputs | guess).items() if i >= 0 and value.size}
+        native = prepare({index: value.ravel() for index, value in inputs.items()})
+        inputs = {buffer.port: value for buffer, value in native}  # each in its last form
+        arrays = {index: value for index, value in (inputs | guess).items() if value.size}
         dtypes, guessed = {index: value.dtype for index, value in arrays.items()}, set(guess)
 
         def callback(words: dict[int, Any]) -> dict[int, np.ndarray]:

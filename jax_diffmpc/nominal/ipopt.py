@@ -8,9 +8,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from jax_diffmpc.calls.engine import CASADI_LOCK
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Segment
-from jax_diffmpc.native.engine import CASADI_LOCK
 from jax_diffmpc.nominal.interface import Instance, Nominal, Point, evaluate
 from jax_diffmpc.translation import flattened, unknowns_of
 

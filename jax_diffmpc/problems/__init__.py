@@ -1,1 +1,1 @@
-"""The pieces that a problem is stated with. They hold data and know nothing of the solver."""
+"""The problem classes. Stating one calls its functions once, so mistakes show at once."""

@@ -7,13 +7,47 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_diffmpc.checks import describe
-from jax_diffmpc.modeling.ports import Port
-from jax_diffmpc.problems.parameters import Leaf
+from jax_diffmpc.calls.call import Arrays
+from jax_diffmpc.modeling.ports import FIRST_PARAMETER, KINK_WIDTH, TAU, U_PREVIOUS, X0, Port
+from jax_diffmpc.problems.problem import Statement
+from jax_diffmpc.terms.parameters import Leaf
+from jax_diffmpc.validation import describe
 
 _ARRAYS = (np.ndarray, float, jax.Array, np.generic, int)
 _REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
 _FLOAT = np.dtype(float)
+
+
+def read_inputs(
+    statement: Statement,
+    params: Any,
+    tau_min: Any,
+    kink_width: Any,
+    x0: Any = None,
+    u0: Any = None,
+    u_previous: Any = None,
+) -> Arrays:
+    """By the indices of `input_ports`. An NLP has none of the last three."""
+    model, inputs = statement.model, {}
+    for span in model.layout.spans[:1]:
+        inputs[X0] = as_array("x0", x0, (span.nx,))
+    inputs[TAU] = _as_smoothing("tau_min", tau_min)
+    if not isinstance(kink_width, int | float) or kink_width != 0:
+        inputs[KINK_WIDTH] = _as_smoothing("kink_width", kink_width)
+    pairs = zip(model.parameters, statement.match(params), strict=True)
+    for index, (parameter, value) in enumerate(pairs, FIRST_PARAMETER):
+        if value is not None:
+            inputs[index] = as_parameter(parameter.leaf, value)
+    if u0 is not None:
+        shape = (model.layout.spans[0].nu,)
+        inputs[FIRST_PARAMETER + len(model.parameters)] = as_array("u0", u0, shape)
+    if u_previous is not None:
+        if not statement.phases[0].rates:
+            raise ValueError(
+                "u_previous is for rate_cost and rate_bounds, but stage 0 has neither."
+            )
+        inputs[U_PREVIOUS] = as_array("u_previous", u_previous, (model.layout.spans[0].nu,))
+    return inputs
 
 
 def as_array(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
@@ -47,7 +81,7 @@ def _is_real(dtype: Any) -> bool:
     return any(jnp.issubdtype(dtype, kind) for kind in _REAL_KINDS)
 
 
-def as_smoothing(name: str, value: Any) -> Any:
+def _as_smoothing(name: str, value: Any) -> Any:
     array = as_array(name, value, ())
     if isinstance(value, int | float) and value < 0:
         raise ValueError(f"{name} must not be negative, but got {value}.")
@@ -85,8 +119,9 @@ class GuessPart:
         return {port: as_array(name, value, shape) for (port, name, shape), value in pairs}
 
 
-def as_real(array: jax.Array) -> jax.Array:
+def as_real(value: Any) -> jax.Array:
     """The native code reads float32 and float64."""
+    array = jnp.asarray(value)
     if array.dtype in (np.float32, np.float64):
         return array
     return array.astype(jnp.result_type(float))

@@ -1,33 +1,14 @@
 """Names, in the user's terms, the place where the solver met a NaN, an infinity or a jump."""
 
-import enum
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import SMOOTHING, Field, parameter_ports
+from jax_diffmpc.modeling.ports import parameter_ports
 from jax_diffmpc.modeling.segment import Segment
+from jax_diffmpc.native import Field, Smoothing, Source
 from jax_diffmpc.translation import flattened
-
-
-class Source(enum.IntEnum):
-    """Fault::Source of csrc/nlp/fault.hpp."""
-
-    UNKNOWN = 0
-    X0 = enum.auto()
-    SMOOTHING = enum.auto()
-    ARRAY = enum.auto()
-    SHARED = enum.auto()
-    STAGE = enum.auto()
-    LIMIT = enum.auto()
-    COST = enum.auto()
-    DYNAMICS = enum.auto()
-    ROW = enum.auto()
-    COST_SLOPE = enum.auto()
-    DYNAMICS_SLOPE = enum.auto()
-    ROW_SLOPE = enum.auto()
-    CURVATURE = enum.auto()
 
 
 class Fault(NamedTuple):
@@ -46,7 +27,7 @@ class Fault(NamedTuple):
         if self.source == Source.X0:
             return f"{self._first_state(model)} is not finite."
         if self.source == Source.SMOOTHING:
-            return f"{SMOOTHING[self.row]} is not finite."
+            return f"{Smoothing(self.row).name.lower()} is not finite."
         if self.source == Source.ARRAY:
             return f"{model.arrays[self.row].leaf.name} is not finite."
         if self.source == Source.SHARED:
@@ -80,7 +61,11 @@ class Fault(NamedTuple):
             what = f"A derivative of {what}"
         text = f"{what} {'has a kink or a jump' if self.is_jump else 'is not finite'}{where}."
         roots = flattened(self._segment(model).roots)
-        if not self.is_jump and self.source >= Source.COST and any(r.has_start for r in roots):
+        if (
+            not self.is_jump
+            and self.source not in (Source.STAGE, Source.LIMIT)
+            and any(r.has_start for r in roots)
+        ):
             text += " A root may not exist on the branch of its start, or be singular at its start."
         return text
 

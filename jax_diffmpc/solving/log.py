@@ -1,12 +1,19 @@
 """One problem's iteration log."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jax_diffmpc.solving.fault import Fault, Source
+from jax_diffmpc.calls.call import Buffer
+from jax_diffmpc.calls.engine import Engine
+from jax_diffmpc.modeling.model import Model
+from jax_diffmpc.native import Field, Source, core
+from jax_diffmpc.solving.fault import Fault
 from jax_diffmpc.status import Status
+
+_LINE = np.dtype(core.LOG_LINE)
+# Two runs of `max_iter`, and room for the starts of all the runs.
+_SPARE_LINES, _MOST_LINES = 64, 100_000
 
 
 class Iteration(NamedTuple):
@@ -30,23 +37,6 @@ class Log(NamedTuple):
     status: Status
     cause: str = ""  # after NOT_FINITE or NOT_SMOOTH, the function or input at fault
 
-    @classmethod
-    def from_words(
-        cls, words: np.ndarray, status: Status, describe: Callable[[Fault], str]
-    ) -> "Log":
-        """A line with a negative number holds a `Fault`, and an unused line is NaN."""
-        lines = np.array(words).view(np.float64).reshape(-1, len(Iteration._fields))
-        kinds = list(Iteration.__annotations__.values())
-        iterations = [
-            Iteration(*(kind(value) for kind, value in zip(kinds, line, strict=True)))
-            for line in lines[lines[:, 0] >= 0]
-        ]
-        for source, row, stage, is_jump in lines[lines[:, 0] < 0, 1:5].astype(int).tolist():
-            if status == (Status.NOT_SMOOTH if is_jump else Status.NOT_FINITE):
-                fault = Fault(Source(source), row, stage, bool(is_jump))
-                return cls(iterations, status, describe(fault))
-        return cls(iterations, status)
-
     def __repr__(self) -> str:
         lines = [
             "iter            cost  residual  infeas.     step  damping  hessian  penalty  factors"
@@ -59,3 +49,23 @@ class Log(NamedTuple):
         ]
         verdict = " ".join(filter(None, [f"{self.status.name}:", self.cause, self.status.message]))
         return "\n".join([*lines, verdict])
+
+
+def log_buffer(engine: Engine, max_iter: int) -> Buffer:
+    lines, word = min(2 * max_iter + _SPARE_LINES, _MOST_LINES), np.dtype(np.uint32)
+    return Buffer(engine.port_of(Field.LOG), lines * _LINE.itemsize // word.itemsize, word)
+
+
+def read_log(code: int, words: np.ndarray, model: Model) -> Log:
+    """A line with a negative number holds a `Fault`, and an unused line is NaN."""
+    status, lines = Status(code), np.array(words).view(_LINE)
+    iterations = [
+        Iteration(**{name: kind(line[name]) for name, kind in Iteration.__annotations__.items()})
+        for line in lines[lines["number"] >= 0]
+    ]
+    for line in lines[lines["number"] < 0]:
+        source, is_jump = Source(int(line["source"])), bool(line["is_jump"])
+        if status == (Status.NOT_SMOOTH if is_jump else Status.NOT_FINITE):
+            fault = Fault(source, int(line["row"]), int(line["stage"]), is_jump)
+            return Log(iterations, status, fault.describe(model))
+    return Log(iterations, status)

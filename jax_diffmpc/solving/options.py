@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from jax_diffmpc.checks import check_choice, check_count, check_positive, describe
-from jax_diffmpc.native.engine import Settings
+from jax_diffmpc.calls.engine import Settings
 from jax_diffmpc.nominal.interface import Nominal
 from jax_diffmpc.status import Status
+from jax_diffmpc.validation import check_choice, check_count, check_positive, describe
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,15 +48,16 @@ class Options:
                 f"but got {describe(self.nominal)}."
             )
 
-    def _native_settings(self) -> Settings:
-        messages = tuple(f"{status.name}. {status.message}" for status in Status)
-        return Settings(
-            tol=float(self.tol),
-            max_iter=int(self.max_iter),
-            hessian=self.hessian,
-            rti=bool(self.rti),
-            zero_on_failure=self.on_failure == "zero",
-            hpipm=self.qp_solver == "hpipm",
-            failure_messages=messages if self.on_failure == "raise" else (),
-            threads=int(self.threads or 0),
-        )
+
+def native_settings(options: Options) -> Settings:
+    messages = tuple(f"{status.name}. {status.message}" for status in Status)
+    return Settings(
+        tol=float(options.tol),
+        max_iter=int(options.max_iter),
+        hessian=options.hessian,
+        rti=bool(options.rti),
+        zero_on_failure=options.on_failure == "zero",
+        hpipm=options.qp_solver == "hpipm",
+        failure_messages=messages if options.on_failure == "raise" else (),
+        threads=int(options.threads or 0),
+    )

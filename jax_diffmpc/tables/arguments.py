@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_diffmpc.checks import describe
+from jax_diffmpc.validation import describe
 
 _MOST_AXES = 3
 

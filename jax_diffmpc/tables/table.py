@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_diffmpc.checks import describe
 from jax_diffmpc.tables import arguments, fitting, splines
 from jax_diffmpc.translation import to_casadi
+from jax_diffmpc.validation import describe
 
 
 @jax.tree_util.register_pytree_with_keys_class

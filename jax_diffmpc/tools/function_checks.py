@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_diffmpc.calls.engine import CASADI_LOCK
+from jax_diffmpc.calls.evaluation import NativeFunction
 from jax_diffmpc.modeling.derived import derived_parameters
 from jax_diffmpc.modeling.functions import Scope, StatedFunction
-from jax_diffmpc.native.engine import CASADI_LOCK
-from jax_diffmpc.native.evaluation import NativeFunction
-from jax_diffmpc.ocp import NLP, MultiPhaseOCP
-from jax_diffmpc.problems.parameters import Leaf
+from jax_diffmpc.problems.nlp import NLP
+from jax_diffmpc.problems.phases import MultiPhaseOCP
+from jax_diffmpc.problems.problem import statement_of
+from jax_diffmpc.terms.parameters import Leaf
 from jax_diffmpc.translation import stopped_symbols
 
 # Where a function is sampled along a direction, in steps.
@@ -48,10 +50,11 @@ def check_functions(
     """A check of each function at the stages of `solution`, in `count` directions an argument."""
     given, checks = iter(values_at(problem, solution, params)), {}
     tolerance, phased = _Tolerance(step, rtol, atol), isinstance(problem, MultiPhaseOCP)
-    for phase, (scope, functions) in enumerate(problem._stated):
+    statement = statement_of(problem)
+    for phase, scope in enumerate(statement.scopes):
         values = {leaf: next(given) for leaf in scope.leaves}
         held = _Held(scope, values)
-        for function in functions:
+        for function in statement.functions[phase]:
             own = not phased or function.name.startswith("transitions")
             name = function.name if own else f"phases[{phase}]'s {function.name}"
             with CASADI_LOCK:
@@ -68,7 +71,7 @@ def check_functions(
 
 def values_at(problem: Any, solution: Any, params: Any) -> list[Any]:
     """A call's value or None for each of the model's parameters, with what it chose for a Free."""
-    pairs = zip(problem._match(params), problem._match(solution.free), strict=True)
+    pairs = zip(*map(statement_of(problem).match, (params, solution.free)), strict=True)
     return [given if chosen is None else chosen for given, chosen in pairs]
 
 

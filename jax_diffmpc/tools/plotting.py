@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_diffmpc.checks import describe
+from jax_diffmpc.calls.engine import CASADI_LOCK
 from jax_diffmpc.modeling.derived import leaves_of
-from jax_diffmpc.native.engine import CASADI_LOCK
-from jax_diffmpc.ocp import OCP, MultiPhaseOCP
-from jax_diffmpc.problems.parameters import Leaf
+from jax_diffmpc.problems.ocp import OCP
+from jax_diffmpc.problems.phases import MultiPhaseOCP
+from jax_diffmpc.problems.problem import statement_of
 from jax_diffmpc.solution import Solution
+from jax_diffmpc.terms.parameters import Leaf
 from jax_diffmpc.tools.function_checks import values_at
 from jax_diffmpc.translation import Origin, compute
+from jax_diffmpc.validation import describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +51,9 @@ def plot(solution: Solution, ocp: OCP | MultiPhaseOCP, params: Any = None) -> "F
         given = [_by_stage(leaf, next(values), phase, success.shape) for leaf in _leaves(phase)]
         x_bounds = _bounds(phase, phase.x_bounds, phase.nx, given)
         u_bounds = _bounds(phase, phase.u_bounds, phase.nu, given)
-        x_bounds[:, 0, ~phase._phases[0].free_x0] = np.nan  # a given state is not bounded
+        x_bounds[:, 0, ~statement_of(phase).phases[0].free_x0] = (
+            np.nan
+        )  # a given state is not bounded
         u_bounds[:, -1] = u_bounds[:, -2]
         u = np.concatenate([u, u[:, -1:]], axis=1)  # holds the last control for its stage
         for name, paths, bounds in ("x", x, x_bounds), ("u", u, u_bounds):
@@ -108,7 +112,7 @@ def _phases(solution: Any, ocp: Any) -> list[tuple[OCP, np.ndarray, np.ndarray]]
 
 
 def _leaves(phase: OCP) -> list[Leaf]:
-    return phase._phases[0].scope.leaves
+    return statement_of(phase).scopes[0].leaves
 
 
 def _by_stage(leaf: Leaf, value: Any, phase: OCP, batch: tuple[int, ...]) -> np.ndarray:
@@ -130,7 +134,7 @@ def _by_stage(leaf: Leaf, value: Any, phase: OCP, batch: tuple[int, ...]) -> np.
 
 def _bounds(phase: OCP, bounds: Any, size: int, given: list[np.ndarray]) -> np.ndarray:
     """Lower and upper bounds, with the shape (curves, stages, size), and NaN for no bound."""
-    stages, scope = phase.horizon + 1, phase._phases[0].scope.unrolled()
+    stages, scope = phase.horizon + 1, statement_of(phase).scopes[0].unrolled()
     sides = [np.empty((0, stages, size))]
     for side in bounds or ():
         if side is None:

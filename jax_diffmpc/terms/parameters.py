@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jax_diffmpc.checks import describe
+from jax_diffmpc.validation import describe
 
 
 @jax.tree_util.register_pytree_node_class

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_diffmpc.checks import check_callable, check_choice, check_count, check_positive
 from jax_diffmpc.simulation.roots import find_root
+from jax_diffmpc.validation import check_callable, check_choice, check_count, check_positive
 
 Ode = Callable[[Any, Any, Any], Any]
 

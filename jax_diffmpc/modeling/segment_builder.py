@@ -7,12 +7,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.checks import check_callable, describe
 from jax_diffmpc.modeling.functions import Scope, is_vector
 from jax_diffmpc.modeling.segment import Cost, Rows, Segment, split_like, total_cost
-from jax_diffmpc.problems.integrators import Integrator, Ode, Step
-from jax_diffmpc.problems.parameters import Leaf
-from jax_diffmpc.problems.terms import Constraint, Integral, LeastSquares, Soft
+from jax_diffmpc.terms.costs_and_constraints import Constraint, Integral, LeastSquares, Soft
+from jax_diffmpc.terms.integrators import Integrator, Ode, Step
+from jax_diffmpc.terms.parameters import Leaf
+from jax_diffmpc.validation import check_callable, describe
 
 
 class SegmentBuilder:

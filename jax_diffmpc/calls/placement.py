@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from jax_diffmpc.autodiff.call import batch_shape
+from jax_diffmpc.calls.call import batch_shape
 
 # For each batch axis, the mesh axes that it is split over, as an entry of a PartitionSpec.
 Split = Sequence[Any]

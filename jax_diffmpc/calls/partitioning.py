@@ -8,8 +8,8 @@ import numpy as np
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jax_diffmpc.autodiff.call import batch_shape
-from jax_diffmpc.autodiff.placement import Split, explicit_split, operand_specs
+from jax_diffmpc.calls.call import batch_shape
+from jax_diffmpc.calls.placement import Split, explicit_split, operand_specs
 
 Send = Callable[..., Sequence[jax.Array]]
 

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jax_diffmpc.checks import check_count, check_positive, describe
-from jax_diffmpc.ocp import MultiPhaseOCP
-from jax_diffmpc.problems.parameters import Leaf
+from jax_diffmpc.problems.phases import MultiPhaseOCP
+from jax_diffmpc.problems.problem import statement_of
+from jax_diffmpc.solving.arguments import read_inputs
 from jax_diffmpc.solving.solver import MPC, NLPSolver
+from jax_diffmpc.terms.parameters import Leaf
 from jax_diffmpc.tools.function_checks import FunctionCheck, check_functions, stopped_leaves
+from jax_diffmpc.validation import check_count, check_positive, describe
 
 # From the least serious to the most.
 _VERDICTS = {
@@ -188,10 +190,11 @@ def _input_name(problem: Any, phase: int, leaf: Leaf) -> str:
 
 
 def _stopped_inputs(problem: Any) -> set[str]:
+    statement = statement_of(problem)
     return {
         _input_name(problem, phase, leaf)
-        for phase, (scope, functions) in enumerate(problem._stated)
-        for function in functions
+        for phase, scope in enumerate(statement.scopes)
+        for function in statement.functions[phase]
         for leaf in stopped_leaves(scope, function)
     }
 
@@ -200,27 +203,23 @@ def _as_function(
     mpc: Any, x0: Any, params: Any, u0: Any, u_previous: Any, tau_min: Any, kink_width: Any
 ) -> tuple[dict[str, np.ndarray], Callable[..., Any]]:
     """The inputs by name, defaults included, and `solve(solver, their values, guess)`."""
-    if isinstance(mpc, MPC):
-        # This raises what a call would.
-        mpc._arguments(x0, params, None, tau_min, u0, kink_width, u_previous)
     problem: Any = mpc.ocp if isinstance(mpc, MPC) else mpc.nlp
-    phased = isinstance(problem, MultiPhaseOCP)
-    phases = problem.phases if phased else [problem]
-    given = params if phased and params is not None else [params] * len(phases)
+    statement = statement_of(problem)
+    if isinstance(mpc, MPC):
+        read_inputs(statement, params, tau_min, kink_width, x0, u0, u_previous)  # raises as a call
+    declared = [scope.params for scope in statement.scopes]
     states = {"x0": x0, "u0": u0, "u_previous": u_previous}
     states = {name: value for name, value in states.items() if value is not None}
     inputs = dict(states)
-    for index, (phase, tree) in enumerate(zip(phases, given, strict=True)):
-        for leaf, value in zip(
-            phase._parameters.leaves, phase._parameters.match(tree), strict=True
-        ):
+    for index, (own, tree) in enumerate(zip(declared, statement.by_phase(params), strict=True)):
+        for leaf, value in zip(own.leaves, own.match(tree), strict=True):
             inputs[_input_name(problem, index, leaf)] = leaf.default if value is None else value
 
     def solve(solver: Any, values: list[jax.Array], guess: Any) -> Any:
         remaining = iter(values)
         arguments = {name: next(remaining) for name in states}
-        trees = tuple(phase._parameters.map(lambda _: next(remaining)) for phase in phases)
-        tree = trees if phased else trees[0]
+        trees = tuple(own.map(lambda _: next(remaining)) for own in declared)
+        tree = trees if statement.is_phased else trees[0]
         return solver(**arguments, params=tree, guess=guess, tau_min=tau_min, kink_width=kink_width)
 
     return {name: np.asarray(value, np.float64) for name, value in inputs.items()}, solve

@@ -1,4 +1,4 @@
-"""The primitive of a native call in any mode. rules.py differentiates and transposes it."""
+"""The primitive of a native call in any mode. autodiff/rules.py has its derivatives."""
 
 import dataclasses
 import functools
@@ -9,13 +9,30 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir, partial_eval
 
-from jax_diffmpc.autodiff.call import NativeCall, leading
-from jax_diffmpc.autodiff.lowering import lower
-from jax_diffmpc.autodiff.placement import aligned, result_template
-from jax_diffmpc.native.engine import Engine
+from jax_diffmpc.calls.call import Buffer, Given, NativeCall, leading
+from jax_diffmpc.calls.engine import Engine
+from jax_diffmpc.calls.lowering import lower
+from jax_diffmpc.calls.placement import aligned, result_template
+from jax_diffmpc.native import Mode
 
 diffmpc_p = Primitive("diffmpc")
 diffmpc_p.multiple_results = True
+
+
+def native_call(
+    engine: Engine,
+    mode: Mode,
+    primals: Given,
+    results: Sequence[Buffer],
+    seeds: Given | None = None,
+    directions: Given | None = None,
+) -> list[jax.Array]:
+    groups = primals, seeds or [], directions or []
+    of_primals, of_seeds, of_directions = (
+        tuple(buffer._replace(summed=()) for buffer, _ in group) for group in groups
+    )
+    call = NativeCall(mode, of_primals, of_seeds, tuple(results), of_directions)
+    return bind(engine, call, *(value for group in groups for _, value in group))
 
 
 def bind(engine: Engine, call: NativeCall, *operands: Any) -> list[jax.Array]:
@@ -34,7 +51,9 @@ def _evaluate(*operands: Any, engine: Engine, call: NativeCall) -> list[jax.Arra
 def _result_shapes(*operands: Any, engine: Engine, call: NativeCall) -> list[Any]:
     template = result_template(operands)
     batch = template.shape[:-1]
-    return [template.update(shape=slot.shape(batch), dtype=slot.dtype) for slot in call.results]
+    return [
+        template.update(shape=buffer.shape(batch), dtype=buffer.dtype) for buffer in call.results
+    ]
 
 
 def _batch(

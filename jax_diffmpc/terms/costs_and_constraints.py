@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from jax_diffmpc.checks import check_callable, describe
+from jax_diffmpc.validation import check_callable, describe
 
 # A scalar, a vector, or a function of the parameters that returns one.
 Coefficient = Any

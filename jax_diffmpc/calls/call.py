@@ -4,7 +4,7 @@ Every operand and result has some batch axes and then one flat axis. The operand
 broadcast as NumPy's do, so an array that the problems share has length 1 there and is not copied.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,13 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_diffmpc.modeling.ports import Field
-from jax_diffmpc.native.engine import Engine, Kernel, Mode, Request
-
-_DIRECTION = 1 << 30
+from jax_diffmpc.calls.engine import Engine, Kernel, Request
+from jax_diffmpc.native import Field, Mode, core
 
 
-class Slot(NamedTuple):
+class Buffer(NamedTuple):
     """An operand or result: its port's index, its length and its type."""
 
     port: int
@@ -32,8 +30,15 @@ class Slot(NamedTuple):
         return (*(1 if axis in self.summed else length for axis, length in axes), self.size)
 
 
-# Operands, each with its slot.
-Given = list[tuple[Slot, Any]]
+# Arrays by the index of their port.
+Arrays = dict[int, jax.Array]
+# Operands, each with its buffer.
+Given = list[tuple[Buffer, Any]]
+
+
+def with_buffers(arrays: Iterable[tuple[int, jax.Array]]) -> Given:
+    """From ports, and arrays that have no batch axes."""
+    return [(Buffer(port, array.size, array.dtype), array) for port, array in arrays]
 
 
 @dataclass(frozen=True)
@@ -45,37 +50,40 @@ class NativeCall:
     """
 
     mode: Mode
-    primals: tuple[Slot, ...]
-    seeds: tuple[Slot, ...]
-    results: tuple[Slot, ...]
-    directions: tuple[Slot, ...] = ()
+    primals: tuple[Buffer, ...]
+    seeds: tuple[Buffer, ...]
+    results: tuple[Buffer, ...]
+    directions: tuple[Buffer, ...] = ()
 
     def grouped(self, operands: Sequence[Any]) -> tuple[Given, Given, Given]:
         """The primals, the seeds and the directions."""
         values = iter(operands)
         primals, seeds, directions = (
-            [(slot, next(values)) for slot in slots]
-            for slots in (self.primals, self.seeds, self.directions)
+            [(buffer, next(values)) for buffer in buffers]
+            for buffers in (self.primals, self.seeds, self.directions)
         )
         return primals, seeds, directions
 
     def kernel(self, engine: Engine) -> Kernel:
-        def ports(slots: Sequence[Slot]) -> frozenset[int]:
-            return frozenset(slot.port for slot in slots)
+        def ports(buffers: Sequence[Buffer]) -> frozenset[int]:
+            return frozenset(buffer.port for buffer in buffers)
 
         inputs, outputs = (self.seeds, self.results)[:: -1 if self.mode == Mode.REVERSE else 1]
         if not self.directions:
             return engine(Request(self.mode, ports(inputs)))
-        of_cost = all(engine.ports[slot.port].field == Field.COST for slot in outputs)
+        of_cost = all(engine.ports[buffer.port].field == Field.COST for buffer in outputs)
         return engine(Request(self.mode, ports(inputs), ports(self.directions), of_cost))
 
     def port_codes(self) -> list[int]:
         """Call::ports of csrc/batch/call.hpp."""
         return [
-            *(slot.port for slot in self.primals),
-            *(-1 - slot.port for slot in self.seeds),
-            *(_DIRECTION + slot.port for slot in self.directions),
-            *(slot.port if self.mode == Mode.SOLVE else -1 - slot.port for slot in self.results),
+            *(buffer.port for buffer in self.primals),
+            *(-1 - buffer.port for buffer in self.seeds),
+            *(core.DIRECTION + buffer.port for buffer in self.directions),
+            *(
+                buffer.port if self.mode == Mode.SOLVE else -1 - buffer.port
+                for buffer in self.results
+            ),
         ]
 
     def __repr__(self) -> str:

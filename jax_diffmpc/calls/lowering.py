@@ -10,11 +10,11 @@ from jax.extend.mlir import lower_with_sharding_in_types
 from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
 
-from jax_diffmpc.autodiff.call import NativeCall, batch_shape
-from jax_diffmpc.autodiff.partitioning import split_by_compiler, split_by_types
-from jax_diffmpc.autodiff.placement import mesh_of
-from jax_diffmpc.autodiff.transport import by_callback, by_ffi, ffi_attributes
-from jax_diffmpc.native.engine import Engine, Kernel
+from jax_diffmpc.calls.call import NativeCall, batch_shape
+from jax_diffmpc.calls.engine import Engine, Kernel
+from jax_diffmpc.calls.partitioning import split_by_compiler, split_by_types
+from jax_diffmpc.calls.placement import mesh_of
+from jax_diffmpc.calls.transport import by_callback, by_ffi, ffi_attributes
 
 
 def lower(context: Any, *operands: Any, engine: Engine, call: NativeCall, on_cpu: bool) -> Any:
@@ -25,7 +25,7 @@ def lower(context: Any, *operands: Any, engine: Engine, call: NativeCall, on_cpu
     devices = _devices_to_partition_over(context) if direct else ()
     mesh = mesh_of(context.avals_in)
     is_split = any(mesh.shape[name] > 1 for name in (*mesh.explicit_axes, *mesh.auto_axes))
-    if (devices or is_split) and any(slot.summed for slot in call.results):
+    if (devices or is_split) and any(buffer.summed for buffer in call.results):
         return _summed_by_xla(context, operands, engine, call, on_cpu)
     send: Any = functools.partial(by_ffi if direct else by_callback, kernel, call)
     if direct:
@@ -51,17 +51,17 @@ def _summed_by_xla(
     context: Any, operands: Any, engine: Engine, call: NativeCall, on_cpu: bool
 ) -> Any:
     """Only XLA can sum over devices, so each problem gets a gradient of its own."""
-    apart = replace(call, results=tuple(slot._replace(summed=()) for slot in call.results))
+    apart = replace(call, results=tuple(buffer._replace(summed=()) for buffer in call.results))
     batch = batch_shape(context.avals_in)
     pairs = zip(context.avals_out, apart.results, strict=True)
-    types = [t.update(shape=slot.shape(batch)) for t, slot in pairs]
+    types = [t.update(shape=buffer.shape(batch)) for t, buffer in pairs]
     results = lower(
         context.replace(avals_out=types), *operands, engine=engine, call=apart, on_cpu=on_cpu
     )
 
     def add_up(*arrays: jax.Array) -> list[jax.Array]:
         pairs = zip(arrays, call.results, strict=True)
-        return [array.sum(slot.summed, keepdims=True) for array, slot in pairs]
+        return [array.sum(buffer.summed, keepdims=True) for array, buffer in pairs]
 
     return mlir.lower_fun(add_up)(context.replace(avals_in=types), *results)
 

@@ -1,6 +1,5 @@
-"""A model made ready to run: its native problem, and a kernel for each mode."""
+"""A model made ready to run: its native problem, and a kernel for each kind of call."""
 
-import enum
 import hashlib
 import threading
 from collections.abc import Callable
@@ -10,18 +9,12 @@ import numpy as np
 
 from jax_diffmpc.modeling.derivatives import Derivatives
 from jax_diffmpc.modeling.model import Model
-from jax_diffmpc.modeling.ports import Field, Port, default_parameters
+from jax_diffmpc.modeling.ports import Port, default_parameters
 from jax_diffmpc.modeling.sweeps import Sweeps, SweepTapes
-from jax_diffmpc.native import core
+from jax_diffmpc.native import Field, Mode, core
 
 # CasADi's expression graphs must not be used by two threads at once.
 CASADI_LOCK = threading.RLock()
-
-
-class Mode(enum.IntEnum):
-    SOLVE = 0
-    FORWARD = 1
-    REVERSE = 2
 
 
 class Settings(NamedTuple):
@@ -61,12 +54,12 @@ class Request(NamedTuple):
 _SOLVE = Request()
 
 
-class Kernel:
-    """A native kernel, and the two serialised descriptions from which any process can load it."""
+class Kernel(core.Kernel):
+    """It keeps the two serialised descriptions, from which any process can load it."""
 
     def __init__(self, problem: bytes, kernel: bytes) -> None:
+        super().__init__(problem, kernel)
         self.descriptions = problem, kernel
-        self.native = core.Kernel(problem, kernel)
         self.digest = hashlib.sha256(problem + kernel).hexdigest()
 
 
@@ -83,14 +76,14 @@ class Engine:
     ) -> None:
         self.ports, self.transport = ports, transport
         self._settings, self._defaults = settings, default_parameters(model)
-        self._parameters = frozenset(i for i, p in enumerate(ports) if p.field <= Field.STAGE)
+        self._parameters = frozenset(i for i, p in enumerate(ports) if p.field.is_parameter)
         with CASADI_LOCK:
             derivatives = Derivatives(model)
             self._problem = core.serialise(derivatives.description())
         self._sweeps = Sweeps(model, derivatives.lagrangians, to_third_order)
         self.kernels: dict[Request, Kernel] = {}
         self.compiled: dict[Any, Any] = {}  # the primitive's calls outside jit
-        solver = self.kernel().native
+        solver = self.kernel()
         self.state_size = solver.state_size
         try:
             solver.scratch_bytes()

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jax_diffmpc.autodiff.call import NativeCall, batch_shape
+from jax_diffmpc.calls.call import NativeCall, batch_shape
+from jax_diffmpc.calls.engine import Kernel
 from jax_diffmpc.native import core
-from jax_diffmpc.native.engine import Kernel
 from jax_diffmpc.version import VERSION
 
 _TARGET = "jax_diffmpc"
@@ -17,7 +17,7 @@ jax.ffi.register_ffi_target(_TARGET, core.ffi_handlers(VERSION), platform="cpu")
 
 def result_types(call: NativeCall, operands: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     batch = batch_shape(operands)
-    return [jax.ShapeDtypeStruct(slot.shape(batch), slot.dtype) for slot in call.results]
+    return [jax.ShapeDtypeStruct(buffer.shape(batch), buffer.dtype) for buffer in call.results]
 
 
 def ffi_attributes(kernel: Kernel, call: NativeCall) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def by_callback(kernel: Kernel, call: NativeCall, *operands: jax.Array) -> Seque
     def run(*words: Any) -> list[np.ndarray]:
         arrays = [_from_words(np.asarray(w), t) for w, t in zip(words, dtypes, strict=True)]
         results = [np.empty(result.shape, result.dtype) for result in types]
-        kernel.native.run(codes, arrays, results)
+        kernel.run(codes, arrays, results)
         return [r[..., None].view(np.uint32) if r.itemsize == 8 else r for r in results]
 
     def is_wide(array: Any) -> bool:

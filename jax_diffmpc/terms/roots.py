@@ -13,9 +13,9 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import batching, mlir
 
-from jax_diffmpc.checks import check_callable, describe
 from jax_diffmpc.simulation.branches import follow_branch
 from jax_diffmpc.translation import ROOTS, Roots
+from jax_diffmpc.validation import check_callable, describe
 
 
 def root(residual: Callable[[Any], Any], start: Any) -> Any:
