@@ -89,7 +89,7 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/bindings/module.cpp
     csrc/linalg/panel.cpp
     csrc/model/alone.cpp
-    csrc/model/array_kernels.cpp
+    csrc/model/array_instructions.cpp
     csrc/model/branches.cpp
     csrc/model/evaluator.cpp
     csrc/model/generated.cpp
@@ -97,29 +97,30 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/model/roots.cpp
     csrc/model/vector_math.cpp
     csrc/nlp/bends.cpp
+    csrc/nlp/complementarity.cpp
     csrc/nlp/crossings.cpp
-    csrc/nlp/curvature.cpp
     csrc/nlp/elastic.cpp
     csrc/nlp/fault.cpp
     csrc/nlp/filter.cpp
-    csrc/nlp/impasse.cpp
+    csrc/nlp/hessian_policy.cpp
     csrc/nlp/iterates.cpp
     csrc/nlp/kinks.cpp
     csrc/nlp/kkt_error.cpp
     csrc/nlp/kkt_solver.cpp
+    csrc/nlp/multistart.cpp
     csrc/nlp/nlp.cpp
-    csrc/nlp/nudge.cpp
+    csrc/nlp/nonsmooth_stall.cpp
+    csrc/nlp/perturbation.cpp
     csrc/nlp/pieces.cpp
     csrc/nlp/projected_search.cpp
     csrc/nlp/regularity.cpp
     csrc/nlp/response.cpp
-    csrc/nlp/row_laws.cpp
     csrc/nlp/second_order.cpp
     csrc/nlp/sensitivity.cpp
     csrc/nlp/sizes.cpp
-    csrc/nlp/solver.cpp
     csrc/nlp/sqp.cpp
     csrc/qp/active_set.cpp
+    csrc/qp/augmented_rows.cpp
     csrc/qp/hpipm_backend.cpp
     csrc/qp/hpipm_qp.cpp
     csrc/qp/interior_point.cpp
@@ -128,10 +129,9 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/qp/metric.cpp
     csrc/qp/panel_backend.cpp
     csrc/qp/qp_solver.cpp
-    csrc/qp/scaling.cpp
     csrc/qp/riccati_code.cpp
-    csrc/qp/sparse_product.cpp
-    csrc/qp/springs.cpp)
+    csrc/qp/scaling.cpp
+    csrc/qp/sparse_product.cpp)
   target_compile_definitions(_core_${set} PRIVATE DIFFMPC_MODULE=_core_${set})
   target_compile_options(_core_${set} PRIVATE ${flags_${set}})
   target_link_libraries(_core_${set} PRIVATE common settings private_hpipm)
@@ -150,7 +150,7 @@ endforeach()
 set_source_files_properties(csrc/bindings/module.cpp PROPERTIES
   COMPILE_DEFINITIONS DIFFMPC_SOURCE_DIGEST="${source_digest}")
 
-# The vectoriser would unfuse multiply-adds of the one-lane kernels, and a problem's result would
+# The vectoriser would unfuse multiply-adds of the one-lane recursion, and a problem's result would
 # then depend on the size of its batch. -O3 gains nothing here and triples the compile time.
 if(NOT DIFFMPC_SANITIZE)
   set_source_files_properties(csrc/qp/lane_backend.cpp PROPERTIES

@@ -1,6 +1,6 @@
 #include "batch/fields.hpp"
 #include "batch/lane.hpp"
-#include "nlp/solver.hpp"
+#include "nlp/multistart.hpp"
 
 namespace diffmpc {
 namespace {
@@ -93,7 +93,7 @@ class SolveLane final : public Lane {
       const Field field = stream.port->field;
       if (field == Field::kSlacks)
         slack_.assign([&](int i) { return iterate.slack[0][i] + iterate.slack[1][i]; });
-      const bool shows_x0 = field == Field::kVariables && solver_.has_nudged_first_state();
+      const bool shows_x0 = field == Field::kVariables && solver_.has_perturbed_first_state();
       if (shows_x0) swap_first_state();
       if (is_output(field)) Batch::write(stream, part, table_of(outputs(), field).data);
       if (shows_x0) swap_first_state();
@@ -109,7 +109,7 @@ class SolveLane final : public Lane {
     }
   }
 
-  Solver solver_;
+  Multistart solver_;
   Table slack_, cost_;
   Inputs given_;
 };

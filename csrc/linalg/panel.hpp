@@ -8,7 +8,7 @@ namespace diffmpc {
 constexpr int vectors_for(int count) { return (count + kLanes - 1) / kLanes; }
 constexpr int whole_vectors(int count) { return vectors_for(count) * kLanes; }
 
-// A view of a row-major matrix. Both its sizes are padded to multiples of kLanes, where a kernel
+// A view of a row-major matrix. Both its sizes are padded to multiples of kLanes, where a function
 // works on squares.
 struct Panel {
   double* data = nullptr;

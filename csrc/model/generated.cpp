@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "linalg/transpose.hpp"
-#include "model/array_kernels.hpp"
+#include "model/array_instructions.hpp"
 #include "model/vector_math.hpp"
 
 namespace diffmpc {

@@ -1,7 +1,7 @@
 #include "model/interpreter.hpp"
 
 #include "linalg/dense.hpp"
-#include "model/array_kernels.hpp"
+#include "model/array_instructions.hpp"
 #include "model/generated.hpp"
 #include "model/vector_math.hpp"
 

@@ -33,7 +33,8 @@ struct Shape {
 
 }  // namespace
 
-Bends::State::State(const Problem& problem, Arena& arena) : haste(arena, problem.has_bends, 1) {
+Bends::State::State(const Problem& problem, Arena& arena)
+    : secant_share(arena, problem.has_bends, 1) {
   for (Table* table : {&arguments, &prices, &densities, &slopes})
     *table = bend_table(problem, arena);
 }
@@ -60,7 +61,7 @@ void Bends::freeze(const State& state, Curvature kind) const {
     Vec curvature = shape.curvature;
     if (kind == Curvature::kForStep) {
       curvature = shape.curvature_for_step(state.slopes[i]) +
-                  state.haste.data[0] * max(state.densities[i], 0);
+                  state.secant_share.data[0] * max(state.densities[i], 0);
     } else if (kind == Curvature::kCertain) {
       curvature = only(curvature > kUncertain, curvature);
     }
@@ -79,7 +80,7 @@ bool Bends::any_uncertain(const State& state) {
 }
 
 void Bends::advance(const State& from, const State& to, double size) {
-  to.haste.fill(std::min(1.0, size / kLongStep));
+  to.secant_share.fill(std::min(1.0, size / kLongStep));
   to.slopes.assign([&](int i) {
     const Shape shape(from.arguments[i]);
     const Vec move = to.arguments[i] - from.arguments[i];

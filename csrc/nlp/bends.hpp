@@ -21,7 +21,7 @@ class Bends {
   struct State {
     State(const Problem& problem, Arena& arena);
     Table arguments, prices, densities, slopes;
-    Table haste;  // one number: 1 after a long step, and falling to 0 with the steps
+    Table secant_share;  // of the mean curvature: one number, which falls from 1 with the steps
   };
   static constexpr double kOwnSlope = 2;  // for a slope that agrees with the argument
 

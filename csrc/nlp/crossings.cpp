@@ -43,9 +43,9 @@ Qp Crossings::added_to(const Qp& qp, const Iterate& iterate, Table values) {
   for (int i = 0; i < is_lifted_.blocks; ++i) {
     const Mask kink = nlp_.pieces.is_kink[i] > 0, lifted = is_lifted_[i] > 0;
     const Vec price = iterate.prices[i], side = iterate.side(i);
-    const Vec push = price * qp.scaling.compliance[i], tolerance = qp.tolerance[i];
-    shut_[i] = only((push <= tolerance) | (shut_[i] == kJustShut), shut_[i]);
-    const Mask open = (push >= -tolerance) & (shut_[i] == 0) & (own.movable[i] > 0);
+    const Vec dual_distance = price * qp.scaling.schur[i], tolerance = qp.tolerance[i];
+    shut_[i] = only((dual_distance <= tolerance) | (shut_[i] == kJustShut), shut_[i]);
+    const Mask open = (dual_distance >= -tolerance) & (shut_[i] == 0) & (own.movable[i] > 0);
     const Mask soft = kink & ~lifted & (price > 0), has_row = soft | (lifted & open);
     any_soft |= soft;
     any_row |= has_row;
@@ -67,7 +67,7 @@ Qp Crossings::added_to(const Qp& qp, const Iterate& iterate, Table values) {
   for_each_lifted([&](int row, int pin, int crossing) {
     if (std::min(gap_[0].data[row], gap_[1].data[row]) == kInfinity) return;
     const double price = iterate.prices.data[row];
-    const double least = qp.tolerance.data[pin] / qp.scaling.compliance.data[pin];
+    const double least = qp.tolerance.data[pin] / qp.scaling.schur.data[pin];
     stationarity_.data[crossing] = price - std::fabs(qp.y.data[row]);
     limits_.equality.data[pin] = 0;
     gap_[1].data[pin] = kInfinity;
@@ -84,8 +84,8 @@ Qp Crossings::added_to(const Qp& qp, const Iterate& iterate, Table values) {
           mu_,          qp.slack,
           qp.y,         own.any_inequality ? qp.tau : 0,
           qp.damping,   qp.row_size,
-          qp.tolerance, qp.least_energy,
-          qp.accuracy,  qp.delicate};
+          qp.tolerance, qp.least_cost_scale,
+          qp.accuracy,  qp.ill_conditioned};
 }
 
 // Both of such a kink's inequalities are slack.
@@ -97,7 +97,7 @@ bool Crossings::shut_those_exploited(const Qp& qp, const QpSolution& step) {
       const double move = step.rows.data[place];
       const double distance = std::min(gap_[0].data[place] + move, gap_[1].data[place] - move);
       const double mu = step.mu[0].data[place] + step.mu[1].data[place];
-      return distance > std::max(mu * qp.scaling.compliance.data[place], qp.tolerance.data[row]);
+      return distance > std::max(mu * qp.scaling.schur.data[place], qp.tolerance.data[row]);
     };
     if (!is_slack(row) || !is_slack(pin)) return;
     shut_.data[row] = kJustShut;
@@ -128,11 +128,11 @@ void Crossings::read_step(const Qp& qp, const Iterate& iterate, Direction& step)
   });
 
   for (int i = 0; i < is_lifted_.blocks; ++i) {
-    const Vec compliance = qp.scaling.compliance[i], mu = step.mu[0][i] + step.mu[1][i];
+    const Vec schur = qp.scaling.schur[i], mu = step.mu[0][i] + step.mu[1][i];
     const Vec gap = min(gap_[0][i], gap_[1][i]);
     const Mask has_row = (nlp_.pieces.is_kink[i] > 0) & (gap < kInfinity);
-    const Mask crossed = has_row & (step.crossed[i] > max(step.opposite[i] * compliance, 0));
-    const Mask held = has_row & (mu * compliance > max(gap + iterate.side(i) * step.rows[i], 0));
+    const Mask crossed = has_row & (step.crossed[i] > max(step.opposite[i] * schur, 0));
+    const Mask held = has_row & (mu * schur > max(gap + iterate.side(i) * step.rows[i], 0));
     step.crossed[i] = only(crossed, splat(1));
     step.opposite[i] = only(held & ~crossed, max(step.opposite[i], 0));
   }

@@ -3,24 +3,24 @@
 namespace diffmpc {
 namespace {
 
-// At first, violating a row by its unit costs this many units of energy.
-constexpr double kFirstPrice = 100;
+// At first, violating a row by its unit costs this many times the cost scale.
+constexpr double kFirstWeight = 100;
 constexpr double kGrowth = 100, kLargestPenalty = 1e8;
-constexpr double kDiscount = 0.1;  // at each growth, so every price still rises
+constexpr double kDiscount = 0.1;  // at each growth, so every weight still rises
 
 }  // namespace
 
 void Elastic::reset() {
-  if (nlp_.is_elastic()) nlp_.set_elastic(0, prices_);
+  if (nlp_.is_elastic()) nlp_.set_elastic(0, weights_);
   penalty = 0;
-  priced_ = false;
+  has_weights_ = false;
 }
 
 void Elastic::enter(bool for_good, double first_penalty) {
   for_good_ = for_good;
-  if (!std::exchange(priced_, true)) {
+  if (!std::exchange(has_weights_, true)) {
     const Units& units = iterates_.units;
-    prices_.assign([&](int i) { return kFirstPrice * units.energy * units.inverse_row[i]; });
+    weights_.assign([&](int i) { return kFirstWeight * units.cost_scale * units.inverse_row[i]; });
   }
   set_penalty(first_penalty_ = first_penalty);
 }
@@ -32,7 +32,7 @@ bool Elastic::raise_penalty() {
   return true;
 }
 
-// A row that holds may be what keeps a violated one from being met, if it is priced too high.
+// A row that holds may be what keeps a violated one from being met, if its weight is too high.
 void Elastic::discount_rows_that_hold() {
   const Iterate& iterate = iterates_.present;
   for (const Segment& segment : nlp_.problem.segments) {
@@ -40,14 +40,14 @@ void Elastic::discount_rows_that_hold() {
       const double slack = std::max(largest_in(iterate.slack[0], row, segment),
                                     largest_in(iterate.slack[1], row, segment));
       if (slack > largest_in(iterates_.tolerances.row, row, segment) / 2) continue;
-      double* const prices = prices_.row(row) + segment.first;
-      assign_stages(prices, segment.count, [=](int k) { return kDiscount * load(prices + k); });
+      double* const weights = weights_.row(row) + segment.first;
+      assign_stages(weights, segment.count, [=](int k) { return kDiscount * load(weights + k); });
     }
   }
 }
 
 void Elastic::set_penalty(double value) {
-  nlp_.set_elastic(penalty = value, prices_);
+  nlp_.set_elastic(penalty = value, weights_);
   iterates_.refresh();
 }
 

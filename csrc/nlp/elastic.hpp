@@ -9,7 +9,7 @@ namespace diffmpc {
 class Elastic {
  public:
   Elastic(Nlp& nlp, Iterates& iterates, Arena& arena)
-      : nlp_(nlp), iterates_(iterates), prices_(row_table(nlp.problem, arena)) {}
+      : nlp_(nlp), iterates_(iterates), weights_(row_table(nlp.problem, arena)) {}
 
   // Leaves the mode, if need be, without touching the iterate.
   void reset();
@@ -31,7 +31,7 @@ class Elastic {
   // Whether a violation has outlasted a much larger penalty than the first.
   bool is_futile() const { return is_on() && penalty >= 1e4 * first_penalty_ && could_help(); }
   bool is_on() const { return penalty > 0; }
-  double penalty = 0;  // a multiple of each row's first price
+  double penalty = 0;  // a multiple of each row's first l1 weight
 
  private:
   void discount_rows_that_hold();
@@ -39,9 +39,9 @@ class Elastic {
 
   Nlp& nlp_;
   Iterates& iterates_;
-  Table prices_;
+  Table weights_;
   double first_penalty_ = 1;
-  bool priced_ = false;
+  bool has_weights_ = false;
   bool for_good_ = false;
 };
 

@@ -39,24 +39,25 @@ Filter::Measures Filter::measure(const Iterate& iterate, double tau) const {
 }
 
 // The multipliers convert infeasibility into the objective's units.
-double Filter::price_of_infeasibility(const Iterate& iterate) const {
+double Filter::weight_of_infeasibility(const Iterate& iterate) const {
   const Dimensions& dims = nlp_.problem.dims;
-  double price = 0;
+  double weight = 0;
   for (int i = 0; i < dims.nx; ++i) {
     const double lambda = largest_in_row(iterate.lambda.row(i), dims.stages);
-    price = std::max(price, lambda * units_.variable[dims.nu + i]);
+    weight = std::max(weight, lambda * units_.variable[dims.nu + i]);
   }
-  return price;
+  return weight;
 }
 
-Standing Filter::standing(const Iterate& iterate, double tau) const {
+Merit Filter::merit(const Iterate& iterate, double tau) const {
   constexpr double kMargin = 10;
   Vec of_rows{};
   for (int i = 0; i < iterate.y.blocks; ++i)
     of_rows = max(abs(iterate.y[i]) * units_.row[i], of_rows);
-  const double price = std::max({price_of_infeasibility(iterate), max_of(of_rows), units_.energy});
+  const double weight =
+      std::max({weight_of_infeasibility(iterate), max_of(of_rows), units_.cost_scale});
   const auto [objective, infeasibility] = measure(iterate, tau);
-  return {objective, infeasibility, kMargin * price};
+  return {objective, infeasibility, kMargin * weight};
 }
 
 double Filter::slope(const Iterate& iterate, const Direction& step) const {
@@ -90,10 +91,10 @@ void Filter::begin(const Iterate& iterate, const Direction& step, double tau) {
 bool Filter::accepts(const Iterate& trial, double length) {
   const auto [objective, infeasibility] = last_ = measure(trial, tau_);
   const double rounding = 1e-14 * (std::fabs(start_.objective) + std::fabs(trial.cost));
-  const double price = price_of_infeasibility(trial);
+  const double weight = weight_of_infeasibility(trial);
   auto beats = [&](const Measures& other) {
     return last_.infeasibility < (1 - 1e-2 * length) * other.infeasibility ||
-           last_.objective < other.objective - 1e-3 * other.infeasibility * price + rounding;
+           last_.objective < other.objective - 1e-3 * other.infeasibility * weight + rounding;
   };
   if (!(infeasibility <= ceiling_) || !std::isfinite(objective)) return false;
   if (!std::all_of(entries_.begin(), entries_.begin() + std::min<int>(count_, entries_.size()),
@@ -103,7 +104,7 @@ bool Filter::accepts(const Iterate& trial, double length) {
   // Once nearly feasible, a step that promises a lower objective must deliver some of it.
   const bool for_objective =
       decrease_ > 0 &&
-      length * decrease_ > start_.infeasibility * (std::fabs(start_.objective) * 1e-3 + price);
+      length * decrease_ > start_.infeasibility * (std::fabs(start_.objective) * 1e-3 + weight);
   const bool delivers = objective <= start_.objective - 1e-4 * length * decrease_ + rounding;
   if (for_objective && start_.infeasibility <= small_) return delivers;
   if (!beats(start_)) return false;

@@ -6,16 +6,16 @@
 
 namespace diffmpc {
 
-// How good an iterate is. The price of its infeasibility errs on the high side.
-struct Standing {
-  double merit() const { return objective + price * infeasibility; }
-  // By how much its merit is the lower, with one price for both.
-  double lead_over(const Standing& other) const {
+// The l1 merit function at an iterate. The weight of its infeasibility errs on the high side.
+struct Merit {
+  double value() const { return objective + weight * infeasibility; }
+  // By how much it is the lower, with one weight for both.
+  double lead_over(const Merit& other) const {
     return other.objective - objective +
-           std::max(price, other.price) * (other.infeasibility - infeasibility);
+           std::max(weight, other.weight) * (other.infeasibility - infeasibility);
   }
 
-  double objective = kInfinity, infeasibility = 0, price = 0;
+  double objective = kInfinity, infeasibility = 0, weight = 0;
 };
 
 class Filter {
@@ -38,7 +38,7 @@ class Filter {
   double objective(const Iterate& iterate, double tau) const {
     return measure(iterate, tau).objective;
   }
-  Standing standing(const Iterate& iterate, double tau) const;
+  Merit merit(const Iterate& iterate, double tau) const;
 
   bool made_less_feasible() const { return last_.infeasibility >= start_.infeasibility; }
   // What the objective's linear model promises for the whole step.
@@ -51,7 +51,7 @@ class Filter {
   };
 
   Measures measure(const Iterate& iterate, double tau) const;
-  double price_of_infeasibility(const Iterate& iterate) const;
+  double weight_of_infeasibility(const Iterate& iterate) const;
   double slope(const Iterate& iterate, const Direction& step) const;
 
   const Nlp& nlp_;

@@ -1,14 +1,14 @@
 #include "nlp/iterates.hpp"
 
-#include "nlp/nudge.hpp"
+#include "nlp/perturbation.hpp"
 
 namespace diffmpc {
 namespace {
 
 // A solution may be zero, and is then found to what rounding leaves of the start's size. This is
-// the share of the start's energy below which the tolerances do not fall.
+// the share of the start's cost scale below which the tolerances do not fall.
 constexpr double kMemory = 1e-16;
-// The growth in energy after which the units are chosen anew.
+// The growth in cost scale after which the units are chosen anew.
 constexpr double kOutgrown = 1e6;
 
 }  // namespace
@@ -27,7 +27,7 @@ void Iterates::start_cold() {
   }
   nlp_.pieces.start(present);
   present.bends.slopes.fill(0);
-  present.bends.haste.fill(1);
+  present.bends.secant_share.fill(1);
   hold_states_at_x0();
 }
 
@@ -48,7 +48,7 @@ void Iterates::start_warm() {
   }
   nlp_.pieces.start(present);
   present.bends.slopes.fill(Bends::kOwnSlope);
-  present.bends.haste.fill(0);
+  present.bends.secant_share.fill(0);
   const Limits& limits = nlp_.limits;
   for (int s = 0; s < 2; ++s) {
     present.mu[s].assign([&](int i) {
@@ -70,9 +70,10 @@ bool Iterates::simulate() {
 }
 
 bool Iterates::perturb(int attempt) {
-  const Nudge nudge{attempt == 0 ? 0.01 : -0.1, Nudge::Signs::kAlike, Nudge::Reach::kControls};
+  const Perturbation perturbation{attempt == 0 ? 0.01 : -0.1, Perturbation::Signs::kAlike,
+                                  Perturbation::Reach::kControls};
   trial.copy(present);
-  nudge.apply(nlp_, units.variable, present.z);
+  perturbation.apply(nlp_, units.variable, present.z);
   if (nlp_.evaluate(present) && refresh()) return true;
   present.copy(trial);
   nlp_.evaluate(present);
@@ -89,7 +90,7 @@ void Iterates::reset_slacks() {
       const Vec most = limits.l1[i] + limits.l2[i] * slack;
       const Vec mu = present.mu[s][i] = soft ? min(present.mu[s][i], most) : present.mu[s][i];
       if (smoothing() > 0) {
-        const Vec reach = sqrt(tau * nlp_.scaling.compliance[i]);
+        const Vec reach = sqrt(tau * nlp_.scaling.schur[i]);
         const Vec distance = present.interior[s][i] = min(tau / mu, reach);
         slack = only(soft, max(min(tau / (most - mu), reach), distance - present.gap[s][i]));
       }
@@ -111,12 +112,12 @@ bool Iterates::refresh() {
 }
 
 void Iterates::choose_units() {
-  const Energies energies(nlp_, present);
-  units.set(nlp_, present, energies.generous());
-  least_energy_ = kMemory * std::max(energies.at_stake, energies.held);
+  const CostScales scales(nlp_, present);
+  units.set(nlp_, present, scales.generous());
+  least_cost_scale_ = kMemory * std::max(scales.of_residuals, scales.of_values);
 }
 
-bool Iterates::has_outgrown_units() const { return at_stake_ > kOutgrown * units.energy; }
+bool Iterates::has_outgrown_units() const { return of_residuals_ > kOutgrown * units.cost_scale; }
 
 // The tolerances then come to about ten times the errors.
 void Iterates::allow_for_rounding() {
@@ -125,25 +126,25 @@ void Iterates::allow_for_rounding() {
   nlp_.bound_rounding(present, trial);
   Vec of_rows{};
   for (int i = 0; i < trial.rows.blocks; ++i) {
-    of_rows = max(trial.rows[i] * trial.rows[i] / scaling.compliance[i], of_rows);
+    of_rows = max(trial.rows[i] * trial.rows[i] / scaling.schur[i], of_rows);
   }
   double noise = std::sqrt(max_of(of_rows));
   for (int j = 0; j < dims.nz(); ++j) {
-    const double force = largest_in_row(trial.stationarity.row(j), dims.stages);
+    const double residual = largest_in_row(trial.stationarity.row(j), dims.stages);
     const double defect =
         j < dims.nu ? 0 : largest_in_row(trial.defect.row(j - dims.nu), dims.stages);
     const double inverse_root = scaling.inverse_root_metric[j];
-    noise = std::max({noise, force * inverse_root, defect / inverse_root});
+    noise = std::max({noise, residual * inverse_root, defect / inverse_root});
   }
   const double root = noise / tolerances.stated;
-  if (std::isfinite(root)) least_energy_ = std::max(least_energy_, root * root);
+  if (std::isfinite(root)) least_cost_scale_ = std::max(least_cost_scale_, root * root);
   measure_error();
 }
 
 void Iterates::measure_error() {
-  const Energies energies(nlp_, present);
-  at_stake_ = std::min(energies.at_stake, energies.held);
-  tolerances.set(nlp_, present, std::max(energies.cautious(), least_energy_));
+  const CostScales scales(nlp_, present);
+  of_residuals_ = std::min(scales.of_residuals, scales.of_values);
+  tolerances.set(nlp_, present, std::max(scales.cautious(), least_cost_scale_));
   error = error_at(present);
 }
 

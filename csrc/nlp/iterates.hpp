@@ -16,7 +16,7 @@ class Iterates {
   void start_warm();
   // Replaces the states by those that the controls lead to. Returns whether they are finite.
   bool simulate();
-  // Nudges the controls. Newton's method keeps a symmetric iterate symmetric, even at a saddle.
+  // Perturbs the controls. Newton's method keeps a symmetric iterate symmetric, even at a saddle.
   bool perturb(int attempt);
 
   // To be called after a change to `present`, the limits or tau other than by a step. The scaling
@@ -68,8 +68,8 @@ class Iterates {
   void reset_slacks();
 
   Nlp& nlp_;
-  double at_stake_ = 0;      // at the present iterate
-  double least_energy_ = 0;  // that the tolerances take
+  double of_residuals_ = 0;      // at the present iterate
+  double least_cost_scale_ = 0;  // that the tolerances take
 };
 
 }  // namespace diffmpc

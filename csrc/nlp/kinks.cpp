@@ -8,7 +8,7 @@ namespace {
 constexpr Kinks::Probe kShort{1e-4, 1e-2}, kLong{1e-2, 0.2};
 // A switch is near if it would change within this many units.
 constexpr double kNear = 1e-6;
-// Beyond this ratio of a problem's two energies, each gets probes of its own.
+// Beyond this ratio of a problem's two cost scales, each gets probes of its own.
 constexpr double kFarApart = 1e4;
 // In units, how much the residuals may differ between the two pieces of a kink that holds.
 constexpr double kMismatch = 1e-5, kSlackOfTolerance = 1e3;
@@ -28,22 +28,22 @@ Kinks::Kinks(Nlp& nlp, Iterates& iterates, Arena& arena)
   for (Table* table : {&here_, &ahead_, &behind_}) {
     *table = Table(arena, nlp.problem.switches(), dims.stride);
   }
-  for (Table* table : {&move_, &predicted_, &force_misses_, &defect_misses_})
+  for (Table* table : {&move_, &predicted_, &stationarity_misses_, &defect_misses_})
     *table = Table(arena, dims.nz(), dims.stride);
 }
 
 void Kinks::choose_units() {
-  units_.set(nlp_, iterates_.present, Energies(nlp_, iterates_.present).generous());
+  units_.set(nlp_, iterates_.present, CostScales(nlp_, iterates_.present).generous());
 }
 
-bool Kinks::are_near(Nudge::Reach reach) {
+bool Kinks::are_near(Perturbation::Reach reach) {
   guarded_ = false;
   if (!exist()) return loose_ = false;
   choose_units();
   Mask concave{}, held{};
   for (int i = 0; i < is_loose_.blocks; ++i) {
     is_loose_[i] = only(is_on_kink(i) & ~is_held(i), splat(1));
-    concave |= is_on_kink(i) & (push(i) < -iterates_.tolerances.reachable(i));
+    concave |= is_on_kink(i) & (price_as_distance(i) < -iterates_.tolerances.reachable(i));
     held |= is_held(i);
   }
   loose_ = !is_zero(is_loose_);
@@ -54,7 +54,7 @@ bool Kinks::are_near(Nudge::Reach reach) {
   for (const double length : {kLong.length, -kLong.length}) {
     trial.copy(present);
     trial.roots.copy(present.roots);
-    Nudge{length, Nudge::Signs::kMixed, reach}.apply(nlp_, units_.variable, trial.z);
+    Perturbation{length, Perturbation::Signs::kMixed, reach}.apply(nlp_, units_.variable, trial.z);
     nlp_.evaluate_switches(trial, length > 0 ? ahead_ : behind_);
   }
   Mask ties{}, guards{};
@@ -76,10 +76,12 @@ Mask Kinks::is_on_kink(int i) const {
 }
 
 Mask Kinks::is_held(int i) const {
-  return is_on_kink(i) & (push(i) > iterates_.tolerances.reachable(i));
+  return is_on_kink(i) & (price_as_distance(i) > iterates_.tolerances.reachable(i));
 }
 
-Vec Kinks::push(int i) const { return iterates_.present.prices[i] * nlp_.scaling.compliance[i]; }
+Vec Kinks::price_as_distance(int i) const {
+  return iterates_.present.prices[i] * nlp_.scaling.schur[i];
+}
 
 int Kinks::count_other_sides() const {
   int most = 0;
@@ -119,7 +121,7 @@ bool Kinks::prices_are_wrong() {
     const Mask touches = abs(present.rows[i]) <= 2 * iterates_.tolerances.reachable(i);
     const Mask turns = is_held(i) & touches, above = present.side(i) > 0;
     const Vec mu = present.prices[i] - abs(present.y[i]);
-    strongest = max(only(turns, present.prices[i] * push(i)), strongest);
+    strongest = max(only(turns, present.prices[i] * price_as_distance(i)), strongest);
     trial.thresholds[i] = turns ? present.side(i) * kInfinity : trial.thresholds[i];
     trial.mu[0][i] = turns ? only(~above, mu) : trial.mu[0][i];
     trial.mu[1][i] = turns ? only(above, mu) : trial.mu[1][i];
@@ -127,36 +129,36 @@ bool Kinks::prices_are_wrong() {
   const double allowed = std::max(kMismatch, kSlackOfTolerance * iterates_.tolerances.stated);
   if (!nlp_.evaluate(trial, &present)) return true;
   // On this piece next to nothing may be at stake, while on the other the whole price is.
-  const double energy = units_.energy;
-  units_.set(nlp_, present, std::max(energy, max_of(strongest)));
+  const double cost_scale = units_.cost_scale;
+  units_.set(nlp_, present, std::max(cost_scale, max_of(strongest)));
   const auto [of_values, of_slopes] = units_.largest_change(nlp_, present, trial);
-  units_.set(nlp_, present, energy);
+  units_.set(nlp_, present, cost_scale);
   return std::max(of_values, of_slopes) > allowed;
 }
 
 bool Kinks::cast_doubt_on_minimum() {
-  return are_near(Nudge::Reach::kVariables) &&
-         examine(Nudge::Reach::kVariables) != Verdict::kSmooth;
+  return are_near(Perturbation::Reach::kVariables) &&
+         examine(Perturbation::Reach::kVariables) != Verdict::kSmooth;
 }
 
 // The pieces that loose kinks happen to be on need not be those of any one side.
 bool Kinks::spoil_derivatives(bool is_suspect) {
   if (!exist() && !is_suspect) return false;
-  if (are_near(Nudge::Reach::kVariables) && loose_ &&
-      examine(Nudge::Reach::kVariables) != Verdict::kSmooth)
+  if (are_near(Perturbation::Reach::kVariables) && loose_ &&
+      examine(Perturbation::Reach::kVariables) != Verdict::kSmooth)
     return true;
-  const bool near = are_near(Nudge::Reach::kFirstStateToo) || is_suspect;
-  return near && examine(Nudge::Reach::kFirstStateToo) == Verdict::kWrong;
+  const bool near = are_near(Perturbation::Reach::kFirstStateToo) || is_suspect;
+  return near && examine(Perturbation::Reach::kFirstStateToo) == Verdict::kWrong;
 }
 
 // An offset or a far target in one variable can make the others' kinks look too small to matter.
-Kinks::Verdict Kinks::examine(Nudge::Reach reach) {
+Kinks::Verdict Kinks::examine(Perturbation::Reach reach) {
   const Iterate& present = iterates_.present;
   if (!nlp_.linearise(present, true)) return Verdict::kWrong;
-  const Energies energies(nlp_, present);
-  const double large = energies.generous(), small = energies.cautious();
+  const CostScales scales(nlp_, present);
+  const double large = scales.generous(), small = scales.cautious();
   Verdict verdict = Verdict::kSmooth;
-  if (small > kLeastEnergy && kFarApart * small < large) {
+  if (small > kLeastCostScale && kFarApart * small < large) {
     units_.set(nlp_, present, small);
     verdict = probe_in_units(reach, kShort);
     if (verdict != Verdict::kSmooth) return verdict;
@@ -166,14 +168,14 @@ Kinks::Verdict Kinks::examine(Nudge::Reach reach) {
   return verdict == Verdict::kSmooth && guarded_ ? probe_in_units(reach, kLong) : verdict;
 }
 
-Kinks::Verdict Kinks::probe_in_units(Nudge::Reach reach, Probe probe) {
-  for (Table table : {force_misses_, defect_misses_, row_misses_}) table.fill(0);
+Kinks::Verdict Kinks::probe_in_units(Perturbation::Reach reach, Probe probe) {
+  for (Table table : {stationarity_misses_, defect_misses_, row_misses_}) table.fill(0);
   cost_misses_ = 0;
   Iterate& trial = iterates_.trial;
   int probes = 0;
-  for (int pattern = 0; pattern < Nudge::kPatterns; ++pattern) {
+  for (int pattern = 0; pattern < Perturbation::kPatterns; ++pattern) {
     trial.copy(iterates_.present);
-    Nudge::of_pattern(pattern, probe.length, reach).apply(nlp_, units_.variable, trial.z);
+    Perturbation::of_pattern(pattern, probe.length, reach).apply(nlp_, units_.variable, trial.z);
     for (int i = 0; i < trial.thresholds.blocks; ++i) {
       const Mask stays = is_held(i) | (nlp_.is_kink(i) & (nlp_.limits.movable[i] == 0));
       trial.thresholds[i] = stays ? -trial.side(i) * kInfinity : trial.thresholds[i];
@@ -183,7 +185,7 @@ Kinks::Verdict Kinks::probe_in_units(Nudge::Reach reach, Probe probe) {
     count_misses(probe);
     ++probes;
   }
-  const double most = std::max({largest(force_misses_), largest(defect_misses_),
+  const double most = std::max({largest(stationarity_misses_), largest(defect_misses_),
                                 largest(row_misses_), double(cost_misses_)});
   return most == probes ? Verdict::kWrong : most > 0 ? Verdict::kOneSided : Verdict::kSmooth;
 }
@@ -208,14 +210,15 @@ void Kinks::count_misses(Probe probe) {
   predicted_.fill(0);
   nlp_.matrices.add_hessian(move_, predicted_);
   for (int j = 0; j < dims.nz(); ++j) {
-    const double force = units_.energy * units_.inverse_variable[j];
-    compare(&Iterate::stationarity, j, !nlp_.problem.is_chosen_first(j), force, force_misses_);
+    const double unit = units_.cost_scale * units_.inverse_variable[j];
+    compare(&Iterate::stationarity, j, !nlp_.problem.is_chosen_first(j), unit,
+            stationarity_misses_);
   }
   // The trapezoid rule on the cost's gradient also sees a kink in the first state's cost.
   const double gain = (dot(present.gradient, move_) + dot(trial.gradient, move_)) / 2;
-  cost_misses_ +=
-      std::fabs(trial.cost - present.cost - gain) >
-      probe.share * probe.length * units_.energy + Tolerances::kRounding * std::fabs(present.cost);
+  cost_misses_ += std::fabs(trial.cost - present.cost - gain) >
+                  probe.share * probe.length * units_.cost_scale +
+                      Tolerances::kRounding * std::fabs(present.cost);
 
   predicted_.fill(0);
   nlp_.matrices.add_dynamics(move_, predicted_);

@@ -6,7 +6,7 @@
 #pragma once
 
 #include "nlp/iterates.hpp"
-#include "nlp/nudge.hpp"
+#include "nlp/perturbation.hpp"
 
 namespace diffmpc {
 
@@ -22,7 +22,7 @@ class Kinks {
 
   // All look at the present iterate, which must be linearised, and overwrite the trial.
   // Whether some switch of the model is next to changing, apart from the kinks that hold it there.
-  bool are_near(Nudge::Reach reach);
+  bool are_near(Perturbation::Reach reach);
   // Whether the model's derivatives mispredict some small move. Kinks that cancel or do not matter
   // pass.
   bool cast_doubt_on_minimum();
@@ -44,9 +44,9 @@ class Kinks {
 
   Mask is_on_kink(int block) const;
   Mask is_held(int block) const;
-  Vec push(int block) const;  // the price, as a distance
-  Verdict examine(Nudge::Reach reach);
-  Verdict probe_in_units(Nudge::Reach reach, Probe probe);
+  Vec price_as_distance(int block) const;  // the price, as a distance
+  Verdict examine(Perturbation::Reach reach);
+  Verdict probe_in_units(Perturbation::Reach reach, Probe probe);
   void count_misses(Probe probe);
 
   Nlp& nlp_;
@@ -56,7 +56,7 @@ class Kinks {
   Table is_loose_;
   Table move_, predicted_, predicted_rows_;
   // How many probes mispredicted each residual.
-  Table force_misses_, defect_misses_, row_misses_;
+  Table stationarity_misses_, defect_misses_, row_misses_;
   int cost_misses_ = 0;
   bool guarded_ = false;   // some switch changes whichever way the iterate moves
   bool on_ridge_ = false;  // a loose kink is concave, and another one holds

@@ -41,9 +41,9 @@ auto measure_rows(const Nlp& nlp, const Iterate& iterate, double tau, double& im
   std::array<RowErrors<kSmoothed>, kCount> errors;
   Vec unheeded{};
   for (int i = 0; i < iterate.y.blocks; ++i) {
-    // Most rows hold with no force, and have no residual.
-    const Vec forces = abs(iterate.mu[0][i]) + abs(iterate.mu[1][i]);
-    const Mask quiet = (forces == 0) & (iterate.margin(i) >= 0);
+    // Most rows hold with no multiplier, and have no residual.
+    const Vec duals = abs(iterate.mu[0][i]) + abs(iterate.mu[1][i]);
+    const Mask quiet = (duals == 0) & (iterate.margin(i) >= 0);
     if (!kSmoothed && !limits.any_soft && !any(~quiet)) continue;
     const std::array<Weights, kCount> weights = weigh(i);
     const Vec unequal = 1 - limits.equality[i];
@@ -65,7 +65,7 @@ auto measure_rows(const Nlp& nlp, const Iterate& iterate, double tau, double& im
       add_pair(inequality * limits.soft[i] > 0, slack, limits.l1[i] + limits.l2[i] * slack - mu);
     }
     // No kink may bear more than its price.
-    if (any(kink)) add_pair(kink, Vec{}, max(iterate.prices[i], 0) - forces);
+    if (any(kink)) add_pair(kink, Vec{}, max(iterate.prices[i], 0) - duals);
     unheeded = max(only(~kink, (1 - heeded) * excess), unheeded);
 #pragma GCC unroll 4
     for (int w = 0; w < kCount; ++w) {
@@ -76,9 +76,9 @@ auto measure_rows(const Nlp& nlp, const Iterate& iterate, double tau, double& im
   return errors;
 }
 
-// The errors that rounding may leave, as roots of energies.
+// The errors that rounding may leave, as scaled norms.
 struct Noise {
-  double moves = 0, forces = 0;
+  double primal = 0, dual = 0;
 };
 
 template <bool kSmoothed>
@@ -89,18 +89,18 @@ class Measurement {
 
   KktError run(const Units& units) const {
     KktError error{};
-    const double inverse_energy = 1 / units.energy;
-    for_each_variable([&](int j, double force, double faded_force, double defect) {
-      error.absolute = std::max(error.absolute, force);
+    const double inverse_cost_scale = 1 / units.cost_scale;
+    for_each_variable([&](int j, double residual, double scaled_residual, double defect) {
+      error.absolute = std::max(error.absolute, residual);
       error.infeasibility = std::max(error.infeasibility, defect);
-      error.scaled = std::max({error.scaled, force * units.variable[j] * inverse_energy,
+      error.scaled = std::max({error.scaled, residual * units.variable[j] * inverse_cost_scale,
                                defect * units.inverse_variable[j]});
-      error.relative = std::max(error.relative, relative(j, force, faded_force, defect, {}));
+      error.relative = std::max(error.relative, relative(j, residual, scaled_residual, defect, {}));
     });
     const auto [plain, in_units, tolerated] =
         measure_rows<kSmoothed, 3>(nlp_, iterate_, tau_, error.immovable, [&](int i) {
           return std::array{Weights{splat(1), splat(1)},
-                            Weights{units.inverse_row[i], units.row[i] * inverse_energy},
+                            Weights{units.inverse_row[i], units.row[i] * inverse_cost_scale},
                             row_weights(i)};
         });
     error.infeasibility = std::max(error.infeasibility, max_of(plain.violations));
@@ -119,49 +119,52 @@ class Measurement {
     const Dimensions& dims = nlp_.problem.dims;
     for (int j = 0; j < dims.nz(); ++j) {
       const double* const residuals = iterate_.stationarity.row(j);
-      const double force = iterate_.extents.stationarity[j];
-      visit(j, force,
-            scaling_.any_fading ? largest_in_row(residuals, dims.stages, scaling_.fading) : force,
+      const double residual = iterate_.extents.stationarity[j];
+      visit(j, residual,
+            scaling_.has_stage_scale ? largest_in_row(residuals, dims.stages, scaling_.stage_scale)
+                                     : residual,
             j < dims.nu ? 0 : iterate_.extents.defect[j - dims.nu]);
     }
   }
 
-  double relative(int j, double force, double faded_force, double defect, Noise noise) const {
+  double relative(int j, double residual, double scaled_residual, double defect,
+                  Noise noise) const {
     const double size = tolerances_.size[j], inverse_root = scaling_.inverse_root_metric[j];
     // Beyond a size of 1 the stated tolerance is a share of the variable's own value.
     const double move = std::max(tolerances_.of(size), tolerances_.stated * iterate_.extents.z[j]);
-    const double of_force =
-        std::max(force * inverse_stated_, faded_force / (scaling_.curvature[j] * move));
-    const double of_defect = defect / std::max(tolerances_.of(size), noise.moves * inverse_root);
-    if (noise.forces == 0) return std::max(of_force, of_defect);
-    return std::max(std::min(of_force, force * inverse_root / noise.forces), of_defect);
+    const double of_residual =
+        std::max(residual * inverse_stated_, scaled_residual / (scaling_.curvature[j] * move));
+    const double of_defect = defect / std::max(tolerances_.of(size), noise.primal * inverse_root);
+    if (noise.dual == 0) return std::max(of_residual, of_defect);
+    return std::max(std::min(of_residual, residual * inverse_root / noise.dual), of_defect);
   }
 
   DIFFMPC_INLINE Weights row_weights(int i) const {
     const Vec inverse = 1 / tolerances_.row[i];
-    return {inverse, max(scaling_.compliance[i] * inverse, inverse_stated_)};
+    return {inverse, max(scaling_.schur[i] * inverse, inverse_stated_)};
   }
 
   double relaxed() const {
-    const Energies energies(nlp_, iterate_);
-    // A row's compliance is by the Hessian in use, which its own multiplier may have stiffened.
-    double stiffening = 1;
+    const CostScales scales(nlp_, iterate_);
+    // A row's `schur` is by the Hessian in use, which its own multiplier may have inflated.
+    double curvature_ratio = 1;
     for (int j = 0; j < nlp_.problem.dims.nz(); ++j) {
-      stiffening = std::max(stiffening, scaling_.curvature[j] / scaling_.metric[j]);
+      curvature_ratio = std::max(curvature_ratio, scaling_.curvature[j] / scaling_.metric[j]);
     }
-    const double of_multipliers = multiplier_energy(nlp_, iterate_.lambda, iterate_.y, stiffening);
-    const double forces = std::max({energies.held, energies.at_stake, of_multipliers});
-    const Noise noise{kRounding * std::sqrt(energies.held), kRounding * std::sqrt(forces)};
+    const double of_multipliers =
+        squared_dual_norm(nlp_, iterate_.lambda, iterate_.y, curvature_ratio);
+    const double of_duals = std::max({scales.of_values, scales.of_residuals, of_multipliers});
+    const Noise noise{kRounding * std::sqrt(scales.of_values), kRounding * std::sqrt(of_duals)};
     double result = 0, unused;
-    for_each_variable([&](int j, double force, double faded_force, double defect) {
-      result = std::max(result, relative(j, force, faded_force, defect, noise));
+    for_each_variable([&](int j, double residual, double scaled_residual, double defect) {
+      result = std::max(result, relative(j, residual, scaled_residual, defect, noise));
     });
     const auto [rows] = measure_rows<kSmoothed, 1>(nlp_, iterate_, tau_, unused, [&](int i) {
       const Weights strict = row_weights(i);
-      const Vec root = sqrt(scaling_.compliance[i]);
-      const Vec distance = max(kRounding * abs(iterate_.rows[i]), noise.moves * root);
+      const Vec root = sqrt(scaling_.schur[i]);
+      const Vec distance = max(kRounding * abs(iterate_.rows[i]), noise.primal * root);
       return std::array{
-          Weights{min(1 / distance, strict.distance), min(root / noise.forces, strict.dual)}};
+          Weights{min(1 / distance, strict.distance), min(root / noise.dual, strict.dual)}};
     });
     return std::max(result, rows.worst());
   }
@@ -184,33 +187,33 @@ KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, const Uni
   return Measurement<false>(nlp, iterate, tau, tolerances).run(units);
 }
 
-double multiplier_energy(const Nlp& nlp, Table lambda, Table y, double row_factor) {
+double squared_dual_norm(const Nlp& nlp, Table lambda, Table y, double row_factor) {
   const Dimensions& dims = nlp.problem.dims;
-  double force = 0;
+  double norm = 0;
   for (int i = 0; i < dims.nx; ++i) {
     const double extent = largest_in_row(lambda.row(i) + 1, dims.stages - 1);
-    force = std::max(force, extent * nlp.scaling.inverse_root_metric[dims.nu + i]);
+    norm = std::max(norm, extent * nlp.scaling.inverse_root_metric[dims.nu + i]);
   }
   Vec of_rows{};
   for (int i = 0; i < y.blocks; ++i) {
-    of_rows = max(y[i] * y[i] * nlp.scaling.compliance[i], of_rows);
+    of_rows = max(y[i] * y[i] * nlp.scaling.schur[i], of_rows);
   }
-  return std::max(force * force, row_factor * max_of(of_rows));
+  return std::max(norm * norm, row_factor * max_of(of_rows));
 }
 
 // In a closed loop such a violation is the last solve's error, and that problem may have been much
 // larger than this one. So the sizes here are those that the bounds suggest, if they are larger.
 bool breaks_immovable_row(const Nlp& nlp, const Iterate& iterate, const Tolerances& tolerances) {
   const Limits& limits = nlp.limits;
-  const Table compliance = nlp.scaling.compliance;
-  Vec inverse_energy{}, broken{};
-  for (int i = 0; i < compliance.blocks; ++i) {
+  const Table schur = nlp.scaling.schur;
+  Vec inverse_cost_scale{}, broken{};
+  for (int i = 0; i < schur.blocks; ++i) {
     const Vec bound = limits.magnitude[i];
-    inverse_energy = max(only(bound > 0, compliance[i] / (bound * bound)), inverse_energy);
+    inverse_cost_scale = max(only(bound > 0, schur[i] / (bound * bound)), inverse_cost_scale);
   }
-  const double energy = 1 / max_of(inverse_energy);
-  for (int i = 0; i < compliance.blocks; ++i) {
-    const Vec size = max(sqrt(energy * compliance[i]), tolerances.row_size[i]);
+  const double cost_scale = 1 / max_of(inverse_cost_scale);
+  for (int i = 0; i < schur.blocks; ++i) {
+    const Vec size = max(sqrt(cost_scale * schur[i]), tolerances.row_size[i]);
     const Vec allowed = max(tolerances.of(size), tolerances.reachable(i));
     const Vec excess = -iterate.margin(i);
     const Mask immovable = (limits.movable[i] + limits.soft[i] == 0) & ~nlp.is_kink(i);

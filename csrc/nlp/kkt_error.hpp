@@ -12,8 +12,8 @@ namespace diffmpc {
 struct KktError {
   double absolute;  // in the user's units, to be reported
   double scaled;    // in the fixed Units, to judge progress by
-  // Over its own tolerance. For a force that is the stated one, or less if that force would move
-  // its variable or row by more than the tolerance there.
+  // Over its own tolerance. For a dual residual that is the stated one, or less if the residual
+  // would move its variable or row by more than the tolerance there.
   double relative;
   // The same with the tolerances widened to what rounding allows at this iterate's size.
   double relaxed;
@@ -25,8 +25,8 @@ struct KktError {
 KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, const Units& units,
                    const Tolerances& tolerances);
 
-// The largest energy of a multiplier. Those of the rows count `row_factor` times.
-double multiplier_energy(const Nlp& nlp, Table lambda, Table y, double row_factor = 1);
+// The square of the multipliers' scaled norm. Those of the rows count `row_factor` times.
+double squared_dual_norm(const Nlp& nlp, Table lambda, Table y, double row_factor = 1);
 
 // Whether a hard row that no control can move is violated.
 bool breaks_immovable_row(const Nlp& nlp, const Iterate& iterate, const Tolerances& tolerances);

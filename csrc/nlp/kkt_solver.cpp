@@ -1,7 +1,5 @@
 #include "nlp/kkt_solver.hpp"
 
-#include "qp/springs.hpp"
-
 namespace diffmpc {
 namespace {
 
@@ -9,32 +7,31 @@ namespace {
 constexpr double kAim = 1e-12, kAcceptable = 1e-10;
 constexpr int kMaxRefinements = 25;
 // Where rows are nearly dependent, a miss is a far larger error in the solution.
-constexpr double kDelicateMiss = 1e5;
+constexpr double kIllConditionedMiss = 1e5;
 
 }  // namespace
 
-KktSolver::KktSolver(Nlp& nlp, RowLaws& laws, Arena& arena) : nlp_(nlp), laws_(laws) {
+KktSolver::KktSolver(Nlp& nlp, Complementarity& complementarity, Arena& arena)
+    : nlp_(nlp), complementarity_(complementarity) {
   const Dimensions& dims = nlp.problem.dims;
   for (Table* table : {&gradient, &z}) *table = Table(arena, dims.nz(), dims.stride);
   for (Table* table : {&defect, &lambda}) *table = Table(arena, dims.nx, dims.stride);
-  for (Table* table : {&target, &base, &y, &rows, &force_, &row_step_}) {
+  for (Table* table : {&target, &base, &y, &rows, &y_step_, &row_step_}) {
     *table = row_table(nlp.problem, arena);
   }
 }
 
-// Moves y as far as the laws want with z unchanged. The next step balances that.
-void KktSolver::add_row_forces() {
-  force_.assign([&](int i) {
-    return laws_.stiffness[i] * (rows[i] - target[i]) - laws_.leak[i] * (y[i] - base[i]);
-  });
-  nlp_.matrices.add_rows_transposed(force_, nlp_.system.gradient);
+// Updates y as if z stayed. The next step restores stationarity.
+void KktSolver::add_multiplier_update() {
+  y_step_.assign([&, equations = equations()](int i) { return equations.update(i, rows, y); });
+  nlp_.matrices.add_rows_transposed(y_step_, nlp_.system.gradient);
 }
 
 void KktSolver::pose_first_step() {
   for (Table table : {y, rows}) table.fill(0);
   nlp_.system.gradient.copy(gradient);
   nlp_.system.defect.copy(defect);
-  add_row_forces();
+  add_multiplier_update();
 }
 
 void KktSolver::take_step(bool is_first) {
@@ -48,18 +45,18 @@ void KktSolver::take_step(bool is_first) {
     lambda.add(1, system.lambda);
   }
   rows.add(1, row_step_);
-  y.assign([&](int i) { return y[i] + (force_[i] + laws_.stiffness[i] * row_step_[i]); });
+  y.assign([&](int i) { return y[i] + (y_step_[i] + complementarity_.weight[i] * row_step_[i]); });
 }
 
-// Both give the root of an energy. The table's rows are those of the variables from `first` on.
-double KktSolver::largest_move(Table table, int first) const {
+// Both are scaled norms. The table's rows are those of the variables from `first` on.
+double KktSolver::primal_norm(Table table, int first) const {
   return largest_weighted(table, first, nlp_.scaling.root_curvature,
-                          nlp_.scaling.inverse_root_fading);
+                          nlp_.scaling.inverse_root_stage_scale);
 }
 
-double KktSolver::largest_force(Table table, int first) const {
+double KktSolver::dual_norm(Table table, int first) const {
   return largest_weighted(table, first, nlp_.scaling.inverse_root_curvature,
-                          nlp_.scaling.root_fading);
+                          nlp_.scaling.root_stage_scale);
 }
 
 double KktSolver::largest_weighted(Table table, int first, const double* of_variable,
@@ -76,8 +73,8 @@ double KktSolver::largest_weighted(Table table, int first, const double* of_vari
   return max_of(result);
 }
 
-// Leaves the residual as the system's right-hand side. Sizes are in units of the square root of
-// energy, which makes all entries comparable. Rows that contradict each other make y grow without
+// Leaves the residual as the system's right-hand side. Sizes are scaled norms, in which all
+// entries are comparable. Rows that contradict each other make y grow without
 // limit, so y does not count towards the size that their residual is held against.
 double KktSolver::measure_residual() {
   const Matrices& matrices = nlp_.matrices;
@@ -91,55 +88,56 @@ double KktSolver::measure_residual() {
   matrices.add_dynamics(z, dynamics);
   if (!all_finite(stationarity) || !all_finite(dynamics)) return kInfinity;
 
-  double primal_size = std::max(largest_move(z, 0), largest_force(gradient, 0));
-  double dual_size = largest_force(lambda, dims.nu);
-  double primal_error = largest_move(dynamics, dims.nu);
-  const double dual_error = largest_force(stationarity, 0);
-  add_row_forces();
-  Vec misses{}, forces{}, bases{};
+  double primal_size = std::max(primal_norm(z, 0), dual_norm(gradient, 0));
+  double dual_size = dual_norm(lambda, dims.nu);
+  double primal_error = primal_norm(dynamics, dims.nu);
+  const double dual_error = dual_norm(stationarity, 0);
+  add_multiplier_update();
+  Vec misses{}, multipliers{}, bases{};
   for (int i = 0; i < y.blocks; ++i) {
-    const Vec compliance = nlp_.scaling.compliance[i], rigidity = laws_.rigidity[i];
-    misses = max(force_[i] * force_[i] / (rigidity * rigidity * compliance), misses);
-    forces = max(y[i] * y[i] * compliance, forces);
-    const Vec pull = target[i] * min(laws_.stiffness[i] * compliance, 1);
-    bases = max(max(base[i] * base[i] * compliance, pull * pull / compliance), bases);
-    // A soft spring's miss is better read as an error in its force.
-    const Vec soft_miss =
-        force_[i] * laws_.leak[i] * only(laws_.spring[i] * compliance < 1e4, splat(1e-4));
-    misses = max(soft_miss * soft_miss * compliance, misses);
+    const Vec schur = nlp_.scaling.schur[i], rho = complementarity_.rho[i];
+    misses = max(y_step_[i] * y_step_[i] / (rho * rho * schur), misses);
+    multipliers = max(y[i] * y[i] * schur, multipliers);
+    const Vec shift = target[i] * min(complementarity_.weight[i] * schur, 1);
+    bases = max(max(base[i] * base[i] * schur, shift * shift / schur), bases);
+    // Where sigma is small, a row's miss is better read as an error in its multiplier.
+    const Vec soft_miss = y_step_[i] * complementarity_.decay[i] *
+                          only(complementarity_.sigma[i] * schur < 1e4, splat(1e-4));
+    misses = max(soft_miss * soft_miss * schur, misses);
   }
   primal_size = std::max(primal_size, std::sqrt(max_of(bases)));
   primal_error =
-      std::max(primal_error, (laws_.delicate ? kDelicateMiss : 1) * std::sqrt(max_of(misses)));
-  dual_size = std::max({dual_size, primal_size, std::sqrt(max_of(forces))});
-  unbalanced_force_ = dual_error;
+      std::max(primal_error, (complementarity_.ill_conditioned ? kIllConditionedMiss : 1) *
+                                 std::sqrt(max_of(misses)));
+  dual_size = std::max({dual_size, primal_size, std::sqrt(max_of(multipliers))});
+  dual_residual_ = dual_error;
   constexpr double kTiny = 1e-290;
   return std::max(primal_error / (primal_size + kTiny), dual_error / (dual_size + kTiny));
 }
 
 bool KktSolver::had_margin() const {
-  return error_ <= kAcceptable / 10 && rung_ != RowLaws::kStiffestRung;
+  return error_ <= kAcceptable / 10 && level_ != Complementarity::kHighestLevel;
 }
 
 Task<bool> KktSolver::solve() {
   NewtonSystem& system = nlp_.system;
-  // Always from the first rung, so that an answer does not depend on those before it.
-  for (int rung = 0; rung < laws_.rungs(); ++rung) {
-    const bool factorise = rung != rung_;
-    if (factorise) laws_.choose_stiffness(rung_ = rung);
+  // Always from the first level, so that an answer does not depend on those before it.
+  for (int level = 0; level < complementarity_.levels(); ++level) {
+    const bool factorise = level != level_;
+    if (factorise) complementarity_.choose_rho(level_ = level);
     pose_first_step();
     const NewtonSystem::Request first =
-        factorise ? system.factorise_and_solve(laws_.stiffness, damping_) : system.solve_again();
+        factorise ? system.factorise_and_solve(complementarity_.weight, damping_)
+                  : system.solve_again();
     const bool definite = co_await NewtonSystem::Request(first);
     if (!definite) continue;
 
     double previous = kInfinity;
     for (int refinement = 0; refinement < kMaxRefinements; ++refinement) {
       take_step(refinement == 0);
-      if (laws_.delicate) {
-        const Springs springs{laws_.stiffness, laws_.leak, target, base,   laws_.rigidity, z,
-                              lambda,          rows,       y,      force_, row_step_};
-        co_await springs.close_gaps(system);
+      if (complementarity_.ill_conditioned) {
+        const Extrapolation extrapolation{equations(), z, lambda, rows, y, y_step_, row_step_};
+        co_await extrapolation.refine(system);
       }
       const double error = error_ = measure_residual();
       const bool gaining = error < previous / 2;

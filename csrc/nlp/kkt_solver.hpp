@@ -2,24 +2,24 @@
 //
 //   H z + D' lambda + C' y + gradient = 0
 //   D z + defect = 0
-//   y = base + spring * (C z - target)
+//   y = base + sigma * (C z - target)
 //
 // Every answer is multiplied back and refined until its residual is small, or else refused.
 #pragma once
 
-#include "nlp/row_laws.hpp"
-#include "qp/task.hpp"
+#include "nlp/complementarity.hpp"
+#include "qp/augmented_rows.hpp"
 
 namespace diffmpc {
 
 class KktSolver {
  public:
-  KktSolver(Nlp& nlp, RowLaws& laws, Arena& arena);
+  KktSolver(Nlp& nlp, Complementarity& complementarity, Arena& arena);
 
-  // To be called when the matrices or the laws change. Solves until then share their factors.
+  // To be called when the matrices or the sigmas change. Solves until then share their factors.
   // Damping lets a singular system be factorised. Refinement removes it, if there is a solution.
   void reset(double damping = 0) {
-    rung_ = -1;
+    level_ = -1;
     damping_ = damping;
   }
   static constexpr double kTieBreak = 1e-9;  // the least damping that rounding cannot undo
@@ -28,26 +28,29 @@ class KktSolver {
   // Whether the last solve was accurate with room to spare, so that others will be too.
   bool had_margin() const;
 
-  // What the last solve left of the first equation, as the root of an energy.
-  double unbalanced_force() const { return unbalanced_force_; }
+  // What the last solve left of the first equation, as a scaled norm.
+  double dual_residual() const { return dual_residual_; }
 
   Table gradient, defect, target, base;  // given
   Table z, lambda, y, rows;              // found; the last is C z
 
  private:
+  AugmentedRows equations() const {
+    return {complementarity_.rho, complementarity_.weight, complementarity_.decay, target, base};
+  }
   void pose_first_step();
   void take_step(bool is_first);
-  double largest_move(Table table, int first) const;
-  double largest_force(Table table, int first) const;
+  double primal_norm(Table table, int first) const;
+  double dual_norm(Table table, int first) const;
   double largest_weighted(Table table, int first, const double* of_variable, Table of_stage) const;
   double measure_residual();
-  void add_row_forces();
+  void add_multiplier_update();
 
   Nlp& nlp_;
-  RowLaws& laws_;
-  Table force_, row_step_;
-  double damping_ = 0, unbalanced_force_ = 0, error_ = 0;
-  int rung_ = -1;  // of the present factors
+  Complementarity& complementarity_;
+  Table y_step_, row_step_;
+  double damping_ = 0, dual_residual_ = 0, error_ = 0;
+  int level_ = -1;  // of the present factors
 };
 
 }  // namespace diffmpc

@@ -25,7 +25,7 @@ void Iterate::copy(const Iterate& other) const {
   z.copy(other.z);
   lambda.copy(other.lambda);
   bends.slopes.copy(other.bends.slopes);
-  bends.haste.copy(other.bends.haste);
+  bends.secant_share.copy(other.bends.secant_share);
   thresholds.copy(other.thresholds);
   for (int s = 0; s < 2; ++s) {
     mu[s].copy(other.mu[s]);
@@ -159,11 +159,11 @@ void Nlp::classify_rows() {
   limits.may_conflict = !elastic_ && !is_zero(relaxable);
 }
 
-void Nlp::set_elastic(double penalty, Table prices) {
+void Nlp::set_elastic(double penalty, Table weights) {
   limits.soft.copy(stated_soft);
   if (penalty > 0) limits.soft.add(1, relaxable);
   limits.l1.assign([&](int i) {
-    return stated_soft[i] > 0 ? limits.l1[i] : penalty * prices[i] * relaxable[i];
+    return stated_soft[i] > 0 ? limits.l1[i] : penalty * weights[i] * relaxable[i];
   });
   elastic_ = penalty > 0;
   classify_rows();

@@ -56,8 +56,8 @@ class Nlp {
 
   // Reads the limits from the inputs. Gives the failure that they amount to, if any.
   std::optional<Status> begin();
-  // Gives the relaxable rows l1 weights of `penalty` times `prices`, or with 0 makes them hard.
-  void set_elastic(double penalty, Table prices);
+  // Gives the relaxable rows l1 weights of `penalty` times `weights`, or with 0 makes them hard.
+  void set_elastic(double penalty, Table weights);
   // Returns whether everything is finite. The roots of `near` are a guess of this iterate's, which
   // may then lie on another branch than the model's. For `opposite`, see Pieces::settle.
   bool evaluate(Iterate& iterate, const Iterate* near = nullptr, const Table* opposite = nullptr);

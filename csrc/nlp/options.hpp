@@ -20,8 +20,8 @@ enum class Status {
 // What the derivatives need to know of a solve, besides its solution. It heads the state.
 struct Findings {
   double status;
-  double energy;  // that the tolerances were set by
-  double tie;     // 1 if other points are as good
+  double cost_scale;  // that the tolerances were set by
+  double tie;         // 1 if other points are as good
 };
 
 enum class Hessian { kAuto, kExact, kGaussNewton };

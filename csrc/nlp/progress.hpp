@@ -17,7 +17,7 @@ class Progress {
     for (int j = 0; j < problem_.dims.nz(); ++j) {
       largest_[j] = kDivergedVariable * std::max({1.0, units.variable[j], start.extents.z[j]});
     }
-    lowest_cost_ = kDivergedCost * std::max({1.0, units.energy, std::fabs(start.cost)});
+    lowest_cost_ = kDivergedCost * std::max({1.0, units.cost_scale, std::fabs(start.cost)});
   }
 
   // To be called when the objective changes, and after each step.

@@ -27,7 +27,7 @@ class ProjectedSearch {
   Iterates& iterates_;
   const Filter& filter_;
   Table wanted_;  // the values that the step predicts for the rows
-  Table stiffness_, force_;
+  Table rho_, y_step_;
 };
 
 }  // namespace diffmpc

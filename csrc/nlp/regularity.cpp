@@ -1,19 +1,19 @@
 #include "nlp/regularity.hpp"
 
-#include "nlp/nudge.hpp"
-#include "qp/springs.hpp"
+#include "nlp/perturbation.hpp"
+#include "qp/augmented_rows.hpp"
 
 namespace diffmpc {
 namespace {
 
-// A spring this much stiffer than the curvature along its row holds the row as a bound does.
-constexpr double kStiffSpring = 1e4;
+// Where sigma * schur >= kLargeSigma, a row is held as by a bound.
+constexpr double kLargeSigma = 1e4;
 // A pivot below this share of the curvature may be rounding error.
 constexpr double kSafePivot = 1e-5;
 // One below this share is likely to be.
 constexpr double kRoundedPivot = 1e-12;
-// The share of a force that may stay unbalanced. Along a flat direction all of it does.
-constexpr double kUnbalanced = 1e-5;
+// The share of a random gradient that a solve may leave. Along a flat direction it leaves all.
+constexpr double kDualResidual = 1e-5;
 // The share by which one more Newton step may change the multipliers, which shape the Hessian.
 constexpr double kSettled = 1e-4;
 // A variable that has moved by less than this many units has moved by rounding alone.
@@ -22,15 +22,20 @@ constexpr double kUnmoved = 1e-6;
 }  // namespace
 
 Regularity::Regularity(Nlp& nlp, Iterates& iterates, Arena& arena)
-    : nlp_(nlp), iterates_(iterates), laws_(nlp, arena), kkt_(nlp, laws_, arena) {}
+    : nlp_(nlp),
+      iterates_(iterates),
+      complementarity_(nlp, arena),
+      kkt_(nlp, complementarity_, arena) {}
 
 Task<bool> Regularity::curves_upwards(double damping) {
-  laws_.set(iterates_.present, iterates_.tau, iterates_.tolerances, RowLaws::Held::kFirmly);
+  complementarity_.set(iterates_.present, iterates_.tau, iterates_.tolerances,
+                       Complementarity::Held::kFirmly);
   nlp_.system.gradient.fill(0);
   nlp_.system.defect.fill(0);
-  for (rung_ = 0; rung_ < laws_.rungs(); ++rung_) {
-    laws_.choose_stiffness(rung_);
-    const bool definite = co_await nlp_.system.factorise_and_solve(laws_.stiffness, damping, false);
+  for (level_ = 0; level_ < complementarity_.levels(); ++level_) {
+    complementarity_.choose_rho(level_);
+    const bool definite =
+        co_await nlp_.system.factorise_and_solve(complementarity_.weight, damping, false);
     if (definite) co_return true;
   }
   co_return false;
@@ -38,7 +43,7 @@ Task<bool> Regularity::curves_upwards(double damping) {
 
 bool Regularity::has_doubtful_pivot(bool of_qp) const {
   const double least = nlp_.problem.range_over_pivots(nlp_.scaling.curvature).first;
-  return (!of_qp && rung_ > 0) || nlp_.system.smallest_pivot < kSafePivot * least;
+  return (!of_qp && level_ > 0) || nlp_.system.smallest_pivot < kSafePivot * least;
 }
 
 Task<bool> Regularity::is_tie(bool seems_strict) {
@@ -68,9 +73,10 @@ Task<bool> Regularity::confirms_pivots() {
 }
 
 Task<bool> Regularity::is_held_firmly() {
-  laws_.set(iterates_.present, iterates_.tau, iterates_.tolerances, RowLaws::Held::kFirmly);
+  complementarity_.set(iterates_.present, iterates_.tau, iterates_.tolerances,
+                       Complementarity::Held::kFirmly);
   kkt_.reset();
-  return resists_any_force();
+  return solves_random_gradient();
 }
 
 // A control or free state that has no effect at all is on a plateau of the model, such as a dead
@@ -108,21 +114,21 @@ bool Regularity::every_choice_acts() const {
 Task<bool> Regularity::has_derivatives(bool converged, bool factorised) {
   const Iterate& at = iterates_.present;
   if (converged && factorised && !Bends::any_uncertain(at.bends)) {
-    laws_.set(at, iterates_.tau, iterates_.tolerances, RowLaws::Held::kTouching);
+    complementarity_.set(at, iterates_.tau, iterates_.tolerances, Complementarity::Held::kTouching);
     if (is_plainly_regular()) co_return true;
   }
   // The very system that the derivatives will solve, less any curvature that may be illusory.
   if (!nlp_.linearise(at, true, Bends::Curvature::kCertain)) co_return false;
   iterates_.measure_error();
-  laws_.set(at, iterates_.tau, iterates_.tolerances, RowLaws::Held::kPressed);
+  complementarity_.set(at, iterates_.tau, iterates_.tolerances, Complementarity::Held::kPressed);
   kkt_.reset();
-  bool regular = co_await resists_any_force();
+  bool regular = co_await solves_random_gradient();
   regular &= kkt_.had_margin();
   if (regular && converged) regular = co_await multipliers_are_settled();
   if (!regular) co_return false;
 
   // A row that merely touches its bound is held on one side of the kink.
-  laws_.set(at, iterates_.tau, iterates_.tolerances, RowLaws::Held::kTouching);
+  complementarity_.set(at, iterates_.tau, iterates_.tolerances, Complementarity::Held::kTouching);
   kkt_.reset();
   co_return co_await rows_move_independently();
 }
@@ -130,48 +136,48 @@ Task<bool> Regularity::has_derivatives(bool converged, bool factorised) {
 // Bounds on different controls cannot depend on each other.
 bool Regularity::is_plainly_regular() const {
   const Iterate& at = iterates_.present;
-  Vec stiffest{};
+  Vec largest_sigma{};
   for (int i = 0; i < at.y.blocks; ++i) {
     // Other than a control's first bounds.
     const Mask other = (nlp_.relaxable[i] + nlp_.stated_soft[i] > 0) | nlp_.is_kink(i);
-    stiffest = max(only(other, laws_.spring[i] * nlp_.scaling.compliance[i]), stiffest);
+    largest_sigma =
+        max(only(other, complementarity_.sigma[i] * nlp_.scaling.schur[i]), largest_sigma);
   }
   const double most = nlp_.problem.range_over_pivots(nlp_.scaling.curvature).second;
-  return max_of(stiffest) < kStiffSpring && nlp_.system.smallest_pivot > kSafePivot * most &&
-         multiplier_energy(nlp_, at.lambda, at.y) <= kHugeMultipliers * iterates_.units.energy;
+  return max_of(largest_sigma) < kLargeSigma && nlp_.system.smallest_pivot > kSafePivot * most &&
+         squared_dual_norm(nlp_, at.lambda, at.y) <= kHugeMultipliers * iterates_.units.cost_scale;
 }
 
 void Regularity::clear_system() {
   for (Table table : {kkt_.gradient, kkt_.defect, kkt_.target, kkt_.base}) table.fill(0);
 }
 
-Task<bool> Regularity::resists_any_force() {
+Task<bool> Regularity::solves_random_gradient() {
   const Problem& problem = nlp_.problem;
   const Scaling& scaling = nlp_.scaling;
   clear_system();
-  Irregular irregular;
-  auto push = [&](int j, int k) {
+  Pseudorandom random;
+  auto draw = [&](int j, int k) {
     kkt_.gradient.at(j, k) =
-        irregular.with_sign() * scaling.root_curvature[j] * scaling.inverse_root_fading.data[k];
+        random.with_sign() * scaling.root_curvature[j] * scaling.inverse_root_stage_scale.data[k];
   };
   for (const Segment& segment : problem.segments) {
     for (int j = 0; j < segment.own_controls(); ++j) {
-      for (int k = segment.first; k < segment.first + segment.count; ++k) push(j, k);
+      for (int k = segment.first; k < segment.first + segment.count; ++k) draw(j, k);
     }
   }
-  for (const int i : problem.free_states) push(problem.dims.nu + i, 0);
+  for (const int i : problem.free_states) draw(problem.dims.nu + i, 0);
   const bool accurate = co_await kkt_.solve();
-  co_return accurate&& kkt_.unbalanced_force() <= kUnbalanced;
+  co_return accurate&& kkt_.dual_residual() <= kDualResidual;
 }
 
 // Dependent rows cannot follow targets that are chosen at random.
 Task<bool> Regularity::rows_move_independently() {
   clear_system();
-  Irregular irregular;
+  Pseudorandom random;
   for (int place = 0; place < kkt_.target.size(); ++place) {
-    if (laws_.spring.data[place] == 0) continue;
-    kkt_.target.data[place] =
-        irregular.with_sign() * std::sqrt(nlp_.scaling.compliance.data[place]);
+    if (complementarity_.sigma.data[place] == 0) continue;
+    kkt_.target.data[place] = random.with_sign() * std::sqrt(nlp_.scaling.schur.data[place]);
   }
   const bool accurate = co_await kkt_.solve();
   co_return accurate&& kkt_.had_margin();
@@ -185,14 +191,15 @@ Task<bool> Regularity::multipliers_are_settled() {
   kkt_.defect.copy(at.defect);
   kkt_.target.assign([&](int i) {
     const Mask exact = (splat(iterates_.smoothing()) == 0) | ~nlp_.is_smoothed(i);
-    const Vec miss =
-        laws_.share[1][i] > 0.5 ? at.gap[1][i] + at.slack[1][i] : -at.gap[0][i] - at.slack[0][i];
-    return only(exact & (laws_.spring[i] > 0), miss);
+    const Vec miss = complementarity_.share[1][i] > 0.5 ? at.gap[1][i] + at.slack[1][i]
+                                                        : -at.gap[0][i] - at.slack[0][i];
+    return only(exact & (complementarity_.sigma[i] > 0), miss);
   });
   const bool accurate = co_await kkt_.solve();
   const double share = std::max(kSettled, std::sqrt(iterates_.tolerances.stated));
-  const double energy = std::max(multiplier_energy(nlp_, at.lambda, at.y), iterates_.units.energy);
-  co_return accurate&& multiplier_energy(nlp_, kkt_.lambda, kkt_.y) <= share * share * energy;
+  const double cost_scale =
+      std::max(squared_dual_norm(nlp_, at.lambda, at.y), iterates_.units.cost_scale);
+  co_return accurate&& squared_dual_norm(nlp_, kkt_.lambda, kkt_.y) <= share * share * cost_scale;
 }
 
 }  // namespace diffmpc

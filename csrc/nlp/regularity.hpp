@@ -9,7 +9,7 @@ namespace diffmpc {
 class Regularity {
  public:
   // In a valley no direction curves down by more than this share of the usual curvature, and
-  // objectives count as tied if they differ by less than this share of the energy.
+  // objectives count as tied if they differ by less than this share of the cost scale.
   static constexpr double kValley = 1e-6;
 
   Regularity(Nlp& nlp, Iterates& iterates, Arena& arena);
@@ -39,15 +39,15 @@ class Regularity {
   Task<bool> is_held_firmly();
   bool is_plainly_regular() const;
   void clear_system();
-  Task<bool> resists_any_force();
+  Task<bool> solves_random_gradient();
   Task<bool> rows_move_independently();
   Task<bool> multipliers_are_settled();
 
   Nlp& nlp_;
   Iterates& iterates_;
-  RowLaws laws_;
+  Complementarity complementarity_;
   KktSolver kkt_;
-  int rung_ = 0;  // at which curves_upwards() ended
+  int level_ = 0;  // at which curves_upwards() ended
 };
 
 }  // namespace diffmpc

@@ -44,11 +44,11 @@ Response::Response(Nlp& nlp, const Options& options, Arena& arena)
     : nlp_(nlp),
       options_(options),
       tolerances_(nlp.problem, options.tolerance, arena),
-      laws_(nlp, arena),
-      kkt_(nlp, laws_, arena),
+      complementarity_(nlp, arena),
+      kkt_(nlp, complementarity_, arena),
       iterate(nlp.problem, arena),
       change(nlp.problem, kkt_.gradient, kkt_.defect, row_table(nlp.problem, arena), arena),
-      price(row_sides(nlp.problem, arena)),
+      slack_gradient(row_sides(nlp.problem, arena)),
       weights(nlp.problem, kkt_.z, kkt_.lambda, kkt_.y, arena) {}
 
 bool Response::begin() {
@@ -61,14 +61,14 @@ bool Response::begin() {
 bool Response::linearise() {
   if (!linearised_) {
     linearised_ = nlp_.linearise(iterate, true);
-    tolerances_.set(nlp_, iterate, findings.energy);
-    laws_.set(iterate, nlp_.tau(), tolerances_, RowLaws::Held::kPressed);
+    tolerances_.set(nlp_, iterate, findings.cost_scale);
+    complementarity_.set(iterate, nlp_.tau(), tolerances_, Complementarity::Held::kPressed);
     kkt_.reset(findings.tie ? KktSolver::kTieBreak : 0);
   }
   return *linearised_;
 }
 
-void Response::perturb_by(Sweep sweep) {
+void Response::set_change(Sweep sweep) {
   change.clear();
   change.bind(nlp_.evaluator);
   nlp_.evaluator.run(sweep);
@@ -76,17 +76,17 @@ void Response::perturb_by(Sweep sweep) {
     const Table bound = change.bound[s], gap = iterate.gap[s], slack = iterate.slack[s];
     bound.assign([&](int i) { return only(gap[i] < kInfinity, bound[i]); });
     if (!nlp_.limits.any_soft) continue;
-    price[s].assign([&](int i) { return change.l1[i] + slack[i] * change.l2[i]; });
+    slack_gradient[s].assign([&](int i) { return change.l1[i] + slack[i] * change.l2[i]; });
   }
 }
 
-void Response::perturb_by(Sweep sweep, const Inputs& tangent) {
-  perturb_by(sweep);
+void Response::set_change(Sweep sweep, const Inputs& tangent) {
+  set_change(sweep);
   for (const int i : nlp_.problem.given_states) change.defect.at(i, 0) = tangent.x0.data[i];
 }
 
 // The objective gains cotangent' outputs. For a multiplier, that shifts its constraint.
-void Response::perturb_by(const Outputs& cotangent, double cost_seed) {
+void Response::set_change(const Outputs& cotangent, double cost_seed) {
   const Limits& limits = nlp_.limits;
   change.stationarity.assign(
       [&](int i) { return cotangent.z[i] + cost_seed * iterate.gradient[i]; });
@@ -95,7 +95,7 @@ void Response::perturb_by(const Outputs& cotangent, double cost_seed) {
   for (int s = 0; s < 2; ++s) {
     change.bound[s].fill(0);
     if (!limits.any_soft) continue;
-    price[s].assign([&](int i) {
+    slack_gradient[s].assign([&](int i) {
       return cotangent.slack[i] + cost_seed * (limits.l1[i] + limits.l2[i] * iterate.slack[s][i]);
     });
   }
@@ -104,12 +104,15 @@ void Response::perturb_by(const Outputs& cotangent, double cost_seed) {
 Task<bool> Response::solve() {
   const auto [lower, upper] = change.bound;
   kkt_.target.assign([&](int i) {
-    const Vec bound = laws_.share[0][i] * lower[i] + laws_.share[1][i] * upper[i];
-    return only(laws_.spring[i] > 0, bound - change.rows[i]);
+    const Vec bound =
+        complementarity_.share[0][i] * lower[i] + complementarity_.share[1][i] * upper[i];
+    return only(complementarity_.sigma[i] > 0, bound - change.rows[i]);
   });
   if (nlp_.limits.any_soft) {
-    kkt_.base.assign(
-        [&](int i) { return laws_.follow[1][i] * price[1][i] - laws_.follow[0][i] * price[0][i]; });
+    kkt_.base.assign([&](int i) {
+      return complementarity_.slack_slope[1][i] * slack_gradient[1][i] -
+             complementarity_.slack_slope[0][i] * slack_gradient[0][i];
+    });
   }
   return kkt_.solve();
 }
@@ -141,12 +144,14 @@ void Response::weigh() const {
   const bool any_soft = nlp_.limits.any_soft;
   for (int i = 0; i < kkt_.y.blocks; ++i) {
     const Vec shared = kkt_.base[i] - kkt_.y[i];
-    // Two smoothed sides pull against each other if their bounds move apart.
+    // The multipliers of two smoothed sides both fall if their bounds move apart.
     const Vec widening = change.bound[1][i] - change.bound[0][i];
-    const Vec between = laws_.spring[i] * laws_.share[0][i] * laws_.share[1][i] * widening;
+    const Vec between = complementarity_.sigma[i] * complementarity_.share[0][i] *
+                        complementarity_.share[1][i] * widening;
     for (int s = 0; s < 2; ++s) {
-      weights.bound[s][i] = laws_.share[s][i] * shared + kSign[s] * between;
-      if (any_soft) weights.bound[s][i] -= kSign[s] * laws_.follow[s][i] * price[s][i];
+      weights.bound[s][i] = complementarity_.share[s][i] * shared + kSign[s] * between;
+      if (any_soft)
+        weights.bound[s][i] -= kSign[s] * complementarity_.slack_slope[s][i] * slack_gradient[s][i];
     }
     if (!any_soft) continue;
     const Vec below = slack(0, i), above = slack(1, i);

@@ -40,7 +40,7 @@ class Response {
   Nlp& nlp_;
   const Options& options_;
   Tolerances tolerances_;
-  RowLaws laws_;
+  Complementarity complementarity_;
   KktSolver kkt_;
 
  public:
@@ -51,11 +51,11 @@ class Response {
   // Returns whether the matrices are finite. Only the first call for a solution does any work.
   bool linearise();
 
-  // These set `change` and `price`. A sweep that the kernel lacks changes nothing.
-  void perturb_by(Sweep sweep);
-  void perturb_by(Sweep sweep, const Inputs& tangent);
+  // These set `change` and `slack_gradient`. A sweep that the kernel lacks changes nothing.
+  void set_change(Sweep sweep);
+  void set_change(Sweep sweep, const Inputs& tangent);
   // `cost_seed` stands for the cotangent's own.
-  void perturb_by(const Outputs& cotangent, double cost_seed);
+  void set_change(const Outputs& cotangent, double cost_seed);
 
   // Finds the response to them, and gives whether it is accurate.
   Task<bool> solve();
@@ -65,7 +65,8 @@ class Response {
   void weigh() const;
   // For a side of a block of rows, the changes of its slack and of its violation with no slack.
   Vec slack(int s, int i) const {
-    return laws_.follow[s][i] * violation(s, i) - laws_.yield[s][i] * price[s][i];
+    return complementarity_.slack_slope[s][i] * violation(s, i) -
+           complementarity_.inverse_pivot[s][i] * slack_gradient[s][i];
   }
   Vec violation(int s, int i) const {
     return kSign[s] * (kkt_.rows[i] + change.rows[i] - change.bound[s][i]);
@@ -85,7 +86,7 @@ class Response {
   Iterate iterate;
   Findings findings{};
   const Residuals change;
-  const Sides price;  // the change of the objective's slope in each slack
+  const Sides slack_gradient;  // the change of the objective's slope in each slack
   // The first three are the response's z, lambda and y.
   const Residuals weights;
 

@@ -31,10 +31,10 @@ SecondOrder::Smoothed SecondOrder::smoothed(int s, int i) const {
   const Iterate& at = response_.iterate;
   const double tau = nlp_.tau();
   const Vec mu = at.mu[s][i], slack = at.slack[s][i], distance = at.gap[s][i] + slack;
-  const Vec nu = RowLaws::slack_multiplier(nlp_.limits, i, slack, mu);
-  const Vec compliance = nlp_.scaling.compliance[i];
+  const Vec nu = Complementarity::slack_multiplier(nlp_.limits, i, slack, mu);
+  const Vec schur = nlp_.scaling.schur[i];
   const Mask applies = nlp_.is_smoothed(i) & (distance < kInfinity);
-  const Mask is_tight = mu * compliance > distance, slack_is_tight = nu * compliance > slack;
+  const Mask is_tight = mu * schur > distance, slack_is_tight = nu * schur > slack;
   return {.applies = applies,
           .is_soft = applies & (nlp_.limits.soft[i] > 0),
           .is_tight = is_tight,
@@ -54,7 +54,7 @@ void SecondOrder::keep_response(Move& move) const {
       const Smoothed side = smoothed(s, i);
       const Vec slack = move.slack[s][i], mu = -kSign[s] * response_.weights.bound[s][i];
       const Vec distance = slack - response_.violation(s, i);
-      const Vec nu = response_.price[s][i] + nlp_.limits.l2[i] * slack - mu;
+      const Vec nu = response_.slack_gradient[s][i] + nlp_.limits.l2[i] * slack - mu;
       move.log_distance[s][i] = side.is_tight ? -mu / side.mu : distance / side.distance;
       move.log_slack[s][i] = side.slack_is_tight ? -nu / side.nu : slack / side.slack;
     }
@@ -63,7 +63,7 @@ void SecondOrder::keep_response(Move& move) const {
 
 Task<bool> SecondOrder::find(Move& move, Sweep sweep, const Inputs& tangent) {
   if (move.is_accurate) co_return *move.is_accurate;
-  response_.perturb_by(sweep, tangent);
+  response_.set_change(sweep, tangent);
   move.is_accurate = co_await response_.solve();
   if (!*move.is_accurate) co_return false;
   response_.weigh();
@@ -83,7 +83,7 @@ Task<bool> SecondOrder::find_for_cotangent() {
     response_.weights.clear();
     for (Table table : seeded_.slack) table.fill(0);
   } else {
-    response_.perturb_by(output_seed_, has_envelope ? 0 : cost_seed);
+    response_.set_change(output_seed_, has_envelope ? 0 : cost_seed);
     seeded_.is_accurate = co_await response_.solve();
     if (!*seeded_.is_accurate) co_return false;
     response_.weigh();
@@ -97,16 +97,17 @@ Task<bool> SecondOrder::find_for_cotangent() {
 void SecondOrder::add_curvature_of_sides() const {
   const Move &a = along_, &b = seeded_;
   for (int s = 0; s < 2; ++s) {
-    const Table bound = response_.change.bound[s], price = response_.price[s];
+    const Table bound = response_.change.bound[s], slack_gradient = response_.slack_gradient[s];
     if (nlp_.limits.any_soft) {
-      price.assign(
-          [&](int i) { return price[i] + a.l2[i] * b.slack[s][i] + b.l2[i] * a.slack[s][i]; });
+      slack_gradient.assign([&](int i) {
+        return slack_gradient[i] + a.l2[i] * b.slack[s][i] + b.l2[i] * a.slack[s][i];
+      });
     }
     for (int i = 0; is_smoothed() && i < bound.blocks; ++i) {
       const Smoothed side = smoothed(s, i);
       const Vec of_distance = 2 * side.distance * a.log_distance[s][i] * b.log_distance[s][i];
       bound[i] -= only(side.applies, kSign[s] * of_distance);
-      price[i] -= only(side.is_soft, 2 * side.nu * a.log_slack[s][i] * b.log_slack[s][i]);
+      slack_gradient[i] -= only(side.is_soft, 2 * side.nu * a.log_slack[s][i] * b.log_slack[s][i]);
     }
   }
 }
@@ -141,11 +142,11 @@ Task<bool> SecondOrder::forward() {
   evaluator.bind(kNextMultipliersSeed, seeded_.weights.defect.data + 1);
   evaluator.bind(kRowMultipliersSeed, seeded_.weights.rows);
   if (uses_envelope()) {
-    response_.perturb_by(kSecondOfEnvelope);
+    response_.set_change(kSecondOfEnvelope);
     output_seed_.fill_all_but_cost(kNaN);
     output_seed_.cost.data[0] = response_.envelope();
   } else {
-    response_.perturb_by(kSecond);
+    response_.set_change(kSecond);
     add_curvature_of_sides();
     accurate = co_await response_.solve();
     if (!accurate) co_return false;
@@ -184,7 +185,7 @@ Task<bool> SecondOrder::reverse() {
     for (int s = 0; s < 2; ++s) weights.bound[s].add(cost_seed, along_.weights.bound[s]);
   } else {
     for (int s = 0; any_soft && s < 2; ++s) {
-      response_.price[s].assign([&](int i) {
+      response_.slack_gradient[s].assign([&](int i) {
         const Vec of_slack = nlp_.limits.l2[i] * along_.slack[s][i];
         return cost_seed * (along_.l1[i] + slack[s][i] * along_.l2[i] + of_slack);
       });

@@ -24,7 +24,7 @@ Sensitivity::Sensitivity(Nlp& nlp, const Options& options, Arena& arena)
 Task<bool> Sensitivity::forward() {
   if (!response.linearise()) co_return false;
   const bool tie = response.findings.tie, has_envelope = response.has_envelope();
-  response.perturb_by(kTangent, input_seed);
+  response.set_change(kTangent, input_seed);
   bool accurate = false;
   if (!tie || !has_envelope) accurate = co_await response.solve();
   if (accurate) response.write(output_seed);
@@ -45,7 +45,7 @@ Task<bool> Sensitivity::reverse() {
     response.weights.clear();
   } else {
     if (!response.linearise()) co_return false;
-    response.perturb_by(output_seed, has_envelope ? 0 : cost_seed);
+    response.set_change(output_seed, has_envelope ? 0 : cost_seed);
     const bool accurate = co_await response.solve();
     if (!accurate) co_return false;
     response.weigh();

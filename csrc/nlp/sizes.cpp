@@ -3,7 +3,7 @@
 namespace diffmpc {
 namespace {
 
-// An energy below this share of the other reading is taken for an accident.
+// A cost scale below this share of the other reading is taken for an accident.
 constexpr double kAccident = 1e-8;
 
 // out += |C| sizes
@@ -24,37 +24,39 @@ Vec violation(const Iterate& iterate, int i) { return max(-iterate.margin(i), 0)
 
 }  // namespace
 
-Energies::Energies(const Nlp& nlp, const Iterate& iterate) {
+CostScales::CostScales(const Nlp& nlp, const Iterate& iterate) {
   const Dimensions& dims = nlp.problem.dims;
   const Scaling& scaling = nlp.scaling;
-  double most_at_stake = 0, most_held = 0;
+  double largest_residual = 0, largest_value = 0;
   for (int j = 0; j < dims.nz(); ++j) {
     const double z = iterate.extents.z[j], metric = scaling.metric[j];
-    const double force = iterate.extents.gradient[j] * scaling.inverse_root_metric[j];
+    const double slope = iterate.extents.gradient[j] * scaling.inverse_root_metric[j];
     const double defect = j < dims.nu ? 0 : iterate.extents.defect[j - dims.nu];
-    most_at_stake = std::max(most_at_stake, std::max(force * force, metric * defect * defect));
-    most_held = std::max(most_held, z * std::max(metric * z, iterate.extents.gradient[j]));
+    largest_residual =
+        std::max(largest_residual, std::max(slope * slope, metric * defect * defect));
+    largest_value = std::max(largest_value, z * std::max(metric * z, iterate.extents.gradient[j]));
   }
   Vec of_rows{};
   for (int i = 0; iterate.violates && i < iterate.y.blocks; ++i) {
     const Vec excess = violation(iterate, i) * nlp.limits.movable[i];
-    of_rows = max(excess * excess / scaling.compliance[i], of_rows);
+    of_rows = max(excess * excess / scaling.schur[i], of_rows);
   }
-  at_stake = std::max(most_at_stake, max_of(of_rows));
-  held = most_held;
+  of_residuals = std::max(largest_residual, max_of(of_rows));
+  of_values = largest_value;
   if (nlp.limits.any_inequality) barrier = nlp.tau();
-  if (at_stake + held + barrier > kLeastEnergy) return;
+  if (of_residuals + of_values + barrier > kLeastCostScale) return;
   const double cost = std::fabs(iterate.cost);
-  fallback = cost > kLeastEnergy ? cost : scaling.typical_energy(iterate.extents);
+  fallback = cost > kLeastCostScale ? cost : scaling.typical_cost_scale(iterate.extents);
 }
 
-double Energies::cautious() const {
-  const auto [less, more] = std::minmax(at_stake, held);
-  return std::max({less, kAccident * more, barrier, kLeastEnergy});
+double CostScales::cautious() const {
+  const auto [less, more] = std::minmax(of_residuals, of_values);
+  return std::max({less, kAccident * more, barrier, kLeastCostScale});
 }
 
-double Energies::generous() const {
-  return std::max({at_stake > kAccident * held ? at_stake : held, barrier, fallback});
+double CostScales::generous() const {
+  return std::max(
+      {of_residuals > kAccident * of_values ? of_residuals : of_values, barrier, fallback});
 }
 
 Units::Units(const Problem& problem, Arena& arena)
@@ -65,9 +67,9 @@ Units::Units(const Problem& problem, Arena& arena)
   row.fill(1);
 }
 
-void Units::set(const Nlp& nlp, const Iterate& iterate, double new_energy) {
-  energy = new_energy;
-  const double root = std::sqrt(energy);
+void Units::set(const Nlp& nlp, const Iterate& iterate, double new_cost_scale) {
+  cost_scale = new_cost_scale;
+  const double root = std::sqrt(cost_scale);
   for (int j = 0; j < nlp.problem.dims.nz(); ++j) {
     variable[j] = root * nlp.scaling.inverse_root_metric[j];
     inverse_variable[j] = 1 / variable[j];
@@ -78,8 +80,8 @@ void Units::set(const Nlp& nlp, const Iterate& iterate, double new_energy) {
   for (const Segment& segment : nlp.problem.segments) {
     for (int index = 0; index < segment.rows; ++index) {
       const double move = largest_in(moves, index, segment);
-      const Vec unit = splat(
-          move > 0 ? move : root * std::sqrt(largest_in(nlp.scaling.compliance, index, segment)));
+      const Vec unit =
+          splat(move > 0 ? move : root * std::sqrt(largest_in(nlp.scaling.schur, index, segment)));
       assign_stages(row.row(index) + segment.first, segment.count, [=](int) { return unit; });
     }
   }
@@ -103,9 +105,10 @@ Units::Change Units::largest_change(const Nlp& nlp, const Iterate& a, const Iter
         dims.stages, [=](int k) { return abs(load(left + k) - load(right + k)); },
         [](Vec x, Vec y) { return max(x, y); });
   };
-  double change = std::fabs(a.cost - b.cost) / energy, of_slopes = 0;
+  double change = std::fabs(a.cost - b.cost) / cost_scale, of_slopes = 0;
   for (int j = 0; j < dims.nz(); ++j) {
-    of_slopes = std::max(of_slopes, change_in(&Iterate::stationarity, j) * variable[j] / energy);
+    of_slopes =
+        std::max(of_slopes, change_in(&Iterate::stationarity, j) * variable[j] / cost_scale);
     if (j < dims.nu) continue;
     change = std::max(change, change_in(&Iterate::defect, j - dims.nu) * inverse_variable[j]);
   }
@@ -123,9 +126,9 @@ Tolerances::Tolerances(const Problem& problem, double tolerance, Arena& arena)
       row_size(row_table(problem, arena)),
       row(row_table(problem, arena)) {}
 
-void Tolerances::set(const Nlp& nlp, const Iterate& iterate, double new_energy) {
-  energy = new_energy;
-  const double root = std::sqrt(energy);
+void Tolerances::set(const Nlp& nlp, const Iterate& iterate, double new_cost_scale) {
+  cost_scale = new_cost_scale;
+  const double root = std::sqrt(cost_scale);
   for (int j = 0; j < nlp.problem.dims.nz(); ++j) {
     size[j] = std::max(iterate.extents.z[j], root * nlp.scaling.inverse_root_metric[j]);
   }

@@ -1,27 +1,28 @@
 // How large a problem's quantities are, judged from the problem alone.
 //
-// One energy E gives each variable the size sqrt(E / metric), and each row the size that those
-// moves give it. Every threshold of the SQP is a share of such a size, so none depends on units.
+// One *cost scale* E gives each variable the size sqrt(E / metric), and each row the size that
+// those moves give it. Every threshold of the SQP is a share of such a size, so none depends on
+// units.
 #pragma once
 
 #include "nlp/nlp.hpp"
 
 namespace diffmpc {
 
-// Two readings of a problem's energy at an iterate. Either can be far off. A variable with next to
-// no curvature inflates the first, and one with a large offset the second.
-struct Energies {
-  Energies(const Nlp& nlp, const Iterate& iterate);
+// Two readings of a problem's cost scale at an iterate. Either can be far off. A variable with next
+// to no curvature inflates the first, and one with a large offset the second.
+struct CostScales {
+  CostScales(const Nlp& nlp, const Iterate& iterate);
 
-  // For tolerances, where too large an energy would do harm.
+  // For tolerances, where too large a cost scale would do harm.
   double cautious() const;
-  // For steps and penalties, where too small an energy would. Never zero.
+  // For steps and penalties, where too small a cost scale would. Never zero.
   double generous() const;
 
-  double at_stake = 0;  // of the cost's gradient, the defects and the violations
-  double held = 0;      // of the variables' own values
-  double barrier = 0;   // of each smoothed inequality
-  double fallback = 0;  // if all those are zero
+  double of_residuals = 0;  // of the cost's gradient, the defects and the violations
+  double of_values = 0;     // of the variables' own values
+  double barrier = 0;       // of each smoothed inequality
+  double fallback = 0;      // if all those are zero
 };
 
 // The units in which the line search, the watchdog and the elastic mode weigh things. They stay
@@ -29,7 +30,7 @@ struct Energies {
 struct Units {
   Units(const Problem& problem, Arena& arena);
 
-  void set(const Nlp& nlp, const Iterate& iterate, double new_energy);
+  void set(const Nlp& nlp, const Iterate& iterate, double new_cost_scale);
 
   double largest_defect(const Nlp& nlp, const Iterate& iterate) const;
   // Between two evaluated iterates: of the cost, a defect or a row, and of the stationarity.
@@ -38,7 +39,7 @@ struct Units {
   };
   Change largest_change(const Nlp& nlp, const Iterate& a, const Iterate& b) const;
 
-  double energy = 0;
+  double cost_scale = 0;
   double *variable, *inverse_variable;
   Table row, inverse_row;  // alike at all the stages of a segment
 };
@@ -47,7 +48,7 @@ struct Units {
 struct Tolerances {
   Tolerances(const Problem& problem, double tolerance, Arena& arena);
 
-  void set(const Nlp& nlp, const Iterate& iterate, double new_energy);
+  void set(const Nlp& nlp, const Iterate& iterate, double new_cost_scale);
 
   // The error allowed in a quantity: `stated` in its own units, and less if it is small.
   Vec of(Vec size) const { return max(min(kSmall * size, 1) * stated, kLeast); }
@@ -62,7 +63,7 @@ struct Tolerances {
   static constexpr double kLeast = 1e-100;  // so that squares and quotients stay in range
 
   const double stated;
-  double energy = 0;
+  double cost_scale = 0;
   double* size;  // of each variable
   Table row_size, row;
 };

@@ -1,13 +1,13 @@
 #include "nlp/sqp.hpp"
 
-#include "nlp/nudge.hpp"
-#include "qp/springs.hpp"
+#include "nlp/perturbation.hpp"
+#include "qp/augmented_rows.hpp"
 
 namespace diffmpc {
 namespace {
 
 constexpr double kShortestStep = 1e-4;
-// The interior strategy's tau, in units of energy, and how many values it takes.
+// The interior strategy's tau, as a share of the cost scale, and how many values it takes.
 constexpr double kFirstTau = 1e-3;
 constexpr int kTauLevels = 2;
 constexpr int kMaxFailedSearches = 5, kMaxEscapes = 2;
@@ -34,13 +34,13 @@ Sqp::Sqp(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
       step_(nlp.problem, arena),
       corrected_step_(nlp.problem, arena),
       crossings_(nlp, arena),
-      curvature_(nlp, options.hessian),
+      hessian_(nlp, options.hessian),
       elastic_(nlp, iterates, arena),
       watchdog_(nlp.problem, arena),
       filter_(nlp, iterates.units),
       projected_search_(nlp, iterates, filter_, arena),
       progress_(nlp.problem, iterates, arena),
-      impasse_(nlp, iterates, filter_, arena),
+      stall_(nlp, iterates, filter_, arena),
       qp_tolerance_(row_table(nlp.problem, arena)),
       y_change_(row_table(nlp.problem, arena)) {}
 
@@ -59,12 +59,12 @@ Task<Status> Sqp::run(Strategy strategy, int limit) {
   }
   // The penalty may outgrow what the arithmetic can resolve before it reaches its limit.
   if (status == Status::kStalled && elastic_.is_futile()) status = Status::kInfeasible;
-  if (status == Status::kStalled && impasse_.is_possible() && impasse_.blocks(step_)) {
+  if (status == Status::kStalled && stall_.is_possible() && stall_.blocks(step_)) {
     status = Status::kNotSmooth;
   }
   if (status == Status::kNotSmooth) {
-    if (log.is_open()) log.write(impasse_.culprit(step_));
-    impasse_.copy_best_to(iterates.present);
+    if (log.is_open()) log.write(stall_.culprit(step_));
+    stall_.copy_best_to(iterates.present);
     nlp_.evaluate(iterates.present);
     iterates.refresh();
   }
@@ -77,7 +77,7 @@ bool Sqp::begin(Strategy strategy) {
   Iterate& start = iterates.present;
   elastic_.reset();
   crossings_.reset();
-  curvature_.reset(interior);
+  hessian_.reset(interior);
   found_tie = has_moved = false;
   degenerate_objective_ = kInfinity;
   objective_changed();
@@ -85,12 +85,12 @@ bool Sqp::begin(Strategy strategy) {
   logged_factorisations_ = nlp_.system.factorisations;
   iterates.error = {.absolute = kInfinity, .infeasibility = kInfinity};
   iterates.last_step = {};
-  if (!nlp_.evaluate(start) || !curvature_.linearise(start)) return false;
+  if (!nlp_.evaluate(start) || !hessian_.linearise(start)) return false;
   if (linear_cost().exists && is_zero(start.y) && is_zero(start.lambda)) {
-    curvature_.damp_at_least(kStartDamping);
+    hessian_.damp_at_least(kStartDamping);
     if (replace_excluded_zeros(nlp_, start.z)) {
-      curvature_.invalidate();
-      if (!nlp_.evaluate(start) || !curvature_.linearise(start)) return false;
+      hessian_.invalidate();
+      if (!nlp_.evaluate(start) || !hessian_.linearise(start)) return false;
     }
   }
 
@@ -98,11 +98,11 @@ bool Sqp::begin(Strategy strategy) {
   progress_.begin();
   iterates.tau = nlp_.tau();
   if (interior && nlp_.limits.any_inequality) {
-    iterates.tau = std::max(iterates.tau, kFirstTau * iterates.units.energy);
+    iterates.tau = std::max(iterates.tau, kFirstTau * iterates.units.cost_scale);
   }
   if (!iterates.refresh()) return false;
-  if (impasse_.is_possible()) {
-    impasse_.begin();
+  if (stall_.is_possible()) {
+    stall_.begin();
     step_.z.fill(0);
   }
   // Without dynamics there are no gaps to close, and a full step might only leave the guess's
@@ -122,7 +122,7 @@ Task<Status> Sqp::iterate(int limit) {
     if (progress_.has_diverged() && !stop_full_steps()) co_return Status::kUnbounded;
     ++iterations;
     const Verdict failure = co_await find_step();
-    bool projected = delicate_ && !failure;
+    bool projected = ill_conditioned_ && !failure;
     if (projected) projected = co_await search_along_dynamics();
     if (projected || (!failure && take_full_step())) {
       review_step();
@@ -133,13 +133,13 @@ Task<Status> Sqp::iterate(int limit) {
       if (failed_searches_ > kMaxFailedSearches) co_return Status::kStalled;
       review_step();
     }
-    if (is_at_impasse()) co_return Status::kNotSmooth;
+    if (is_stalled_at_kink()) co_return Status::kNotSmooth;
   }
 }
 
-bool Sqp::is_at_impasse() {
-  return impasse_.is_possible() && impasse_.record_step(!watchdog_.is_active()) &&
-         !progress_.has_converged() && impasse_.blocks(step_);
+bool Sqp::is_stalled_at_kink() {
+  return stall_.is_possible() && stall_.record_step(!watchdog_.is_active()) &&
+         !progress_.has_converged() && stall_.blocks(step_);
 }
 
 Task<Status> Sqp::real_time_step() {
@@ -180,8 +180,7 @@ bool Sqp::may_be_held_up_by_rounding(int limit) const {
 bool Sqp::lower_tau() {
   if (iterates.tau == nlp_.tau()) return false;
   const Iterates::Step step = iterates.last_step;
-  if (progress_.has_converged() ||
-      (step.length == 1 && step.size < 0.3 && curvature_.damping < 1)) {
+  if (progress_.has_converged() || (step.length == 1 && step.size < 0.3 && hessian_.damping < 1)) {
     iterates.tau =
         ++tau_reductions_ < kTauLevels ? std::max(nlp_.tau(), iterates.tau / 10) : nlp_.tau();
     iterates.refresh();
@@ -212,7 +211,7 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
   if (iterates.breaks_immovable_row()) co_return Status::kInfeasible;
   bool strict = known_minimum_;
   if (!strict) {
-    if (!curvature_.linearise_exactly(iterates.present)) co_return Status::kNotFinite;
+    if (!hessian_.linearise_exactly(iterates.present)) co_return Status::kNotFinite;
     // The tolerances came from the last point's curvature, which may have been far larger.
     iterates.measure_error();
     if (!progress_.has_converged()) co_return std::nullopt;
@@ -224,9 +223,9 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
     found_tie = co_await regularity.is_tie(strict);
   }
   if (strict && !nlp_.problem.piecewise_quadratic) strict = co_await regularity.confirms_pivots();
-  // With higher terms it may be a valley, which the Solver then tests with nudges.
+  // With higher terms it may be a valley, which Multistart then tests by restarts.
   if (!strict && !nlp_.problem.piecewise_quadratic) {
-    const double tied = Regularity::kValley * iterates.tolerances.energy;
+    const double tied = Regularity::kValley * iterates.tolerances.cost_scale;
     if (!regularity.has_left_cold_start())
       degenerate_objective_ = std::min(degenerate_objective_, objective());
     if (objective() < degenerate_objective_ - tied) found_tie = co_await regularity.is_in_valley();
@@ -240,7 +239,7 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
     co_return Status::kNotAMinimum;
   }
   watchdog_.reset(false, iterates);  // full steps would lead straight back
-  curvature_.prefer_exact();
+  hessian_.prefer_exact();
   objective_changed();
   co_return std::nullopt;
 }
@@ -248,17 +247,17 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
 // The last QP's pivots will do for the solution's, if they are those of the exact Hessian and are
 // large beside what its step can have changed.
 bool Sqp::last_qp_shows_minimum() const {
-  if (!curvature_.is_exact() || curvature_.damping > 0 || iterates.last_step.length < 1 ||
+  if (!hessian_.is_exact() || hessian_.damping > 0 || iterates.last_step.length < 1 ||
       elastic_.is_on() || !qp_solver_.factors_match_solution || nlp_.problem.has_bends) {
     return false;
   }
-  // A row that was held with next to no force may hide a way down.
+  // A row that was held with next to no multiplier may hide a way down.
   Vec weak{};
   for (int i = 0; iterates.smoothing() == 0 && qp_solver_.holds_any_row() && i < step_.rows.blocks;
        ++i) {
-    const Vec push = abs(iterates.present.y[i]) * nlp_.scaling.compliance[i];
+    const Vec dual_distance = abs(iterates.present.y[i]) * nlp_.scaling.schur[i];
     const Vec held = qp_solver_.active_set()[i] * (1 - nlp_.limits.equality[i]);
-    weak += only(push <= iterates.tolerances.reachable(i), abs(held));
+    weak += only(dual_distance <= iterates.tolerances.reachable(i), abs(held));
   }
   if (sum_of(weak) > 0) return false;
   if (nlp_.problem.linear_quadratic) return true;
@@ -270,13 +269,13 @@ bool Sqp::last_qp_shows_minimum() const {
   const double allowed = 0.05 * std::min(1.0, nlp_.system.smallest_pivot / usual_pivot);
   if (10 * iterates.last_step.size > allowed) return false;
   y_change_.assign([&](int i) { return now.y[i] - before.y[i]; });
-  return 4 * multiplier_energy(nlp_, step_.lambda, y_change_) <=
-         allowed * allowed * multiplier_energy(nlp_, now.lambda, now.y);
+  return 4 * squared_dual_norm(nlp_, step_.lambda, y_change_) <=
+         allowed * allowed * squared_dual_norm(nlp_, now.lambda, now.y);
 }
 
 Qp Sqp::qp() const {
   const Iterate& at = iterates.present;
-  const bool last = nlp_.problem.piecewise_quadratic || options_.rti || delicate_;
+  const bool last = nlp_.problem.piecewise_quadratic || options_.rti || ill_conditioned_;
   const Tolerances& tolerances = iterates.tolerances;
   qp_tolerance_.assign([&](int i) {
     return max(kQpShare * tolerances.row[i], kQpRounding * tolerances.row_size[i]);
@@ -292,12 +291,12 @@ Qp Sqp::qp() const {
           at.slack,
           at.y,
           iterates.tau,
-          curvature_.damping,
+          hessian_.damping,
           tolerances.row_size,
           qp_tolerance_,
-          tolerances.energy * share * share,
+          tolerances.cost_scale * share * share,
           last ? 0 : kQpAccuracy,
-          delicate_};
+          ill_conditioned_};
 }
 
 Task<QpStatus> Sqp::solve(const Qp& of_piece, Table kinks, bool nearby, Direction& step) {
@@ -321,21 +320,21 @@ Task<QpStatus> Sqp::solve_across_kinks(const Qp& of_piece, Table kinks, bool nea
 
 Task<Sqp::Verdict> Sqp::find_step() {
   const Iterate& at = iterates.present;
-  curvature_.begin_step();
-  if (!curvature_.linearise(at)) co_return Status::kNotFinite;
-  delicate_ = is_delicate();
+  hessian_.begin_step();
+  if (!hessian_.linearise(at)) co_return Status::kNotFinite;
+  ill_conditioned_ = is_ill_conditioned();
   while (true) {
     const Qp subproblem = qp();
     const QpStatus status = co_await solve(subproblem, at.rows, false, step_);
     if (status == QpStatus::kSolved) co_return std::nullopt;
     const bool undamped_only = watchdog_.is_active() && status != QpStatus::kInfeasible;
-    if (undamped_only && curvature_.fall_back_to_gauss_newton(at)) continue;
+    if (undamped_only && hessian_.fall_back_to_gauss_newton(at)) continue;
     if (watchdog_.has_strayed()) co_return Status::kStalled;
     if (status == QpStatus::kInfeasible && nlp_.limits.may_conflict) {
       enter_elastic_mode(false);
     } else if (status != QpStatus::kIndefinite && elastic_.is_futile()) {
       co_return Status::kStalled;  // damping cannot help
-    } else if (!curvature_.damp_more(at)) {
+    } else if (!hessian_.damp_more(at)) {
       co_return Status::kStalled;
     }
   }
@@ -350,12 +349,12 @@ LinearCost Sqp::linear_cost() const {
 void Sqp::enter_elastic_mode(bool for_good) {
   const bool restores = linear_cost().may_collapse;
   elastic_.enter(for_good, restores ? kRestoringPenalty : 1);
-  if (restores) curvature_.damp_at_least(kRestoringDamping);
+  if (restores) hessian_.damp_at_least(kRestoringDamping);
   objective_changed();
 }
 
 bool Sqp::take_full_step() {
-  if (!watchdog_.is_active() || curvature_.damping > 0 || elastic_.is_on()) return false;
+  if (!watchdog_.is_active() || hessian_.damping > 0 || elastic_.is_on()) return false;
   if (!iterates.try_step(step_, 1)) return false;
   iterates.accept(step_, 1);
   return watchdog_.approves(iterates);
@@ -365,10 +364,10 @@ bool Sqp::take_full_step() {
 bool Sqp::stop_full_steps() {
   if (!watchdog_.retreat(iterates.present)) return false;
   // Across kinks the KKT error jumps, so it says little of which iterate is safe.
-  if (nlp_.problem.has_kinks || nlp_.problem.has_bends) impasse_.copy_best_to(iterates.present);
-  curvature_.reset(false);
+  if (nlp_.problem.has_kinks || nlp_.problem.has_bends) stall_.copy_best_to(iterates.present);
+  hessian_.reset(false);
   nlp_.evaluate(iterates.present);
-  curvature_.linearise(iterates.present);
+  hessian_.linearise(iterates.present);
   iterates.refresh();
   objective_changed();
   write_log_line();
@@ -392,7 +391,7 @@ bool Sqp::is_nearly_feasible() const {
 // Nearly dependent rows show where the iterate is all but feasible, and either the multipliers are
 // huge or the last violations will not go. A linear cost can be as hard: along a valley, a step
 // gains less than its defects cost.
-bool Sqp::is_delicate() const {
+bool Sqp::is_ill_conditioned() const {
   const Iterate& at = iterates.present;
   const Units& units = iterates.units;
   if (nlp_.problem.piecewise_quadratic || options_.rti ||
@@ -403,17 +402,18 @@ bool Sqp::is_delicate() const {
   }
   const bool stagnates = progress_.stagnates() && progress_.best_error() < kNearlyFeasible &&
                          !elastic_.is_on() && (elastic_.could_help() || linear_cost().exists);
-  return stagnates || multiplier_energy(nlp_, at.lambda, at.y) > kHugeMultipliers * units.energy;
+  return stagnates ||
+         squared_dual_norm(nlp_, at.lambda, at.y) > kHugeMultipliers * units.cost_scale;
 }
 
 Task<bool> Sqp::search_along_dynamics() {
   const bool moved = co_await projected_search_.run(step_);
   qp_solver_.factors_match_solution = false;
-  curvature_.invalidate();
+  hessian_.invalidate();
   if (moved) {
     watchdog_.reset(false, iterates);
   } else {
-    curvature_.linearise(iterates.present);
+    hessian_.linearise(iterates.present);
   }
   co_return moved;
 }
@@ -454,7 +454,7 @@ void Sqp::review_step() {
   progress_.record();
   // There is no restoration phase, so entries that block the way are dropped.
   if (step.length < 0.02) filter_.forget();
-  curvature_.end_step(step, watchdog_.is_active());
+  hessian_.end_step(step, watchdog_.is_active());
 
   if (!watchdog_.is_active() && iterates.has_outgrown_units()) {
     iterates.choose_units();
@@ -462,10 +462,10 @@ void Sqp::review_step() {
     return objective_changed();
   }
   if (!elastic_.is_on() && step.length < 0.01 && elastic_.could_help()) {
-    curvature_.prefer_exact();
+    hessian_.prefer_exact();
     return enter_elastic_mode(true);
   }
-  if (!elastic_.is_on() || step.length == 0 || delicate_) return;
+  if (!elastic_.is_on() || step.length == 0 || ill_conditioned_) return;
   const bool stuck =
       step.size < 1e-2 && std::fabs(filter_.promised_decrease()) < 1e-3 * iterates.present.penalty;
   if (step.length == 1 && elastic_.may_leave() && !progress_.has_converged()) {
@@ -486,8 +486,8 @@ void Sqp::write_log_line() {
   const Iterate& at = iterates.present;
   const std::uint64_t factorisations = nlp_.system.factorisations;
   log.write({double(iterations), at.cost + at.penalty, iterates.error.absolute,
-             iterates.error.infeasibility, iterates.last_step.length, curvature_.damping,
-             double(curvature_.is_exact()), elastic_.penalty,
+             iterates.error.infeasibility, iterates.last_step.length, hessian_.damping,
+             double(hessian_.is_exact()), elastic_.penalty,
              double(factorisations - std::exchange(logged_factorisations_, factorisations))});
 }
 

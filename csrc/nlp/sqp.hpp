@@ -2,11 +2,11 @@
 #pragma once
 
 #include "nlp/crossings.hpp"
-#include "nlp/curvature.hpp"
 #include "nlp/elastic.hpp"
 #include "nlp/filter.hpp"
-#include "nlp/impasse.hpp"
+#include "nlp/hessian_policy.hpp"
 #include "nlp/iteration_log.hpp"
+#include "nlp/nonsmooth_stall.hpp"
 #include "nlp/progress.hpp"
 #include "nlp/projected_search.hpp"
 #include "nlp/regularity.hpp"
@@ -30,7 +30,7 @@ class Sqp {
 
   // At the present iterate.
   double objective() const { return filter_.objective(iterates.present, iterates.smoothing()); }
-  Standing standing() const { return filter_.standing(iterates.present, iterates.smoothing()); }
+  Merit merit() const { return filter_.merit(iterates.present, iterates.smoothing()); }
   // How far the objective of a converged iterate may be from the exact solution's.
   double uncertainty() const;
   bool is_nearly_feasible() const;
@@ -49,7 +49,7 @@ class Sqp {
   Task<Status> iterate(int limit);
   Task<Status> real_time_step();
 
-  bool is_at_impasse();
+  bool is_stalled_at_kink();
   bool may_be_held_up_by_rounding(int limit) const;
   bool lower_tau();
   Task<Verdict> conclude(bool may_go_on);
@@ -64,7 +64,7 @@ class Sqp {
   void enter_elastic_mode(bool for_good);
   bool take_full_step();
   bool stop_full_steps();
-  bool is_delicate() const;
+  bool is_ill_conditioned() const;
   Task<bool> search_along_dynamics();
   Task<bool> search_line();
   bool is_acceptable(double length);
@@ -77,18 +77,18 @@ class Sqp {
   QpSolver qp_solver_;
   Direction step_, corrected_step_;
   Crossings crossings_;
-  Curvature curvature_;
+  HessianPolicy hessian_;
   Elastic elastic_;
   Watchdog watchdog_;
   Filter filter_;
   ProjectedSearch projected_search_;
   Progress progress_;
-  Impasse impasse_;
+  NonsmoothStall stall_;
   Table qp_tolerance_, y_change_;
   int failed_searches_ = 0, escapes_ = 0, tau_reductions_ = 0;
   double degenerate_objective_ = kInfinity;  // of a stationary point that is still partly the start
   bool known_minimum_ = false;
-  bool delicate_ = false;  // in this iteration, rows may be nearly dependent
+  bool ill_conditioned_ = false;  // in this iteration, rows may be nearly dependent
   std::uint64_t logged_factorisations_ = 0;
 };
 

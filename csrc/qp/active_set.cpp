@@ -1,23 +1,19 @@
-// The Riccati recursion knows no equalities but the dynamics, so a held row is a stiff spring whose
-// rest force is corrected until it sits at its bound: the method of multipliers.
 #include "qp/active_set.hpp"
-
-#include "qp/springs.hpp"
 
 namespace diffmpc {
 namespace {
 
-// Rounding errors grow with the stiffness, and corrections converge with it. A control reaches a
+// Rounding errors grow with rho, and corrections converge with it. A control reaches a
 // state only weakly, so rows of states need more.
-constexpr double kControlStiffness = 1e6, kStateStiffness = 1e9;
-constexpr double kStiffening = 1e3, kMaxStiffening = 1e6;
+constexpr double kControlRho = 1e6, kStateRho = 1e9;
+constexpr double kRhoGrowth = 1e3, kMaxRhoFactor = 1e6;
 constexpr int kMaxCorrections = 6;
 // Each guess must have fewer wrong rows than those before. With this few, it may lapse once.
 constexpr int kNearlySettled = 4;
 // Nearly dependent rows need more corrections, and to this share of the tolerance, since a small
 // miss goes with a large error in the multipliers.
-constexpr int kDelicateCorrections = 4;
-constexpr double kDelicateError = 1e-5;
+constexpr int kIllConditionedCorrections = 4;
+constexpr double kIllConditionedError = 1e-5;
 
 }  // namespace
 
@@ -25,8 +21,8 @@ ActiveSet::ActiveSet(const Problem& problem, NewtonSystem& system, Arena& arena)
     : system_(system),
       z_(arena, problem.dims.nz(), problem.dims.stride),
       lambda_(arena, problem.dims.nx, problem.dims.stride) {
-  for (Table* table : {&state, &y, &rows_, &row_step_, &rigidity_, &stiffness_, &target_, &leak_,
-                       &base_, &force_}) {
+  for (Table* table : {&state, &y, &rows_, &row_step_, &equations_.rho, &equations_.weight,
+                       &equations_.target, &equations_.decay, &equations_.base, &y_step_}) {
     *table = row_table(problem, arena);
   }
 }
@@ -37,7 +33,7 @@ void ActiveSet::guess_from_iterate(const Qp& qp) {
     Vec guess{};
     for (int s = 0; s < 2; ++s) {
       const Vec mu = qp.mu[s][i], gap = qp.gap[s][i];
-      const Vec held = only(mu * qp.scaling.compliance[i] > max(gap, 0), limits.movable[i]);
+      const Vec held = only(mu * qp.scaling.schur[i] > max(gap, 0), limits.movable[i]);
       const Vec violated = only((gap < 0) & (mu >= limits.l1[i]), limits.soft[i]);
       guess += kSign[s] * max(kHeld * held, kViolated * violated);
     }
@@ -51,41 +47,39 @@ void ActiveSet::assemble(const Qp& qp) {
   Vec held_rows{};
   for (int i = 0; i < state.blocks; ++i) {
     const Mask held = abs(state[i]) == kHeld;
-    target_[i] = state[i] > 0 ? qp.gap[1][i] : only(state[i] < 0, -qp.gap[0][i]);
-    Vec stiffness = only(held, rigidity_[i]), leak = only(state[i] == kFree, splat(1)), base{};
+    equations_.target[i] = state[i] > 0 ? qp.gap[1][i] : only(state[i] < 0, -qp.gap[0][i]);
+    Vec weight = only(held, equations_.rho[i]), decay = only(state[i] == kFree, splat(1)), base{};
     if (limits.any_soft) {
       const Mask violated = abs(state[i]) == kViolated;
-      const Vec share = rigidity_[i] / (rigidity_[i] + limits.l2[i]);
-      stiffness += only(violated, limits.l2[i] * share);
-      leak += only(violated, share);
+      const Vec share = equations_.rho[i] / (equations_.rho[i] + limits.l2[i]);
+      weight += only(violated, limits.l2[i] * share);
+      decay += only(violated, share);
       base = only(violated, state[i] / kViolated * limits.l1[i]);
     }
-    stiffness_[i] = stiffness;
-    leak_[i] = leak;
-    base_[i] = base;
-    y[i] = y[i] - leak * (y[i] - base) - stiffness * target_[i];  // its value where C z = 0
-    force_[i] = y[i] - qp.y[i];
-    held_rows = max(held_rows, stiffness + abs(state[i]));
+    equations_.weight[i] = weight;
+    equations_.decay[i] = decay;
+    equations_.base[i] = base;
+    y[i] = y[i] - decay * (y[i] - base) - weight * equations_.target[i];  // its value where C z = 0
+    y_step_[i] = y[i] - qp.y[i];
+    held_rows = max(held_rows, weight + abs(state[i]));
   }
   any_held_ = max_of(held_rows) > 0;
   system_.gradient.copy(qp.stationarity);
-  qp.matrices.add_rows_transposed(force_, system_.gradient);
+  qp.matrices.add_rows_transposed(y_step_, system_.gradient);
   system_.defect.copy(qp.defect);
 }
 
 void ActiveSet::assemble_correction(const Qp& qp) {
-  force_.assign([&](int i) {
-    return stiffness_[i] * (rows_[i] - target_[i]) - leak_[i] * (y[i] - base_[i]);
-  });
-  y.add(1, force_);
+  y_step_.assign([&](int i) { return equations_.update(i, rows_, y); });
+  y.add(1, y_step_);
   system_.gradient.fill(0);
-  qp.matrices.add_rows_transposed(force_, system_.gradient);
+  qp.matrices.add_rows_transposed(y_step_, system_.gradient);
   system_.defect.fill(0);
 }
 
 void ActiveSet::take_step(const Qp& qp, bool correction) {
   qp.matrices.rows_times(system_.z, row_step_);
-  y.assign([&](int i) { return y[i] + stiffness_[i] * row_step_[i]; });
+  y.assign([&](int i) { return y[i] + equations_.weight[i] * row_step_[i]; });
   if (correction) {
     z_.add(1, system_.z);
     lambda_.add(1, system_.lambda);
@@ -103,8 +97,9 @@ double ActiveSet::measure_error(const Qp& qp) const {
   const double share = std::max(qp.accuracy, 1e-14) * qp.relative_size(rows_);
   Vec error{};
   for (int i = 0; i < state.blocks; ++i) {
-    const Vec force = stiffness_[i] * (rows_[i] - target_[i]) - leak_[i] * (y[i] - base_[i]);
-    error = max(abs(force) / (rigidity_[i] * max(qp.tolerance[i], share * qp.row_size[i])), error);
+    const Vec y_step = equations_.update(i, rows_, y);
+    error = max(abs(y_step) / (equations_.rho[i] * max(qp.tolerance[i], share * qp.row_size[i])),
+                error);
   }
   return max_of(error);
 }
@@ -151,27 +146,27 @@ void ActiveSet::finish(const Qp& qp, QpSolution& solution) {
 }
 
 Task<QpStatus> ActiveSet::solve(const Qp& qp, int max_guesses, QpSolution& solution) {
-  double stiffening = 1;
+  double rho_factor = 1;
   bool has_lapsed = false;
   int fewest_changes = std::numeric_limits<int>::max();
-  qp.scaling.row_stiffness(kControlStiffness, kStateStiffness, rigidity_);
+  qp.scaling.choose_rho(kControlRho, kStateRho, equations_.rho);
   for (int guess = 0; guess < max_guesses;) {
     assemble(qp);
-    const bool definite = co_await system_.factorise_and_solve(stiffness_, qp.damping);
+    const bool definite = co_await system_.factorise_and_solve(equations_.weight, qp.damping);
     if (!definite)
-      co_return guess == 0 && stiffening == 1 ? QpStatus::kIndefinite : QpStatus::kUnfinished;
+      co_return guess == 0 && rho_factor == 1 ? QpStatus::kIndefinite : QpStatus::kUnfinished;
     take_step(qp, false);
     int wrong = correct_guess(qp);
     double error = wrong == 0 ? measure_error(qp) : kInfinity, previous = kInfinity;
     auto worth_correcting = [&](int count) {
-      if (qp.delicate) return error > kDelicateError && count < kDelicateCorrections;
+      if (qp.ill_conditioned)
+        return error > kIllConditionedError && count < kIllConditionedCorrections;
       return error > 1 && error < previous / 20 && count < kMaxCorrections;
     };
     for (int k = 0; wrong == 0 && worth_correcting(k); ++k) {
-      if (qp.delicate) {
-        const Springs springs{stiffness_, leak_, target_, base_,  rigidity_, z_,
-                              lambda_,    rows_, y,       force_, row_step_};
-        co_await springs.close_gaps(system_);
+      if (qp.ill_conditioned) {
+        const Extrapolation extrapolation{equations_, z_, lambda_, rows_, y, y_step_, row_step_};
+        co_await extrapolation.refine(system_);
       } else {
         assemble_correction(qp);
         co_await system_.solve_again();
@@ -191,10 +186,10 @@ Task<QpStatus> ActiveSet::solve(const Qp& qp, int max_guesses, QpSolution& solut
       finish(qp, solution);
       co_return QpStatus::kSolved;
     } else {
-      stiffening *= kStiffening;  // the held rows are nearly dependent, or contradict each other
-      if (stiffening > kMaxStiffening) co_return QpStatus::kInfeasible;
-      qp.scaling.row_stiffness(kControlStiffness * stiffening,
-                               kStateStiffness * std::sqrt(stiffening), rigidity_);
+      rho_factor *= kRhoGrowth;  // the held rows are nearly dependent, or contradict each other
+      if (rho_factor > kMaxRhoFactor) co_return QpStatus::kInfeasible;
+      qp.scaling.choose_rho(kControlRho * rho_factor, kStateRho * std::sqrt(rho_factor),
+                            equations_.rho);
     }
   }
   co_return QpStatus::kUnfinished;

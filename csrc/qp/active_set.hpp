@@ -5,7 +5,7 @@
 // poor one it may cycle, so it gives up as soon as it stops making progress.
 #pragma once
 
-#include "qp/newton_system.hpp"
+#include "qp/augmented_rows.hpp"
 #include "qp/qp.hpp"
 #include "qp/task.hpp"
 
@@ -37,9 +37,8 @@ class ActiveSet {
   void finish(const Qp& qp, QpSolution& solution);
 
   NewtonSystem& system_;
-  Table z_, lambda_, rows_, row_step_;
-  // Each solve changes y by  stiffness * (C z - target) - leak * (y - base).
-  Table rigidity_, stiffness_, target_, leak_, base_, force_;
+  Table z_, lambda_, rows_, row_step_, y_step_;
+  AugmentedRows equations_;
   bool any_held_ = false;
 };
 

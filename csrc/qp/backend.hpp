@@ -15,8 +15,8 @@ struct InteriorIterate {
   Sides distance;    // gap - sign * (C z) + slack
   Sides slack_dual;  // the multipliers of slack >= 0
   Sides present;     // which sides take part
-  // An equality's multiplier is y_equality + equality_stiffness * (its row's distance from it).
-  Table y_equality, equality_stiffness;
+  // An equality's multiplier is y_equality + equality_rho * (its row's distance from it).
+  Table y_equality, equality_rho;
 };
 
 class Backend {

@@ -40,7 +40,7 @@ class HpipmBackend final : public Backend {
         gradient_(arena, problem.dims.nz(), problem.dims.stride),
         weights_(arena, problem.most([](auto& s) { return s.weights.size(); }),
                  problem.dims.stride),
-        force_(row_table(problem, arena)) {
+        y_step_(row_table(problem, arena)) {
     for_each_row([&](const Structure& block, const RowOrder& order, int row, int stage) {
       const int position = order.position[row];
       full_.qp.idxs_rev[stage + 1][position] = order.slack[row];
@@ -67,19 +67,20 @@ class HpipmBackend final : public Backend {
 
   bool run_interior_point(const Qp& qp, double barrier, InteriorIterate& iterate) override {
     if (!qp.limits.any_inequality || !set_rows(qp, iterate)) return false;
-    // HPIPM would treat an equality as two inequalities with no interior, so it gets the spring.
-    const Table stiffness = iterate.equality_stiffness;
-    force_.assign([&](int i) {
-      return iterate.y_equality[i] - qp.y[i] - only(stiffness[i] > 0, stiffness[i] * qp.gap[1][i]);
+    // HPIPM would treat an equality as two inequalities with no interior, so it gets the weight
+    // rho.
+    const Table rho = iterate.equality_rho;
+    y_step_.assign([&](int i) {
+      return iterate.y_equality[i] - qp.y[i] - only(rho[i] > 0, rho[i] * qp.gap[1][i]);
     });
     gradient_.copy(qp.stationarity);
-    qp.matrices.add_rows_transposed(force_, gradient_);
-    qp.matrices.weigh_rows(stiffness, weights_);
+    qp.matrices.add_rows_transposed(y_step_, gradient_);
+    qp.matrices.weigh_rows(rho, weights_);
     full_.set_matrices(qp.matrices, weights_, qp.scaling, qp.damping);
     full_.set_vectors(gradient_, qp.defect);
 
     // The active-set method or Newton's method takes it from here to full accuracy.
-    const double distance = std::sqrt(barrier * largest(qp.scaling.compliance));
+    const double distance = std::sqrt(barrier * largest(qp.scaling.schur));
     d_ocp_qp_ipm_arg& options = full_.options;
     options.tau_min = std::max(qp.tau, kReduction * barrier / 10);
     options.res_m_max = std::max(kReduction * barrier, 1e-3 * qp.tau);
@@ -95,7 +96,7 @@ class HpipmBackend final : public Backend {
     qp.matrices.rows_times(solution.z, solution.rows);
     iterate.y_equality.assign([&](int i) {
       const Vec miss = solution.rows[i] - qp.gap[1][i];
-      return iterate.y_equality[i] + only(stiffness[i] > 0, stiffness[i] * miss);
+      return iterate.y_equality[i] + only(rho[i] > 0, rho[i] * miss);
     });
     for_each_side(qp, [&](const Side& side) { get_side(iterate, side); });
     return true;
@@ -192,7 +193,7 @@ class HpipmBackend final : public Backend {
   const Problem& problem_;
   std::vector<RowOrder> orders_;
   HpipmQp newton_, full_;  // without and with the inequalities
-  Table gradient_, weights_, force_;
+  Table gradient_, weights_, y_step_;
 };
 
 }  // namespace

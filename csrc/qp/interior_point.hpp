@@ -1,8 +1,8 @@
 // Mehrotra's predictor-corrector method, one iteration at a time.
 //
 // Each side has the pair (distance t, multiplier mu), and a soft side also the pair (slack s,
-// multiplier nu), with l1 + l2 s = mu + nu. Eliminating all four leaves a weight and a force on
-// each row, so soft rows do not enlarge the Riccati recursion.
+// multiplier nu), with l1 + l2 s = mu + nu. Eliminating all four leaves a weight and a gradient
+// term on each row, so soft rows do not enlarge the Riccati recursion.
 #pragma once
 
 #include "qp/backend.hpp"
@@ -15,8 +15,8 @@ class InteriorPoint {
   InteriorPoint(const Problem& problem, NewtonSystem& system, Backend& backend, Arena& arena);
 
   // Starts on the central path, as near to the QP's iterate as its residuals allow.
-  // `boost` multiplies the barrier value that they suggest.
-  void start(const Qp& qp, double boost);
+  // `barrier_factor` multiplies the barrier value that they suggest.
+  void start(const Qp& qp, double barrier_factor);
   // Gives false if a pivot failed.
   Task<bool> iterate(const Qp& qp);
 
@@ -25,17 +25,17 @@ class InteriorPoint {
   // Hands over the iterate, after which only start() may follow.
   void finish(const Qp& qp, QpSolution& solution);
 
-  struct Progress {
+  struct Statistics {
     double first_barrier, barrier;  // the mean product of the pairs
     double infeasibility;           // the share of the first linear residuals that is left
     double step_length;
     double centrality;  // the largest relative distance of a product from tau, if tau > 0
     double row_error;   // the largest violation of a linearised row, relative to what is allowed
-    double equality_error;  // relative to the tolerance
-    double dual_energy;     // the largest mu^2 * compliance, if a row is violated
+    double equality_error;     // relative to the tolerance
+    double squared_dual_norm;  // the largest mu^2 * schur, if a row is violated
     double step_size;  // of the rows, relative to their sizes, where the accuracy depends on it
   };
-  const Progress& progress() const { return progress_; }
+  const Statistics& statistics() const { return statistics_; }
 
  private:
   // An absent pair has value 1 and zero in all else.
@@ -44,8 +44,8 @@ class InteriorPoint {
     Table excess;  // the product's target less the product
   };
   // The steps of a side's multiplier and slack, as affine functions of its row's step.
-  struct Response {
-    Table inverse_distance, stiffness, offset, slack_slope, slack_offset;
+  struct Elimination {
+    Table inverse_distance, weight, offset, slack_slope, slack_offset;
   };
 
   // For the pairs' products. The second is for the rows of kinks, where tau > 0.
@@ -72,15 +72,15 @@ class InteriorPoint {
   Backend& backend_;
   QpSolution point_, step_;
   std::array<Pair, 4> pairs_;  // the two sides, then their slacks
-  std::array<Response, 2> responses_;
+  std::array<Elimination, 2> eliminations_;
   Sides present_;
-  Table y_equality_, equality_stiffness_, give_, force_, weights_, row_step_;
+  Table y_equality_, equality_rho_, dual_regularisation_, y_step_, weights_, row_step_;
   Table y_equality_step_, target_, zero_;
-  Table stationarity_, defect_;  // the linear residuals are these times Progress::infeasibility
-  int pair_count_ = 2, stiffenings_ = 0;
+  Table stationarity_, defect_;  // the linear residuals are these times Statistics::infeasibility
+  int pair_count_ = 2, rho_increases_ = 0;
   bool any_equality_ = false;
   double members_ = 0;
-  Progress progress_{};
+  Statistics statistics_{};
 };
 
 }  // namespace diffmpc

@@ -47,7 +47,7 @@ class LaneBackend final : public Backend {
       with_lambda |= system && system->wants_lambda;
       if (system && factorise) changed_stages = std::max(changed_stages, system->changed_stages);
     }
-    sweep(changed_stages, with_lambda);
+    run_recursion(changed_stages, with_lambda);
 
     z_map_.scatter(z_, tables([](auto& s, int) { return s.z.data; }));
     lambda_map_.scatter(
@@ -97,7 +97,7 @@ class LaneBackend final : public Backend {
     }
   }
 
-  void sweep(int changed_stages, bool with_lambda) {
+  void run_recursion(int changed_stages, bool with_lambda) {
     const int count = problem_.dims.stages;
     auto run = [&](MachineCode RiccatiCode::* step, int k) {
       (generated_[k].code->*step)(generated_[k].bases.data(), frame_);

@@ -1,6 +1,6 @@
 // A flat variable has no curvature of note. A move by its own size is then taken to cost the
-// problem's typical energy. Its size is the least move that would matter somewhere: to the cost, to
-// a row or to a state.
+// problem's typical cost scale. Its size is the least move that would matter somewhere: to the
+// cost, to a row or to a state.
 #include "qp/metric.hpp"
 
 #include <cmath>
@@ -9,7 +9,7 @@ namespace diffmpc {
 namespace {
 
 // Curvature is negligible if, over the variable's whole span, it adds this share of what the slope
-// does, or the square of this share of the problem's typical energy.
+// does, or the square of this share of the problem's typical cost scale.
 constexpr double kNegligible = 1e-9;
 // Bounds beyond this multiple of the present values are taken to be loose ones.
 constexpr double kFarthest = 100;
@@ -67,7 +67,7 @@ bool Metric::inherit(bool everywhere) {
 
 // What the slopes gain over the variables' present values, or over the shortest span if that is not
 // much more, or no more than the curvature holds. Failing both, what the curvature does.
-double Metric::typical_energy(Extents extents) const {
+double Metric::typical_cost_scale(Extents extents) const {
   double present = 0, across = kInfinity, curved = 0, curved_across = kInfinity;
   for (int j = 0; j < problem_.dims.nz(); ++j) {
     const double slope = extents.gradient[j], z = extents.z[j], span = limits_.span[j];
@@ -78,14 +78,14 @@ double Metric::typical_energy(Extents extents) const {
   }
   if (across < kInfinity)
     present = std::clamp(across, present, std::max(kFarthest * present, curved));
-  for (const double energy : {present, across, curved, curved_across}) {
-    if (energy > kLeastEnergy && energy < kInfinity) return energy;
+  for (const double cost_scale : {present, across, curved, curved_across}) {
+    if (cost_scale > kLeastCostScale && cost_scale < kInfinity) return cost_scale;
   }
   return 0;
 }
 
 // Where the variables with a slope are all at zero, the nearest thing that stops one of them.
-double Metric::energy_at_zero(Extents extents, Table rows, double typical) {
+double Metric::cost_scale_at_zero(Extents extents, Table rows, double typical) {
   find_limits(extents, kInfinity, &rows);
   double nearest = kInfinity, curved = 0, per_unit = 0;
   for (int j = 0; j < problem_.dims.nz(); ++j) {
@@ -95,37 +95,37 @@ double Metric::energy_at_zero(Extents extents, Table rows, double typical) {
     per_unit = std::max({per_unit, slope, values[j]});
   }
   if (nearest < kInfinity && typical > 0) nearest = std::min(nearest, typical);
-  for (const double energy : {nearest, typical, curved, per_unit}) {
-    if (energy > kLeastEnergy && energy < kInfinity) return energy;
+  for (const double cost_scale : {nearest, typical, curved, per_unit}) {
+    if (cost_scale > kLeastCostScale && cost_scale < kInfinity) return cost_scale;
   }
   return 1;
 }
 
 bool Metric::complete(Extents extents, Table rows) {
   const int nz = problem_.dims.nz();
-  double energy = typical_energy(extents);
+  double cost_scale = typical_cost_scale(extents);
   bool any_flat = false, has_moved = false;
   for (int j = 0; j < nz; ++j) {
     const double span = limits_.span[j];
-    const double noticeable = std::max(extents.gradient[j] * span, kNegligible * energy);
+    const double noticeable = std::max(extents.gradient[j] * span, kNegligible * cost_scale);
     const bool negligible = span < kInfinity && found_[j] * span * span < kNegligible * noticeable;
     values[j] = negligible ? 0 : found_[j];
     any_flat |= values[j] == 0;
-    has_moved |= extents.gradient[j] * extents.z[j] > kLeastEnergy;
+    has_moved |= extents.gradient[j] * extents.z[j] > kLeastCostScale;
   }
   linear_cost = {};
   if (!any_flat) return false;
 
   extents.z = without_accidents(extents);
-  if (!has_moved) energy = energy_at_zero(extents, rows, energy);
-  find_limits(extents, energy);
+  if (!has_moved) cost_scale = cost_scale_at_zero(extents, rows, cost_scale);
+  find_limits(extents, cost_scale);
   for (int j = 0; j < nz; ++j) {
     const double size = size_of(j, extents) > 0 ? size_of(j, extents) : 1;
-    sizes_[j] = values[j] > 0 ? std::sqrt(energy / values[j]) : size;
+    sizes_[j] = values[j] > 0 ? std::sqrt(cost_scale / values[j]) : size;
   }
   for (int j = 0; j < nz; ++j) {
     if (values[j] > 0) continue;
-    values[j] = energy / (sizes_[j] * sizes_[j]);
+    values[j] = cost_scale / (sizes_[j] * sizes_[j]);
     if (extents.gradient[j] == 0 || !problem_.is_chosen_first(j)) continue;
     linear_cost.exists = true;
     linear_cost.may_collapse |= j >= problem_.dims.nu || is_idle(j);
@@ -172,9 +172,10 @@ double Metric::size_of(int variable, Extents extents) const {
   return std::max(extents.z[variable], limit_[variable] < kInfinity ? limit_[variable] : 0);
 }
 
-void Metric::find_limits(Extents extents, double energy, const Table* rows) {
+void Metric::find_limits(Extents extents, double cost_scale, const Table* rows) {
   for (int j = 0; j < problem_.dims.nz(); ++j) {
-    limit_[j] = values[j] > 0 ? std::sqrt(energy / values[j]) : energy / extents.gradient[j];
+    limit_[j] =
+        values[j] > 0 ? std::sqrt(cost_scale / values[j]) : cost_scale / extents.gradient[j];
   }
   for (bool news = true; news;) {
     news = limit_through_rows(extents, rows);

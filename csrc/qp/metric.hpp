@@ -1,8 +1,9 @@
 // For each variable, a positive estimate m of the cost's curvature along it.
 //
-// It is what makes quantities of different units comparable: a move d has the *energy* m d^2, and
-// a force g the energy g^2 / m, both in the units of the cost. So it must change with the units as
-// a true curvature does, and nothing here compares two variables' numbers directly.
+// It is what makes quantities of different units comparable: a move d has the *scaled norm*
+// sqrt(m) |d|, and a gradient g has |g| / sqrt(m). Their squares are in the units of the cost.
+// So m must change with the units as a true curvature does, and nothing here compares two
+// variables' numbers directly.
 #pragma once
 
 #include "qp/limits.hpp"
@@ -11,7 +12,7 @@
 namespace diffmpc {
 
 // Anything less counts as zero, so that squares and quotients stay in range.
-inline constexpr double kLeastEnergy = 1e-200;
+inline constexpr double kLeastCostScale = 1e-200;
 
 // For each variable, the largest absolute value over the stages.
 struct Extents {
@@ -57,7 +58,7 @@ class Metric {
   // Sets `values`, with stand-ins for the flat variables. Returns whether there was one.
   bool complete(Extents extents, Table rows);
   // The change in the cost that is typical of the problem near the iterate, or 0 if nothing says.
-  double typical_energy(Extents extents) const;
+  double typical_cost_scale(Extents extents) const;
 
   double* values;
   LinearCost linear_cost;
@@ -66,9 +67,9 @@ class Metric {
   bool inherit(bool everywhere);
   double* without_accidents(Extents extents);
   bool is_idle(int control) const;
-  double energy_at_zero(Extents extents, Table rows, double typical);
+  double cost_scale_at_zero(Extents extents, Table rows, double typical);
   // With `rows`, their values count beside their bounds.
-  void find_limits(Extents extents, double energy, const Table* rows = nullptr);
+  void find_limits(Extents extents, double cost_scale, const Table* rows = nullptr);
   bool limit_through_rows(Extents extents, const Table* rows);
   bool limit_through_dynamics(Extents extents);
   bool follow_dynamics(Extents extents);

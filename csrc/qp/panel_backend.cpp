@@ -20,7 +20,7 @@ struct Stage {
   double* inverse_pivots = nullptr;
   double smallest_pivot = kInfinity;  // of this stage and the later ones
   const double *gradient = nullptr, *defect = nullptr;
-  double *z = nullptr, *lambda = nullptr;  // the first holds w between the sweeps
+  double *z = nullptr, *lambda = nullptr;  // the first holds w between the two passes
 };
 
 class PanelBackend final : public Backend {

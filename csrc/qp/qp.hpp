@@ -21,9 +21,9 @@ struct Qp {
   Table y;          // mu[1] - mu[0]
   double tau, damping;
   Table row_size, tolerance;  // for each row its natural size, and a violation that does not matter
-  double least_energy;        // a change in the cost that does not matter
+  double least_cost_scale;    // a change in the cost that does not matter
   double accuracy;            // an error that does not matter, relative to the step
-  bool delicate;              // rows may be nearly dependent, and are to be met all the same
+  bool ill_conditioned;       // rows may be nearly dependent, and are to be met all the same
 
   // The largest share of its own size by which a row moves.
   double relative_size(Table row_step) const {

@@ -9,10 +9,10 @@ constexpr int kColdGuesses = 8, kWarmGuesses = 3;
 // The fall in the barrier value and the residuals before the first handover, and between tries.
 constexpr double kFirstHandover = 1e-4, kNextHandover = 1e-2;
 // A start too close to the boundary jams in short steps. It is redone with a larger barrier value.
-constexpr double kShortStep = 0.05, kBoost = 1e3, kMaxBoost = 1e24;
-// Multipliers with this many times the energy of the first residuals suggest infeasibility. So do
-// those of an unstable system whose controls saturate, which is feasible all the same.
-constexpr double kExplosion = 1e12;
+constexpr double kShortStep = 0.05, kBarrierGrowth = 1e3, kMaxBarrierFactor = 1e24;
+// Multipliers with this many times the cost scale of the first residuals suggest infeasibility. So
+// do those of an unstable system whose controls saturate, which is feasible all the same.
+constexpr double kDivergedMultipliers = 1e12;
 constexpr double kFullAccuracy = 1e-10;  // what rounding allows of the relative residuals
 
 bool is_smoothed(const Qp& qp) { return qp.tau > 0 && qp.limits.any_inequality; }
@@ -37,28 +37,31 @@ Task<QpStatus> QpSolver::solve_nearby(const Qp& qp, QpSolution& solution) {
 }
 
 Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolution& solution) {
-  const InteriorPoint::Progress& progress = interior_point_.progress();
+  const InteriorPoint::Statistics& statistics = interior_point_.statistics();
   const double accuracy = std::max(qp.accuracy, kFullAccuracy);
-  const double explosion = qp.delicate ? kExplosion * kExplosion : kExplosion;
-  double boost = 1, handover = kFirstHandover;
+  const double diverged =
+      qp.ill_conditioned ? kDivergedMultipliers * kDivergedMultipliers : kDivergedMultipliers;
+  double barrier_factor = 1, handover = kFirstHandover;
   int short_steps = 0;
-  interior_point_.start(qp, boost);
+  interior_point_.start(qp, barrier_factor);
   for (int iteration = 0; iteration < max_iterations; ++iteration) {
     const bool definite = co_await interior_point_.iterate(qp);
-    const double left = std::max(progress.infeasibility, progress.barrier / progress.first_barrier);
-    const bool violated = progress.row_error > 1;
+    const double left =
+        std::max(statistics.infeasibility, statistics.barrier / statistics.first_barrier);
+    const bool violated = statistics.row_error > 1;
     const bool suspect = violated && qp.limits.may_conflict;
-    if (suspect && progress.dual_energy > explosion * progress.first_barrier / boost) {
+    if (suspect &&
+        statistics.squared_dual_norm > diverged * statistics.first_barrier / barrier_factor) {
       co_return QpStatus::kInfeasible;
     }
     // At the very end, a pivot can fail by rounding alone.
     if (!definite && left > 1e-8) co_return QpStatus::kIndefinite;
     if (!std::isfinite(left)) co_return QpStatus::kUnfinished;
 
-    short_steps = progress.step_length < kShortStep ? short_steps + 1 : 0;
-    const bool far = progress.infeasibility > 1e-6 || (violated && left > 1);
-    if (short_steps >= 2 && far && boost < kMaxBoost) {
-      interior_point_.start(qp, boost *= kBoost);
+    short_steps = statistics.step_length < kShortStep ? short_steps + 1 : 0;
+    const bool far = statistics.infeasibility > 1e-6 || (violated && left > 1);
+    if (short_steps >= 2 && far && barrier_factor < kMaxBarrierFactor) {
+      interior_point_.start(qp, barrier_factor *= kBarrierGrowth);
       short_steps = 0;
       handover = kFirstHandover;
       continue;
@@ -72,15 +75,15 @@ Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolutio
       handover = left * kNextHandover;
     }
     // After a very short step there may be no next iteration to mend the products.
-    const double off_centre = std::clamp(progress.step_size, kFullAccuracy, accuracy);
-    const bool centred = qp.tau > 0 ? progress.centrality <= off_centre : left <= 1e-14;
-    const bool converged = centred && !violated && progress.infeasibility <= accuracy;
+    const double off_centre = std::clamp(statistics.step_size, kFullAccuracy, accuracy);
+    const bool centred = qp.tau > 0 ? statistics.centrality <= off_centre : left <= 1e-14;
+    const bool converged = centred && !violated && statistics.infeasibility <= accuracy;
     if (converged || !definite || left < 1e-24 || short_steps >= 12) break;
   }
   // A solve that got most of the way still makes a useful step, which the line search will judge.
-  const bool violated = progress.row_error > 10;
+  const bool violated = statistics.row_error > 10;
   if (violated && qp.limits.may_conflict) co_return QpStatus::kInfeasible;
-  if (violated || progress.infeasibility > 1e-3) co_return QpStatus::kUnfinished;
+  if (violated || statistics.infeasibility > 1e-3) co_return QpStatus::kUnfinished;
   interior_point_.finish(qp, solution);
   factors_match_solution = false;
   co_return all_finite(solution.z) ? QpStatus::kSolved : QpStatus::kUnfinished;

@@ -48,7 +48,7 @@ constexpr int kMostVectors = 8;
 
 // By the number of vectors, with 0 for a single stage.
 template <bool kConstant>
-constexpr auto kKernels = []<int... k>(std::integer_sequence<int, k...>) {
+constexpr auto kAddByWidth = []<int... k>(std::integer_sequence<int, k...>) {
   return std::array{add_to_stage<kConstant>, add_to_block<k + 1, kConstant>...};
 }(std::make_integer_sequence<int, kMostVectors>{});
 
@@ -73,7 +73,7 @@ void SparseProduct::add(Table matrix, std::uint64_t version, const double* in, d
     for (int k = first; k < end; k += kMostVectors * kLanes) {
       const int count = std::min(end - k, kMostVectors * kLanes);
       const int vectors = count == 1 ? 0 : (count + kLanes - 1) / kLanes;
-      (constants ? kKernels<true> : kKernels<false>)[vectors](
+      (constants ? kAddByWidth<true> : kAddByWidth<false>)[vectors](
           product, constants ? constants : matrix.data + k, in + k, out + k, matrix.stride, count);
     }
   }

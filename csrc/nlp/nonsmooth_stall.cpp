@@ -1,4 +1,4 @@
-#include "nlp/impasse.hpp"
+#include "nlp/nonsmooth_stall.hpp"
 
 namespace diffmpc {
 namespace {
@@ -10,14 +10,14 @@ constexpr double kErrorGain = 0.5, kMeritGain = 1e-2;
 // A line search that failed has tried no step shorter than this.
 constexpr double kShortestLength = 1e-3;
 // In units. At a cusp the steps become too short to change anything.
-constexpr double kLeastStretch = 1e-7;
-// A jump is narrowed down so often, and is then so many times steeper than the whole stretch.
+constexpr double kLeastInterval = 1e-7;
+// A jump is narrowed down so often, and is then so many times steeper than the whole interval.
 constexpr int kHalvings = 20;
 constexpr double kAbrupt = 30;
 
 }  // namespace
 
-Impasse::Impasse(Nlp& nlp, Iterates& iterates, const Filter& filter, Arena& arena)
+NonsmoothStall::NonsmoothStall(Nlp& nlp, Iterates& iterates, const Filter& filter, Arena& arena)
     : nlp_(nlp), iterates_(iterates), filter_(filter) {
   if (!nlp.problem.is_rough && !nlp.problem.has_kinks) return;
   for (std::optional<Iterate>* iterate : {&best_, &middle_, &far_}) {
@@ -25,24 +25,25 @@ Impasse::Impasse(Nlp& nlp, Iterates& iterates, const Filter& filter, Arena& aren
   }
 }
 
-void Impasse::begin() {
+void NonsmoothStall::begin() {
   best_->copy(iterates_.present);
-  first_ = filter_.standing(iterates_.present, 0);
+  first_ = filter_.merit(iterates_.present, 0);
   of_best_ = {};
   marks_ = {};
   fruitless_ = 0;
 }
 
-bool Impasse::record_step(bool searched) {
-  // Full steps return to the best iterate only if there are kinks, and a copy has its price.
+bool NonsmoothStall::record_step(bool searched) {
+  // Full steps return to the best iterate only if there are kinks, and a copy takes time.
   if (!searched && !nlp_.problem.has_kinks && !nlp_.problem.has_bends) return false;
-  const Standing now = filter_.standing(iterates_.present, 0);
+  const Merit now = filter_.merit(iterates_.present, 0);
   if (now.lead_over(of_best_) > 0) {
     of_best_ = now;
     best_->copy(iterates_.present);
   }
   if (!searched) return false;  // full steps have their watchdog
-  const double of_merit = std::min(std::fabs(of_best_.lead_over(first_)), iterates_.units.energy);
+  const double of_merit =
+      std::min(std::fabs(of_best_.lead_over(first_)), iterates_.units.cost_scale);
   const double of_objective =
       std::min(first_.objective - of_best_.objective, std::fabs(of_best_.objective));
   const double gain = kMeritGain * std::max(of_merit, of_objective);
@@ -54,11 +55,11 @@ bool Impasse::record_step(bool searched) {
   ++fruitless_;
   mark(iterates_.error.scaled < kErrorGain * marks_.error, marks_.error, iterates_.error.scaled);
   mark(now.objective < marks_.objective - gain, marks_.objective, now.objective);
-  mark(now.lead_over(marks_.standing) > gain, marks_.standing, now);
+  mark(now.lead_over(marks_.merit) > gain, marks_.merit, now);
   return fruitless_ >= kPatience;
 }
 
-bool Impasse::evaluate_at(double length, const Direction& step, Iterate& out) {
+bool NonsmoothStall::evaluate_at(double length, const Direction& step, Iterate& out) {
   out.copy(iterates_.present);
   out.z.add(length, step.z);
   // A kink that the QP accounts for in full is not what holds the steps up, so it keeps its side.
@@ -73,12 +74,12 @@ bool Impasse::evaluate_at(double length, const Direction& step, Iterate& out) {
   return nlp_.evaluate(out, &iterates_.present);
 }
 
-bool Impasse::blocks(const Direction& step) {
+bool NonsmoothStall::blocks(const Direction& step) {
   return jumps(&Units::Change::values, step) || jumps(&Units::Change::slopes, step);
 }
 
 // Bisection keeps the half over which there is more change. A smooth change halves each time.
-bool Impasse::jumps(double Units::Change::* kind, const Direction& step) {
+bool NonsmoothStall::jumps(double Units::Change::* kind, const Direction& step) {
   auto change = [&](const Iterate& a, const Iterate& b) {
     return iterates_.units.largest_change(nlp_, a, b).*kind;
   };
@@ -89,7 +90,7 @@ bool Impasse::jumps(double Units::Change::* kind, const Direction& step) {
   }
   if (size == 0) return false;
   // From the last iterate to the shortest trial that was refused.
-  const double length = std::max(iterates_.last_step.length, kLeastStretch / size);
+  const double length = std::max(iterates_.last_step.length, kLeastInterval / size);
   from_ = -length;
   to_ = std::max(3 * length, kShortestLength);
   Iterate &near = iterates_.trial, &middle = *middle_, &far = *far_;
@@ -106,7 +107,7 @@ bool Impasse::jumps(double Units::Change::* kind, const Direction& step) {
 }
 
 // Each function's value and its slope along the step count as they do in the Lagrangian.
-Fault Impasse::culprit(const Direction& step) {
+Fault NonsmoothStall::culprit(const Direction& step) {
   const Problem& problem = nlp_.problem;
   const Dimensions& dims = problem.dims;
   const Units& units = iterates_.units;
@@ -133,7 +134,7 @@ Fault Impasse::culprit(const Direction& step) {
   for (const Segment& segment : problem.segments) {
     for (int k = segment.first; k < segment.first + segment.count; ++k) {
       for (int j = 0; j < dims.nz(); ++j) {
-        consider(Fault::Source::kCost, &Iterate::stationarity, j, k, 1 / units.energy);
+        consider(Fault::Source::kCost, &Iterate::stationarity, j, k, 1 / units.cost_scale);
       }
       for (int i = 0; i < segment.next_nx; ++i) {
         consider(Fault::Source::kDynamics, &Iterate::defect, i, k,

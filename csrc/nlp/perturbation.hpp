@@ -1,4 +1,4 @@
-// Small irregular moves of the variables. They are the same in every solve, so results repeat.
+// Small pseudorandom moves of the variables. They are the same in every solve, so results repeat.
 #pragma once
 
 #include "nlp/nlp.hpp"
@@ -6,7 +6,7 @@
 namespace diffmpc {
 
 // Numbers between 0.5 and 1.5, by Knuth's linear congruential generator.
-class Irregular {
+class Pseudorandom {
  public:
   double size() { return 0.5 + double(next() >> 11) * 0x1p-53; }
   double with_sign() { return next() >> 63 ? size() : -size(); }
@@ -17,13 +17,13 @@ class Irregular {
   std::uint64_t state_ = 0;
 };
 
-struct Nudge {
+struct Perturbation {
   enum class Signs { kAlike, kMixed };
   enum class Reach { kControls, kVariables, kFirstStateToo };
 
   // All up, all down, mixed, and the opposite of that.
   static constexpr int kPatterns = 4;
-  static Nudge of_pattern(int pattern, double length, Reach reach) {
+  static Perturbation of_pattern(int pattern, double length, Reach reach) {
     return {pattern % 2 ? -length : length, pattern < 2 ? Signs::kAlike : Signs::kMixed, reach};
   }
 
@@ -43,9 +43,9 @@ bool move_within_bounds(const Nlp& nlp, Table z);
 bool replace_excluded_zeros(const Nlp& nlp, Table z);
 
 // Moves a start at which the model has no derivative, and so no units can be known.
-void nudge_blindly(const Nlp& nlp, Nudge nudge, Table z, double* sizes);
+void perturb_blindly(const Nlp& nlp, Perturbation perturbation, Table z, double* sizes);
 
 // Moves the first state by a rounding error, up or down as `direction` says.
-void nudge_first_state(const Nlp& nlp, double direction, Table z);
+void perturb_first_state(const Nlp& nlp, double direction, Table z);
 
 }  // namespace diffmpc

@@ -9,9 +9,9 @@
 
 namespace diffmpc {
 
-class Impasse {
+class NonsmoothStall {
  public:
-  Impasse(Nlp& nlp, Iterates& iterates, const Filter& filter, Arena& arena);
+  NonsmoothStall(Nlp& nlp, Iterates& iterates, const Filter& filter, Arena& arena);
 
   // A smooth model has none, and nothing else here may be called.
   bool is_possible() const { return best_.has_value(); }
@@ -39,11 +39,11 @@ class Impasse {
   Iterates& iterates_;
   const Filter& filter_;
   std::optional<Iterate> best_, middle_, far_;
-  Standing first_, of_best_;
+  Merit first_, of_best_;
   // What each of the three measures was when it last gained, since the line searches began.
   struct Marks {
     double error = kInfinity, objective = kInfinity;
-    Standing standing;
+    Merit merit;
   } marks_;
   int fruitless_ = 0;
   double from_ = 0, to_ = 0;  // the multiples of the step between which the jump lies

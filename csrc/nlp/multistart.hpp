@@ -1,5 +1,6 @@
 // Solves one problem: from the guess, then from the cold start and points near it, then by another
-// strategy. A solution on a kink of the model, or in a flat valley, must also withstand a nudge.
+// strategy. A solution on a kink of the model, or in a flat valley, must also withstand a
+// perturbation.
 #pragma once
 
 #include "nlp/kinks.hpp"
@@ -7,9 +8,9 @@
 
 namespace diffmpc {
 
-class Solver {
+class Multistart {
  public:
-  Solver(Nlp& nlp, Backend& backend, const Options& options, Arena& arena);
+  Multistart(Nlp& nlp, Backend& backend, const Options& options, Arena& arena);
 
   // With `guessed`, solution() holds a z, lambda and y to start from. Afterwards it is finite.
   Task<Status> solve(bool guessed);
@@ -17,8 +18,8 @@ class Solver {
   Task<bool> is_differentiable(const Inputs& chosen);
 
   const Iterate& solution() const { return sqp.iterates.present; }
-  bool has_nudged_first_state() const { return first_state_nudged_; }
-  Findings findings() const { return {double(*status_), energy_, double(tie_)}; }
+  bool has_perturbed_first_state() const { return first_state_perturbed_; }
+  Findings findings() const { return {double(*status_), cost_scale_, double(tie_)}; }
 
   Sqp sqp;
   double residual = 0;
@@ -29,7 +30,7 @@ class Solver {
   void record(Status status);
   Task<bool> solve_cold(int limit);
   Task<bool> solve_nearby(int limit);
-  Task<bool> withstand_nudges(int limit);
+  Task<bool> confirm_minimum(int limit);
   bool is_in_valley() const { return tie_ && !nlp_.problem.piecewise_quadratic; }
   void restore_kept();
   void present_failure();
@@ -40,9 +41,9 @@ class Solver {
   Iterate kept_;  // the best of the attempts
   double* sizes_;
   std::optional<Status> status_;
-  double energy_ = 0;
-  Standing standing_;  // of a result that is not smooth
-  bool tie_ = false, tried_nudges_ = false, first_state_nudged_ = false;
+  double cost_scale_ = 0;
+  Merit merit_;  // of a result that is not smooth
+  bool tie_ = false, was_restarted_ = false, first_state_perturbed_ = false;
 };
 
 }  // namespace diffmpc

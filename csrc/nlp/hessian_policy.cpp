@@ -1,4 +1,4 @@
-#include "nlp/curvature.hpp"
+#include "nlp/hessian_policy.hpp"
 
 namespace diffmpc {
 namespace {
@@ -12,7 +12,7 @@ constexpr int kPatienceWithFullSteps = 20, kPatienceWithLineSearch = 10;
 
 }  // namespace
 
-void Curvature::reset(bool wary) {
+void HessianPolicy::reset(bool wary) {
   wary_ = wary;
   linearised_ = false;
   wants_exact_ = choice_ == Hessian::kExact;
@@ -20,7 +20,7 @@ void Curvature::reset(bool wary) {
   steps_ = refusals_ = pause_ = 0;
 }
 
-bool Curvature::linearise(const Iterate& iterate) {
+bool HessianPolicy::linearise(const Iterate& iterate) {
   if (linearised_) return true;
   exact_ = wants_exact_;
   dropped_ = false;
@@ -31,12 +31,12 @@ bool Curvature::linearise(const Iterate& iterate) {
   return linearised_ = nlp_.drop_infinite_curvature(iterate);
 }
 
-bool Curvature::linearise_exactly(const Iterate& iterate) {
+bool HessianPolicy::linearise_exactly(const Iterate& iterate) {
   const bool current = std::exchange(linearised_, false) && is_exact() && !nlp_.problem.has_bends;
   return current || nlp_.linearise(iterate, true);
 }
 
-bool Curvature::fall_back_to_gauss_newton(const Iterate& iterate) {
+bool HessianPolicy::fall_back_to_gauss_newton(const Iterate& iterate) {
   if (!exact_ || nlp_.problem.gauss_newton_is_exact) return false;
   exact_ = false;
   damping = floor_;
@@ -44,14 +44,14 @@ bool Curvature::fall_back_to_gauss_newton(const Iterate& iterate) {
   return nlp_.use_gauss_newton(iterate);
 }
 
-bool Curvature::damp_more(const Iterate& iterate) {
+bool HessianPolicy::damp_more(const Iterate& iterate) {
   if (damping >= (wary_ ? 1 : kHeavyDamping) && fall_back_to_gauss_newton(iterate)) return true;
   const double first = last_needed_ > 0 ? std::max(kLeastDamping, last_needed_ / 4) : kFirstDamping;
   damping = damping == floor_ ? std::max(4 * damping, first) : 8 * damping;
   return damping < kMostDamping;
 }
 
-void Curvature::end_step(Iterates::Step step, bool full_steps) {
+void HessianPolicy::end_step(Iterates::Step step, bool full_steps) {
   if (damping > floor_) last_needed_ = damping;
   // As in Levenberg-Marquardt, damping follows how much of each step the line search takes.
   if (step.length == 0) {

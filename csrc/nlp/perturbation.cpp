@@ -1,4 +1,4 @@
-#include "nlp/nudge.hpp"
+#include "nlp/perturbation.hpp"
 
 namespace diffmpc {
 namespace {
@@ -19,18 +19,18 @@ void for_each_bounded(const Nlp& nlp, Table z, Visit visit) {
 
 }  // namespace
 
-void Nudge::apply(const Nlp& nlp, const double* sizes, Table z) const {
+void Perturbation::apply(const Nlp& nlp, const double* sizes, Table z) const {
   const Problem& problem = nlp.problem;
   auto confine = [](double& value, double lower, double upper) {
     value = std::min(std::max(value, lower), upper);
   };
   for_each_bounded(nlp, z, confine);
-  Irregular irregular;
+  Pseudorandom random;
   for (const Structure& block : problem.blocks) {
     for (const int j : block.variables) {
       const bool is_state = block.positions[j] >= block.nu;
       for (int k = block.first; k < block.first + block.count; ++k) {
-        const double factor = signs == Signs::kAlike ? irregular.size() : irregular.with_sign();
+        const double factor = signs == Signs::kAlike ? random.size() : random.with_sign();
         const Reach needs = !is_state ? Reach::kControls
                             : k > 0   ? Reach::kVariables
                                       : Reach::kFirstStateToo;
@@ -81,23 +81,23 @@ bool replace_excluded_zeros(const Nlp& nlp, Table z) {
   return moved;
 }
 
-void nudge_blindly(const Nlp& nlp, Nudge nudge, Table z, double* sizes) {
+void perturb_blindly(const Nlp& nlp, Perturbation perturbation, Table z, double* sizes) {
   for (int j = 0; j < nlp.problem.dims.nz(); ++j) {
     const double extent = largest_in_row(z.row(j), nlp.problem.dims.stages);
     const double span = nlp.limits.span[j];
     sizes[j] = extent > 0 ? extent : span < kInfinity ? span : 1;
   }
-  nudge.apply(nlp, sizes, z);
+  perturbation.apply(nlp, sizes, z);
 }
 
-void nudge_first_state(const Nlp& nlp, double direction, Table z) {
+void perturb_first_state(const Nlp& nlp, double direction, Table z) {
   // A few last digits. Zero gets a number whose fourth power's inverse is still in range.
   constexpr double kRelative = 1e-15, kAbsolute = 1e-40;
-  Irregular irregular;
+  Pseudorandom random;
   for (const int i : nlp.problem.given_states) {
     double& value = z.at(nlp.problem.dims.nu + i, 0);
     const double size = std::max(kRelative * std::fabs(value), kAbsolute);
-    value += std::copysign(size * irregular.size(), direction);
+    value += std::copysign(size * random.size(), direction);
   }
 }
 

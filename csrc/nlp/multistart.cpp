@@ -1,20 +1,20 @@
-#include "nlp/solver.hpp"
+#include "nlp/multistart.hpp"
 
 namespace diffmpc {
 
 namespace {
 
 using enum Sqp::Strategy;
-using Reach = Nudge::Reach;
+using Reach = Perturbation::Reach;
 
 // Nudges, as shares of a variable's size. The second is for sizes that were guessed far too large.
-constexpr double kNudge = 1e-2, kTinyNudge = 1e-12;
+constexpr double kPerturbation = 1e-2, kTinyPerturbation = 1e-12;
 // In a valley, terms of higher order must show, so the nudges are this long.
-constexpr double kLongNudge = 0.1;
+constexpr double kLongPerturbation = 0.1;
 // The iterations that a nudged solution gets to show that there is a better point.
 constexpr int kTrialIterations = 20;
 // A better point's objective is lower by more than both are uncertain, and by this share of the
-// energy, so that a minimum of zero is not approached for ever.
+// cost scale, so that a minimum of zero is not approached for ever.
 constexpr double kBetter = 1e-10;
 
 // Of several failures, the most telling is reported.
@@ -30,7 +30,7 @@ double residual_of(const KktError& error) { return std::max(error.absolute, erro
 
 }  // namespace
 
-Solver::Solver(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
+Multistart::Multistart(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
     : sqp(nlp, backend, options, arena),
       nlp_(nlp),
       options_(options),
@@ -38,12 +38,12 @@ Solver::Solver(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
       kept_(nlp.problem, arena),
       sizes_(arena.take<double>(nlp.problem.dims.nz())) {}
 
-Task<Status> Solver::solve(bool guessed) {
+Task<Status> Multistart::solve(bool guessed) {
   Iterates& iterates = sqp.iterates;
   sqp.iterations = 0;
   residual = kInfinity;
-  energy_ = 0;
-  tie_ = tried_nudges_ = first_state_nudged_ = false;
+  cost_scale_ = 0;
+  tie_ = was_restarted_ = first_state_perturbed_ = false;
   status_ = nlp_.begin();
   if (status_) {
     if (*status_ == Status::kNotFinite && sqp.log.is_open()) sqp.log.write(find_input_fault(nlp_));
@@ -63,7 +63,7 @@ Task<Status> Solver::solve(bool guessed) {
   const int limit = sqp.iterations + options_.max_iterations;
   if (!solved) solved = co_await solve_cold(limit);
   if (solved && !options_.rti && (kinks_.exist() || is_in_valley())) {
-    solved = co_await withstand_nudges(limit);
+    solved = co_await confirm_minimum(limit);
   }
   if (!solved) {
     restore_kept();
@@ -72,38 +72,38 @@ Task<Status> Solver::solve(bool guessed) {
   co_return *status_;
 }
 
-Task<bool> Solver::attempt(Sqp::Strategy strategy, int limit) {
+Task<bool> Multistart::attempt(Sqp::Strategy strategy, int limit) {
   const Status status = co_await sqp.run(strategy, limit);
   const bool solved = status == Status::kSuccess;
   if (solved || !status_ || is_more_telling(status)) record(status);
   co_return solved;
 }
 
-bool Solver::is_more_telling(Status failure) const {
+bool Multistart::is_more_telling(Status failure) const {
   if (*status_ == Status::kInfeasible && failure == Status::kMaxIterations) {
     return sqp.is_nearly_feasible();
   }
   if (rank(failure) != rank(*status_)) return rank(failure) > rank(*status_);
   // At a kink the residual says nothing of how good a point is.
-  return failure == Status::kNotSmooth ? sqp.standing().lead_over(standing_) > 0
+  return failure == Status::kNotSmooth ? sqp.merit().lead_over(merit_) > 0
                                        : residual_of(sqp.iterates.error) < residual;
 }
 
-void Solver::record(Status status) {
-  if (status == Status::kNotSmooth) standing_ = sqp.standing();
+void Multistart::record(Status status) {
+  if (status == Status::kNotSmooth) merit_ = sqp.merit();
   status_ = status;
   residual = residual_of(sqp.iterates.error);
-  energy_ = sqp.iterates.tolerances.energy;
+  cost_scale_ = sqp.iterates.tolerances.cost_scale;
   tie_ = sqp.found_tie;
   if (status != Status::kSuccess) kept_.copy(solution());
 }
 
-void Solver::restore_kept() {
+void Multistart::restore_kept() {
   sqp.iterates.present.copy(kept_);
   nlp_.evaluate(sqp.iterates.present);
 }
 
-Task<bool> Solver::solve_cold(int limit) {
+Task<bool> Multistart::solve_cold(int limit) {
   Iterates& iterates = sqp.iterates;
   const int spent = sqp.iterations;
   iterates.start_cold();
@@ -131,7 +131,7 @@ Task<bool> Solver::solve_cold(int limit) {
 
 // Starts beside the cold start, if that has values but no derivatives, or if the attempt from it
 // went nowhere or never left a kink.
-Task<bool> Solver::solve_nearby(int limit) {
+Task<bool> Multistart::solve_nearby(int limit) {
   Iterate& start = sqp.iterates.present;
   const bool ended_on_kink =
       nlp_.evaluate(start) && nlp_.linearise(start, false) && kinks_.are_near(Reach::kVariables);
@@ -149,23 +149,24 @@ Task<bool> Solver::solve_nearby(int limit) {
   }
 
   if (has_slopes) kinks_.choose_units();
-  for (int pattern = 0; pattern < Nudge::kPatterns + !has_slopes; ++pattern) {
+  for (int pattern = 0; pattern < Perturbation::kPatterns + !has_slopes; ++pattern) {
     if (sqp.iterations >= limit && !options_.rti) break;
     sqp.iterates.start_cold();
     if (inside) move_within_bounds(nlp_, start.z);
-    const Nudge nudge = pattern < Nudge::kPatterns
-                            ? Nudge::of_pattern(pattern, kNudge, Reach::kVariables)
-                            : Nudge::of_pattern(0, kTinyNudge, Reach::kVariables);
+    const Perturbation perturbation =
+        pattern < Perturbation::kPatterns
+            ? Perturbation::of_pattern(pattern, kPerturbation, Reach::kVariables)
+            : Perturbation::of_pattern(0, kTinyPerturbation, Reach::kVariables);
     if (has_slopes) {
-      nudge.apply(nlp_, kinks_.units().variable, start.z);
+      perturbation.apply(nlp_, kinks_.units().variable, start.z);
     } else {
-      nudge_blindly(nlp_, nudge, start.z, sizes_);
+      perturb_blindly(nlp_, perturbation, start.z, sizes_);
     }
     // The first state stays as it is, and may be the very point that has no derivative.
     const bool singular = !nlp_.evaluate(start) || !nlp_.linearise(start, false);
-    if (singular) nudge_first_state(nlp_, nudge.length, start.z);
+    if (singular) perturb_first_state(nlp_, perturbation.length, start.z);
     const bool solved = co_await attempt(kDirect, limit);
-    first_state_nudged_ = solved && singular;
+    first_state_perturbed_ = solved && singular;
     if (solved || status_ == Status::kNotSmooth) co_return solved;
     // If a smooth model allows no step from here either, the start was not at fault.
     if (has_slopes && !kinks_.exist() && status_ == Status::kStalled && !sqp.has_moved) break;
@@ -173,12 +174,13 @@ Task<bool> Solver::solve_nearby(int limit) {
   co_return false;
 }
 
-// Returns whether it ends at a solution that no other choice of sides, and no nudge, improves on.
-Task<bool> Solver::withstand_nudges(int limit) {
+// Returns whether it ends at a solution that no other choice of sides, and no perturbation,
+// improves on.
+Task<bool> Multistart::confirm_minimum(int limit) {
   Iterates& iterates = sqp.iterates;
-  double energy = 0;
+  double cost_scale = 0;
   int other_sides = 0;
-  for (int pattern = 0, fruitless = 0; fruitless < other_sides + Nudge::kPatterns;) {
+  for (int pattern = 0, fruitless = 0; fruitless < other_sides + Perturbation::kPatterns;) {
     if (fruitless == 0) {
       kept_.copy(solution());
       const bool doubtful = kinks_.cast_doubt_on_minimum();
@@ -190,29 +192,31 @@ Task<bool> Solver::withstand_nudges(int limit) {
       if (!doubtful && !is_in_valley()) co_return true;
       if (!kinks_.exist()) kinks_.choose_units();  // for the nudges
       other_sides = kinks_.count_other_sides();
-      energy = std::max(energy, energy_);
+      cost_scale = std::max(cost_scale, cost_scale_);
     }
     if (sqp.iterations >= limit) {
       status_ = Status::kMaxIterations;
       co_return false;
     }
     const double margin =
-        sqp.uncertainty() + (is_in_valley() ? Regularity::kValley : kBetter) * energy;
+        sqp.uncertainty() + (is_in_valley() ? Regularity::kValley : kBetter) * cost_scale;
     const double aim = sqp.objective() - margin;
     if (fruitless < other_sides) {
       kinks_.take_other_sides(fruitless);
     } else {
-      Nudge nudge = Nudge::of_pattern(pattern++ % Nudge::kPatterns, kNudge, Reach::kVariables);
+      Perturbation perturbation = Perturbation::of_pattern(pattern++ % Perturbation::kPatterns,
+                                                           kPerturbation, Reach::kVariables);
       if (is_in_valley()) {
-        nudge.length = std::copysign(kLongNudge, nudge.length);
-        if (nudge.signs == Nudge::Signs::kMixed) nudge.reach = Reach::kControls;
+        perturbation.length = std::copysign(kLongPerturbation, perturbation.length);
+        if (perturbation.signs == Perturbation::Signs::kMixed)
+          perturbation.reach = Reach::kControls;
       }
-      nudge.apply(nlp_, kinks_.units().variable, iterates.present.z);
+      perturbation.apply(nlp_, kinks_.units().variable, iterates.present.z);
     }
     Status status = co_await sqp.run(kLocal, std::min(limit, sqp.iterations + kTrialIterations));
     const bool better = status == Status::kSuccess
                             ? sqp.objective() + sqp.uncertainty() < aim
-                            : status != Status::kNotFinite && sqp.standing().merit() < aim;
+                            : status != Status::kNotFinite && sqp.merit().value() < aim;
     const bool breaks_tie = is_in_valley() && status == Status::kSuccess && !sqp.found_tie &&
                             sqp.objective() < aim + 2 * margin;
     if (!better && !breaks_tie) {
@@ -225,18 +229,18 @@ Task<bool> Solver::withstand_nudges(int limit) {
     if (status != Status::kSuccess) co_return false;
     fruitless = 0;
   }
-  co_return tried_nudges_ = true;
+  co_return was_restarted_ = true;
 }
 
-Task<bool> Solver::is_differentiable(const Inputs& chosen) {
+Task<bool> Multistart::is_differentiable(const Inputs& chosen) {
   if (tie_ || nlp_.has_singular_slope(solution(), chosen)) co_return false;
-  const bool regular = co_await sqp.regularity.has_derivatives(!options_.rti, !tried_nudges_);
-  co_return regular && !kinks_.spoil_derivatives(first_state_nudged_);
+  const bool regular = co_await sqp.regularity.has_derivatives(!options_.rti, !was_restarted_);
+  co_return regular && !kinks_.spoil_derivatives(first_state_perturbed_);
 }
 
 // A loss on the outputs must stay finite, even in float32, or masking it would leave NaN in its
 // gradient.
-void Solver::present_failure() {
+void Multistart::present_failure() {
   constexpr double kLargest = 1e15;
   Iterate& result = sqp.iterates.present;
   for (Table table : {result.z, result.lambda, result.y, result.slack[0], result.slack[1]}) {

@@ -8,9 +8,9 @@
 
 namespace diffmpc {
 
-class Curvature {
+class HessianPolicy {
  public:
-  Curvature(Nlp& nlp, Hessian choice) : nlp_(nlp), choice_(choice) {}
+  HessianPolicy(Nlp& nlp, Hessian choice) : nlp_(nlp), choice_(choice) {}
 
   // With `wary`, it turns to Gauss-Newton's Hessian sooner than it damps the exact one.
   void reset(bool wary);

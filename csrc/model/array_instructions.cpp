@@ -1,4 +1,4 @@
-#include "model/array_kernels.hpp"
+#include "model/array_instructions.hpp"
 
 #include "linalg/dense.hpp"
 #include "model/interpreter.hpp"

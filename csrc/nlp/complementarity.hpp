@@ -1,0 +1,54 @@
+// The complementarity conditions at a solution, linearised and solved for each row's multiplier.
+//
+// Differentiating t mu = tau on a side, and s nu = tau on its slack, gives
+//
+//   d mu = sigma * e + slack_slope * f,     d s = slack_slope * e - inverse_pivot * f,
+//
+// where e = sign * (d row - d bound) and f = d l1 + s d l2. On a hard side, sigma is the barrier
+// weight mu / t. Without smoothing it is at a limit: zero on a free side, infinite on a held one,
+// and l2 on a violated one.
+#pragma once
+
+#include "nlp/sizes.hpp"
+
+namespace diffmpc {
+
+class Complementarity {
+ public:
+  Complementarity(const Nlp& nlp, Arena& arena);
+
+  // Which of the rows at their bounds count as held there.
+  enum class Held {
+    kFirmly,    // those whose multiplier would move them by more than the tolerance
+    kPressed,   // those with any multiplier
+    kTouching,  // all
+  };
+
+  void set(const Iterate& iterate, double tau, const Tolerances& tolerances, Held held);
+
+  // The multiplier nu of a smoothed slack, or zero where too many of its digits cancel.
+  static Vec slack_multiplier(const Limits& limits, int block, Vec slack, Vec mu) {
+    constexpr double kLeastShare = 1e-6;
+    const Vec nu = limits.l1[block] + limits.l2[block] * slack - mu;
+    return only(nu > kLeastShare * mu, nu);
+  }
+
+  // An infinite sigma cannot be factorised. Each level is a rho to try in turn, whose error
+  // iterative refinement removes.
+  int levels() const { return any_sigma_ ? 4 : 1; }
+  static constexpr int kHighestLevel = 2;
+  void choose_rho(int level);
+
+  bool ill_conditioned = false;  // rows may be nearly dependent
+  Table sigma;                   // of the row: the sum over its sides
+  Sides share;                   // of each side in that sum
+  Sides slack_slope, inverse_pivot;
+  // See AugmentedRows.
+  Table weight, decay, rho;
+
+ private:
+  const Nlp& nlp_;
+  bool any_sigma_ = false;
+};
+
+}  // namespace diffmpc
