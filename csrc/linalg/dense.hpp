@@ -36,6 +36,11 @@ DIFFMPC_INLINE void for_tiles(int begin, int end, Body body) {
                        [&](auto size) __attribute__((always_inline)) { body(begin, size); });
 }
 
+// How many of the vectors that are left go into the next tile. No last tile gets just one.
+constexpr int next_tile_vectors(int left, int most) {
+  return left == most + 1 ? 2 : left < most ? left : most;
+}
+
 // Calls finish(i, j, sum over l < depth of a[l][i] * b[l][j]) for i < rows and j < columns, or
 // with kUpper for j >= i alone, in which case rows must equal columns.
 template <bool kUpper, class V, class Finish>

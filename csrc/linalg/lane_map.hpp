@@ -73,6 +73,7 @@ class LaneMap {
   template <class MoveOne, class MoveSquare>
   DIFFMPC_INLINE void for_each_piece(const Tables& tables, MoveOne move_one,
                                      MoveSquare move_square) const {
+    constexpr int kMostLanesEach = 4;  // enough is  count > kWidth / kMostLanesEach
     int members[kWidth], count = 0;
     double flags[kWidth];
     for (int lane = 0; lane < kWidth; ++lane) {
@@ -85,7 +86,7 @@ class LaneMap {
 
     for (const Run run : runs_) {
       const int* const slots = slots_.data() + run.first_slot;
-      if (kWidth > 1 && 4 * count > kWidth && run.length >= kWidth) {
+      if (kWidth > 1 && kMostLanesEach * count > kWidth && run.length >= kWidth) {
         for (int done = 0; done < run.length; done += kWidth) {
           const int k = std::min(done, run.length - kWidth);  // the last square overlaps
           move_square(filled, load<V>(flags), run.place + k, slots + k);

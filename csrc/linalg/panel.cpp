@@ -40,7 +40,7 @@ constexpr auto kTiles = []<int... k>(std::integer_sequence<int, k...>) {
 void add_by_tiles(bool is_lower, int rows, int columns, int depth, Panel a, Panel b, Panel start,
                   Panel out) {
   for (int j = 0, left; (left = vectors_for(columns - j)) > 0;) {
-    const int vectors = left == kTileVectors + 1 ? 2 : std::min(left, kTileVectors);
+    const int vectors = next_tile_vectors(left, kTileVectors);
     for (int i = is_lower ? j : 0; i < rows; i += kTileRows) {
       const int height = std::min(kTileRows, rows - i);
       const int width = is_lower ? std::min(vectors, vectors_for(i + height - j)) : vectors;

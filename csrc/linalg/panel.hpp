@@ -5,9 +5,6 @@
 
 namespace diffmpc {
 
-constexpr int vectors_for(int count) { return (count + kLanes - 1) / kLanes; }
-constexpr int whole_vectors(int count) { return vectors_for(count) * kLanes; }
-
 // A view of a row-major matrix. Both its sizes are padded to multiples of kLanes, where a function
 // works on squares.
 struct Panel {
@@ -16,7 +13,9 @@ struct Panel {
 
   // Rows a multiple of eight cache lines apart would compete for a few sets of the cache.
   static constexpr int stride_for(int columns) {
-    return whole_vectors(columns) + (whole_vectors(columns) % 64 == 0 && columns > 0 ? 8 : 0);
+    constexpr int kLine = 8, kCompeting = 8 * kLine;  // in doubles
+    return whole_vectors(columns) +
+           (whole_vectors(columns) % kCompeting == 0 && columns > 0 ? kLine : 0);
   }
 
   double* row(int i) const { return data + i * stride; }

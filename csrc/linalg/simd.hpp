@@ -20,6 +20,10 @@ inline constexpr int kLanes = 4;
 inline constexpr int kLanes = 2;
 #endif
 
+constexpr int vectors_for(int count) { return (count + kLanes - 1) / kLanes; }
+constexpr int whole_vectors(int count) { return vectors_for(count) * kLanes; }
+
+inline constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
 inline constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 

@@ -21,7 +21,10 @@ struct Table {
         stride(stride),
         blocks(int(padded(std::size_t(rows) * stride) / kLanes)) {}
 
-  static std::size_t padded(std::size_t count) { return (count + 7) / 8 * 8; }
+  static std::size_t padded(std::size_t count) {
+    constexpr std::size_t kWidest = 8;  // lanes of any instruction set
+    return (count + kWidest - 1) / kWidest * kWidest;
+  }
 
   int size() const { return blocks * kLanes; }
   Vec& operator[](int block) const { return reinterpret_cast<Vec*>(data)[block]; }

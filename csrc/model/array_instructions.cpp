@@ -15,6 +15,7 @@ struct Entry {
 
 // A tile of sums fills the processor's registers, and a run of inputs half of its first cache.
 constexpr int kTileRows = kLanes == 8 ? 8 : 4, kTileVectors = 3, kInputsAtOnce = 96;
+constexpr int kPrefetchBytes = 128;  // two cache lines ahead
 static_assert(Program::kProductPadding % kTileRows == 0);
 
 // As `inside` does for one index.
@@ -44,7 +45,8 @@ DIFFMPC_INLINE void add_tile(const double* array, const std::uint32_t* starts, c
 #pragma GCC unroll 3
     for (int v = 0; v < kVectors; ++v) x[v] = load(registers + inputs[j].value + v * kLanes);
     // The next tile of a transpose, whose lines lie too far apart for the processor to foresee.
-    __builtin_prefetch(reinterpret_cast<const void*>(std::uintptr_t(rows[0] + offset) + 128), 0, 2);
+    __builtin_prefetch(
+        reinterpret_cast<const void*>(std::uintptr_t(rows[0] + offset) + kPrefetchBytes), 0, 2);
 #pragma GCC unroll 8
     for (int r = 0; r < kTileRows; ++r) {
       const Vec weight = splat(rows[r][offset]);
@@ -67,7 +69,7 @@ void multiply(const double* array, std::span<const Entry> inputs,
     const int now = std::min(kInputsAtOnce, count - first);
     for (std::size_t row = 0; row < starts.size(); row += kTileRows) {
       for (int done = 0, left; (left = registers.vectors - done) > 0;) {
-        const int vectors = left == kTileVectors + 1 ? 2 : std::min(left, kTileVectors);
+        const int vectors = next_tile_vectors(left, kTileVectors);
         with_size<kTileVectors>(vectors, [&](auto width) __attribute__((always_inline)) {
           add_tile<width.value>(array, &starts[row], &inputs[first], now,
                                 registers.first + done * kLanes, out + row * size + done * kLanes,

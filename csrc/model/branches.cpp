@@ -3,8 +3,6 @@
 namespace diffmpc {
 namespace {
 
-constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
-
 // Converged: |step| <= kTolerance * |z| for each unknown. The next step would be lost in rounding.
 constexpr double kTolerance = 1e-10;
 // Or: |step| <= kNoiseMargin * its rounding error, as at a root of zero. The bound on that can be

@@ -12,7 +12,7 @@ using Code = Program::Code;
 
 // Blocks of equal size, rather than full ones and a narrow, slow remainder.
 int next_block_vectors(int stages_left) {
-  const int vectors = (stages_left + kLanes - 1) / kLanes;
+  const int vectors = vectors_for(stages_left);
   if (vectors <= kBlockVectors) return vectors;
   const int blocks = (vectors + kBlockVectors - 1) / kBlockVectors;
   return (vectors + blocks - 1) / blocks;

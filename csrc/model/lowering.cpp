@@ -13,6 +13,11 @@ using Kind = Routine::Kind;
 // of a matrix for several. So it is the faster where most of the work is products with matrices of
 // at least so many rows, and of so many entries in all.
 constexpr int kRowsOfLargeMatrix = 24, kEntriesOfLargeMatrices = 6000;
+// An entry is a product and a sum, so they are most of the work if  kWorkPerEntry * entries > work.
+constexpr int kWorkPerEntry = 4;
+// To bound a routine's size: the most nodes that one of the graph becomes, and how many of the
+// graph's an output counts as.
+constexpr int kMostNodesEach = 8, kNodesPerOutput = 8;
 
 bool suits_machine_code(const Graph& graph, std::span<const int> uses, int stride) {
   std::vector<int> scalings(graph.nodes.size());
@@ -28,10 +33,9 @@ bool suits_machine_code(const Graph& graph, std::span<const int> uses, int strid
   }
   int entries = 0;
   for (const int count : scalings) entries += count >= kRowsOfLargeMatrix ? count : 0;
-  if (entries > kEntriesOfLargeMatrices && 4 * entries > work) return false;  // each has its sum
+  if (entries > kEntriesOfLargeMatrices && kWorkPerEntry * entries > work) return false;
   for (const Graph::Output& output : graph.outputs) last_row = std::max(last_row, output.row);
-  constexpr int kMostNodesEach = 8;
-  const std::int64_t size = graph.nodes.size() + 8 * graph.outputs.size();
+  const std::int64_t size = graph.nodes.size() + kNodesPerOutput * graph.outputs.size();
   return std::max(kMostNodesEach * size, std::int64_t(last_row) * stride) < MachineCode::kLimit;
 }
 

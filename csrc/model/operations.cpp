@@ -11,11 +11,13 @@ double erf_inverse(double y) {
   const double size = std::fabs(y);
   if (!(size < 1)) return size == 1 ? std::copysign(INFINITY, y) : NAN;
   constexpr double kShape = 0.147;
+  constexpr int kIterations = 4;  // each triples the digits
+  constexpr double kTail = 0.5;   // from which 1 - size is exact
   const double log_term = std::log1p(-size) + std::log1p(size);
   const double middle = 2 / (std::numbers::pi * kShape) + log_term / 2;
   double x = std::sqrt(std::fmax(std::sqrt(middle * middle - log_term / kShape) - middle, 0.0));
-  for (int iteration = 0; iteration < 4; ++iteration) {
-    const double error = size < 0.5 ? std::erf(x) - size : (1 - size) - std::erfc(x);
+  for (int iteration = 0; iteration < kIterations; ++iteration) {
+    const double error = size < kTail ? std::erf(x) - size : (1 - size) - std::erfc(x);
     x -= error / (2 * std::numbers::inv_sqrtpi * std::exp(-x * x) + x * error);
   }
   return std::copysign(x, y);

@@ -9,6 +9,9 @@
 namespace diffmpc {
 namespace {
 
+// These keep the squares of sizes, and the places in an array, within an int.
+constexpr int kUnknownsLimit = 4096, kVariablesLimit = 1 << 15, kArrayLimit = 1 << 30;
+
 // Places in tables are ints.
 void require_indexable(std::int64_t rows, const Dimensions& dims) {
   require(rows >= 0 && rows * dims.stride < INT_MAX / 2,
@@ -147,7 +150,7 @@ std::vector<Segment::Root> place_roots(const Problem& problem,
   std::vector<Segment::Root> roots;
   for (const RootDescription& description : given) {
     const int size = description.size;
-    require(size > 0 && size < 4096, "A root must have from 1 to 4095 unknowns.");
+    require(size > 0 && size < kUnknownsLimit, "A root must have from 1 to 4095 unknowns.");
     Segment::Root& root = roots.emplace_back();
     root.inner = place_roots(problem, description.inner, segment);
     root.size = size;
@@ -221,8 +224,9 @@ Signature signature_with(std::span<const WholeArray> arrays, int stages, int str
   Signature signature{stages, stride};
   for (const WholeArray& array : arrays) {
     const std::int64_t size = std::int64_t(array.shape.rows) * array.shape.columns;
-    require(array.shape.rows > 0 && size > 0 && size < 1 << 30 && size == std::ssize(array.values),
-            "An array's values do not fit its shape.");
+    require(
+        array.shape.rows > 0 && size > 0 && size < kArrayLimit && size == std::ssize(array.values),
+        "An array's values do not fit its shape.");
     signature.arrays.push_back(array.shape);
   }
   signature.reads[kAxes] = arrays.empty() ? 0 : 3;
@@ -257,7 +261,7 @@ Problem::Problem(Dimensions dims, const std::vector<SegmentDescription>& descrip
     array.is_valid = !array.is_parameter || are_finite(array.values);
   }
   const std::int64_t nz = dims.nz();
-  require(nz < 1 << 15 && dims.shared_parameters >= 0, "A dimension is out of range.");
+  require(nz < kVariablesLimit && dims.shared_parameters >= 0, "A dimension is out of range.");
   require_indexable(4 * nz * (nz + 2), dims);
   require(this->row_flags.size() == std::size_t(dims.rows) * dims.stride,
           "The row flags do not have the size of a table of the rows.");

@@ -5,7 +5,6 @@
 namespace diffmpc {
 namespace {
 
-constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 // Sizes count as at least this, because smaller numbers lose digits to underflow.
 constexpr double kTiny = std::numeric_limits<double>::min() / kEpsilon;
 
@@ -24,6 +23,8 @@ constexpr double kNoiseSizes = 100;
 constexpr double kContraction = 0.25, kNearlyLinear = 0.05;
 // Quadratic convergence needs fewer than the first. The second lets an overshoot of 1e12 halve.
 constexpr int kCarefulIterations = 8, kBoldIterations = 50;
+// Linear equations take one step, and one more to see that it has converged.
+constexpr int kLinearIterations = 2;
 // An ignition takes some tens of attempts. The limit ends a path to infinity before it overflows.
 constexpr int kMaxAttempts = 300;
 
@@ -209,7 +210,7 @@ void RootFinder::review_start(Search& search, bool converged) {
   }
   // A determinant that has changed its sign since t = 0 shows a root beyond a fold or a pole. But
   // linear equations, which one step solves, have no other.
-  const bool linear = t == 1 && search.iterations <= 2;
+  const bool linear = t == 1 && search.iterations <= kLinearIterations;
   if (converged && (negative == search.negative || linear)) {
     if (t == 1) return finish(search, true);
     std::fill_n(search.sizes, size_ + 1, 0.0);

@@ -6,6 +6,7 @@ namespace {
 // Where the cost is flat beyond a bend, the iterates approach its edge and stop at less curvature
 // than this.
 constexpr double kUncertain = 1e-2;
+// secant_share = min(1, the step's relative size / kLongStep)
 constexpr double kLongStep = 1e-1;
 
 Table bend_table(const Problem& problem, Arena& arena) {

@@ -8,6 +8,11 @@ namespace {
 
 // Stands for an infinite sigma, and leaves room for sums and products.
 constexpr double kInfiniteSigma = 1e150;
+// The same for a slack that is held at zero. It is far larger, so that the slack stays there even
+// if its side is held too.
+constexpr double kInfiniteSlackSigma = kInfiniteSigma * 1e30;
+// A multiplier has reached its l1 weight, but for rounding, if  mu >= kAtWeight * l1.
+constexpr double kAtWeight = 1 - 1e-12;
 
 // dual / distance on the central path, from whichever of the two is known to more digits.
 Vec smoothed_sigma(Vec distance, Vec dual, Vec schur, double tau) {
@@ -60,9 +65,9 @@ void Complementarity::set(const Iterate& iterate, double tau, const Tolerances& 
           other = l2 + smoothed_sigma(slack, slack_multiplier(limits, i, slack, mu), schur, tau);
         } else {
           const Mask violated =
-              (slack > max(near, nu * schur)) | (pressed & (mu >= l1 * (1 - 1e-12)));
+              (slack > max(near, nu * schur)) | (pressed & (mu >= l1 * kAtWeight));
           side = (soft & violated) ? splat(kInfiniteSigma) : side;
-          other = violated ? l2 : splat(kInfiniteSigma * 1e30);
+          other = violated ? l2 : splat(kInfiniteSlackSigma);
         }
         inverse_pivot[s][i] = only(soft, 1 / (side + other));
         slack_slope[s][i] = side * inverse_pivot[s][i];
@@ -85,7 +90,8 @@ void Complementarity::set(const Iterate& iterate, double tau, const Tolerances& 
 // The larger values serve rows that are nearly dependent, and the last a problem whose curvature
 // varies so much that rounding swamps the pivots.
 void Complementarity::choose_rho(int level) {
-  constexpr double kOnControls[] = {1e8, 1e11, 1e14, 1e4}, kOnStates[] = {1e9, 1e12, 1e14, 1e5};
+  constexpr double kOnControls[kLevels] = {1e8, 1e11, 1e14, 1e4},
+                   kOnStates[kLevels] = {1e9, 1e12, 1e14, 1e5};
   nlp_.scaling.choose_rho(kOnControls[level], kOnStates[level], rho);
   decay.assign([&](int i) { return rho[i] / (rho[i] + sigma[i]); });
   weight.assign([&](int i) { return sigma[i] * decay[i]; });

@@ -35,8 +35,8 @@ class Complementarity {
 
   // An infinite sigma cannot be factorised. Each level is a rho to try in turn, whose error
   // iterative refinement removes.
-  int levels() const { return any_sigma_ ? 4 : 1; }
-  static constexpr int kHighestLevel = 2;
+  int levels() const { return any_sigma_ ? kLevels : 1; }
+  static constexpr int kLevels = 4, kLevelOfLargestRho = 2;
   void choose_rho(int level);
 
   bool ill_conditioned = false;  // rows may be nearly dependent

@@ -5,8 +5,11 @@ namespace {
 
 // At first, violating a row by its unit costs this many times the cost scale.
 constexpr double kFirstWeight = 100;
+// A violation that outlasts the largest penalty makes the problem infeasible.
 constexpr double kGrowth = 100, kLargestPenalty = 1e8;
 constexpr double kDiscount = 0.1;  // at each growth, so every weight still rises
+// A multiplier is at its limit if  mu > kAtPenalty * l1,  as a barrier keeps it a little below.
+constexpr double kAtPenalty = 0.9;
 
 }  // namespace
 
@@ -68,7 +71,7 @@ bool Elastic::is_needed() const {
   Vec count{};
   for (int s = 0; s < 2; ++s) {
     for (int i = 0; i < iterate.y.blocks; ++i) {
-      const Mask pressed = iterate.mu[s][i] > 0.9 * nlp_.limits.l1[i];
+      const Mask pressed = iterate.mu[s][i] > kAtPenalty * nlp_.limits.l1[i];
       const Mask violated = iterate.slack[s][i] > iterates_.tolerances.reachable(i) / 2;
       count += only(pressed & violated, nlp_.relaxable[i]);
     }

@@ -29,11 +29,15 @@ class Elastic {
   }
   bool may_leave() const { return !for_good_ && !is_needed(); }
   // Whether a violation has outlasted a much larger penalty than the first.
-  bool is_futile() const { return is_on() && penalty >= 1e4 * first_penalty_ && could_help(); }
+  bool is_futile() const {
+    return is_on() && penalty >= kFutileGrowth * first_penalty_ && could_help();
+  }
   bool is_on() const { return penalty > 0; }
   double penalty = 0;  // a multiple of each row's first l1 weight
 
  private:
+  static constexpr double kFutileGrowth = 1e4;  // two rises of the penalty
+
   void discount_rows_that_hold();
   void set_penalty(double value);
 

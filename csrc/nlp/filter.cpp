@@ -5,6 +5,18 @@
 namespace diffmpc {
 namespace {
 
+// With f the objective, h the infeasibility and a the step's length, a trial beats an entry if
+//   h < (1 - kFeasibilityGain * a) * its h,   or   f < its f - kObjectiveGain * weight * its h.
+constexpr double kFeasibilityGain = 1e-2, kObjectiveGain = 1e-3;
+// The switching condition:  a * promised decrease > h * (kSwitching * |f| + weight).
+constexpr double kSwitching = 1e-3;
+// Armijo's condition:  f <= the start's f - kArmijo * a * promised decrease.
+constexpr double kArmijo = 1e-4;
+// With h0 the first h, an iterate is nearly feasible if  h <= kSmallInfeasibility * max(1, h0),
+// and is refused if  h > max(1, kInfeasibilityGrowth * h0).
+constexpr double kSmallInfeasibility = 1e-4, kInfeasibilityGrowth = 10;
+constexpr double kRounding = 1e-14;  // the share of f that comparisons forgive
+
 Vec logarithm(Vec value) {
   apply(Op::kLog, &value, &value, &value, 1);
   return value;
@@ -50,7 +62,7 @@ double Filter::weight_of_infeasibility(const Iterate& iterate) const {
 }
 
 Merit Filter::merit(const Iterate& iterate, double tau) const {
-  constexpr double kMargin = 10;
+  constexpr double kMargin = 10;  // an exact penalty's weight must exceed the multipliers
   Vec of_rows{};
   for (int i = 0; i < iterate.y.blocks; ++i)
     of_rows = max(abs(iterate.y[i]) * units_.row[i], of_rows);
@@ -83,18 +95,19 @@ void Filter::begin(const Iterate& iterate, const Direction& step, double tau) {
   start_ = measure(iterate, tau);
   decrease_ = -slope(iterate, step);
   if (std::exchange(fresh_, false)) {
-    small_ = 1e-4 * std::max(1.0, start_.infeasibility);
-    ceiling_ = std::max(1.0, 10 * start_.infeasibility);
+    small_ = kSmallInfeasibility * std::max(1.0, start_.infeasibility);
+    ceiling_ = std::max(1.0, kInfeasibilityGrowth * start_.infeasibility);
   }
 }
 
 bool Filter::accepts(const Iterate& trial, double length) {
   const auto [objective, infeasibility] = last_ = measure(trial, tau_);
-  const double rounding = 1e-14 * (std::fabs(start_.objective) + std::fabs(trial.cost));
+  const double rounding = kRounding * (std::fabs(start_.objective) + std::fabs(trial.cost));
   const double weight = weight_of_infeasibility(trial);
   auto beats = [&](const Measures& other) {
-    return last_.infeasibility < (1 - 1e-2 * length) * other.infeasibility ||
-           last_.objective < other.objective - 1e-3 * other.infeasibility * weight + rounding;
+    return last_.infeasibility < (1 - kFeasibilityGain * length) * other.infeasibility ||
+           last_.objective <
+               other.objective - kObjectiveGain * other.infeasibility * weight + rounding;
   };
   if (!(infeasibility <= ceiling_) || !std::isfinite(objective)) return false;
   if (!std::all_of(entries_.begin(), entries_.begin() + std::min<int>(count_, entries_.size()),
@@ -103,9 +116,9 @@ bool Filter::accepts(const Iterate& trial, double length) {
 
   // Once nearly feasible, a step that promises a lower objective must deliver some of it.
   const bool for_objective =
-      decrease_ > 0 &&
-      length * decrease_ > start_.infeasibility * (std::fabs(start_.objective) * 1e-3 + weight);
-  const bool delivers = objective <= start_.objective - 1e-4 * length * decrease_ + rounding;
+      decrease_ > 0 && length * decrease_ > start_.infeasibility *
+                                                (std::fabs(start_.objective) * kSwitching + weight);
+  const bool delivers = objective <= start_.objective - kArmijo * length * decrease_ + rounding;
   if (for_objective && start_.infeasibility <= small_) return delivers;
   if (!beats(start_)) return false;
   if (!(for_objective && delivers)) entries_[count_++ % entries_.size()] = start_;

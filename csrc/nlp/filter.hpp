@@ -45,6 +45,8 @@ class Filter {
   double promised_decrease() const { return decrease_; }
 
  private:
+  static constexpr int kCapacity = 32;  // then a new entry replaces the oldest
+
   struct Measures {
     double objective;      // with penalties and barrier terms
     double infeasibility;  // the sum of all violations, each in its unit
@@ -56,7 +58,7 @@ class Filter {
 
   const Nlp& nlp_;
   const Units& units_;
-  std::array<Measures, 32> entries_;
+  std::array<Measures, kCapacity> entries_;
   int count_ = 0;
   bool fresh_ = true;
   Measures start_{}, last_{};

@@ -3,9 +3,19 @@
 namespace diffmpc {
 namespace {
 
+// Damping is a multiple of the metric. Its search starts at kFirstDamping, or at the last that was
+// needed over kSlowGrowth, and fails at kMostDamping.
 constexpr double kFirstDamping = 1e-3, kLeastDamping = 1e-10, kMostDamping = 1e12;
-// So much damping says that the multipliers have exploded, and the exact Hessian with them.
-constexpr double kHeavyDamping = 1e4;
+// Its factors: from the floor, and after that.
+constexpr double kSlowGrowth = 4, kFastGrowth = 8;
+// So much damping says that the multipliers have exploded, and the exact Hessian with them. A wary
+// solve gives that Hessian up once the damping is as large as the metric.
+constexpr double kHeavyDamping = 1e4, kWaryDamping = 1;
+// As in Levenberg-Marquardt, the floor follows how much of each step the line search takes. It
+// jumps after none, rises if  length < kShortStep,  and falls if  length >= kLongStep.
+constexpr double kShortStep = 0.1, kLongStep = 0.5;
+constexpr double kGrowthAfterFailure = 100, kFloorAfterFailure = 10 * kFirstDamping;
+constexpr double kFloorDecrease = 8, kNegligibleFloor = kFirstDamping / 10;
 // Gauss-Newton gives way after a full step of this relative size, or after this many steps.
 constexpr double kNear = 0.25;
 constexpr int kPatienceWithFullSteps = 20, kPatienceWithLineSearch = 10;
@@ -45,21 +55,22 @@ bool HessianPolicy::fall_back_to_gauss_newton(const Iterate& iterate) {
 }
 
 bool HessianPolicy::damp_more(const Iterate& iterate) {
-  if (damping >= (wary_ ? 1 : kHeavyDamping) && fall_back_to_gauss_newton(iterate)) return true;
-  const double first = last_needed_ > 0 ? std::max(kLeastDamping, last_needed_ / 4) : kFirstDamping;
-  damping = damping == floor_ ? std::max(4 * damping, first) : 8 * damping;
+  if (damping >= (wary_ ? kWaryDamping : kHeavyDamping) && fall_back_to_gauss_newton(iterate))
+    return true;
+  const double first =
+      last_needed_ > 0 ? std::max(kLeastDamping, last_needed_ / kSlowGrowth) : kFirstDamping;
+  damping = damping == floor_ ? std::max(kSlowGrowth * damping, first) : kFastGrowth * damping;
   return damping < kMostDamping;
 }
 
 void HessianPolicy::end_step(Iterates::Step step, bool full_steps) {
   if (damping > floor_) last_needed_ = damping;
-  // As in Levenberg-Marquardt, damping follows how much of each step the line search takes.
   if (step.length == 0) {
-    floor_ = std::max(100 * damping, 10 * kFirstDamping);
-  } else if (step.length < 0.1) {
-    floor_ = std::max(4 * damping, kFirstDamping);
-  } else if (step.length >= 0.5) {
-    floor_ = floor_ > kFirstDamping / 10 ? floor_ / 8 : 0;
+    floor_ = std::max(kGrowthAfterFailure * damping, kFloorAfterFailure);
+  } else if (step.length < kShortStep) {
+    floor_ = std::max(kSlowGrowth * damping, kFirstDamping);
+  } else if (step.length >= kLongStep) {
+    floor_ = floor_ > kNegligibleFloor ? floor_ / kFloorDecrease : 0;
   }
 
   if (choice_ == Hessian::kAuto) {

@@ -10,6 +10,8 @@ namespace {
 constexpr double kMemory = 1e-16;
 // The growth in cost scale after which the units are chosen anew.
 constexpr double kOutgrown = 1e6;
+// In units, the first move away from a saddle, and the later ones: longer, and the other way.
+constexpr double kFirstEscape = 0.01, kLaterEscape = -0.1;
 
 }  // namespace
 
@@ -70,8 +72,8 @@ bool Iterates::simulate() {
 }
 
 bool Iterates::perturb(int attempt) {
-  const Perturbation perturbation{attempt == 0 ? 0.01 : -0.1, Perturbation::Signs::kAlike,
-                                  Perturbation::Reach::kControls};
+  const Perturbation perturbation{attempt == 0 ? kFirstEscape : kLaterEscape,
+                                  Perturbation::Signs::kAlike, Perturbation::Reach::kControls};
   trial.copy(present);
   perturbation.apply(nlp_, units.variable, present.z);
   if (nlp_.evaluate(present) && refresh()) return true;

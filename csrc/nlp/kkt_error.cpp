@@ -6,6 +6,8 @@ namespace {
 constexpr double kRounding = Tolerances::kRounding;
 // A derivative near a kink divides by the distance, so smoothing needs it to more digits.
 constexpr double kSmoothingMargin = 100;
+// A pair's residual is divided by at least this share of sqrt(tau), as both members may be zero.
+constexpr double kLeastMember = 1e-3;
 
 struct Weights {
   Vec distance, dual;
@@ -22,7 +24,7 @@ struct RowErrors {
     Vec error = abs(min(a, b));
     if (kSmoothed) {
       const Vec product = tau * weights.distance * weights.dual;
-      const Vec miss = abs(a * b - product) / max(max(a, b), 1e-3 * sqrt(product));
+      const Vec miss = abs(a * b - product) / max(max(a, b), kLeastMember * sqrt(product));
       error = smoothed ? max(miss, -min(a, b)) : error;
     }
     pairs = max(only(counts, error), pairs);

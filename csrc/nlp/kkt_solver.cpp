@@ -5,7 +5,15 @@ namespace {
 
 // Residuals relative to the solution: the aim, and what will do once refinement stops gaining.
 constexpr double kAim = 1e-12, kAcceptable = 1e-10;
+// Refinement gains while  error < last error / kLeastGain.
+constexpr double kLeastGain = 2;
 constexpr int kMaxRefinements = 25;
+// With  error <= kAcceptable / kMargin,  other right-hand sides are taken to be solvable too.
+constexpr double kMargin = 10;
+// Where  sigma * schur < kSmallSigma,  a row's miss also counts as an error in its multiplier, with
+// the factor kMultiplierMiss.
+constexpr double kSmallSigma = 1e4, kMultiplierMiss = 1e-4;
+constexpr double kTiny = 1e-290;  // so that a solution of zero has an error of zero
 // Where rows are nearly dependent, a miss is a far larger error in the solution.
 constexpr double kIllConditionedMiss = 1e5;
 
@@ -100,9 +108,9 @@ double KktSolver::measure_residual() {
     multipliers = max(y[i] * y[i] * schur, multipliers);
     const Vec shift = target[i] * min(complementarity_.weight[i] * schur, 1);
     bases = max(max(base[i] * base[i] * schur, shift * shift / schur), bases);
-    // Where sigma is small, a row's miss is better read as an error in its multiplier.
-    const Vec soft_miss = y_step_[i] * complementarity_.decay[i] *
-                          only(complementarity_.sigma[i] * schur < 1e4, splat(1e-4));
+    const Vec soft_miss =
+        y_step_[i] * complementarity_.decay[i] *
+        only(complementarity_.sigma[i] * schur < kSmallSigma, splat(kMultiplierMiss));
     misses = max(soft_miss * soft_miss * schur, misses);
   }
   primal_size = std::max(primal_size, std::sqrt(max_of(bases)));
@@ -111,12 +119,11 @@ double KktSolver::measure_residual() {
                                  std::sqrt(max_of(misses)));
   dual_size = std::max({dual_size, primal_size, std::sqrt(max_of(multipliers))});
   dual_residual_ = dual_error;
-  constexpr double kTiny = 1e-290;
   return std::max(primal_error / (primal_size + kTiny), dual_error / (dual_size + kTiny));
 }
 
 bool KktSolver::had_margin() const {
-  return error_ <= kAcceptable / 10 && level_ != Complementarity::kHighestLevel;
+  return error_ <= kAcceptable / kMargin && level_ != Complementarity::kLevelOfLargestRho;
 }
 
 Task<bool> KktSolver::solve() {
@@ -140,7 +147,7 @@ Task<bool> KktSolver::solve() {
         co_await extrapolation.refine(system);
       }
       const double error = error_ = measure_residual();
-      const bool gaining = error < previous / 2;
+      const bool gaining = error < previous / kLeastGain;
       if (error <= kAim || (!gaining && error <= kAcceptable)) co_return true;
       if (!gaining) break;
       previous = error;

@@ -42,12 +42,17 @@ void Perturbation::apply(const Nlp& nlp, const double* sizes, Table z) const {
 }
 
 bool move_within_bounds(const Nlp& nlp, Table z) {
+  // The margin is this many times less than the bound, the value or the width, to stay near them.
+  constexpr double kMarginDivisor = 100;
   bool moved = false;
   auto move = [&](double& value, double lower, double upper) {
     const double before = value, width = upper - lower;
     auto margin = [&](double bound) {
       const double size = std::max(std::fabs(bound), std::fabs(before));
-      return (size > 0 ? std::min(size, width) : width < Limits::kDistant ? width : 1) / 100;
+      return (size > 0                   ? std::min(size, width)
+              : width < Limits::kDistant ? width
+                                         : 1) /
+             kMarginDivisor;
     };
     if (lower > -kInfinity) value = std::max(value, lower + margin(lower));
     if (upper < kInfinity) value = std::min(value, upper - margin(upper));

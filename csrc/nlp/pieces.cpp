@@ -7,7 +7,7 @@ namespace {
 
 // A kink this far away is a limit that has been switched off.
 constexpr double kOutOfReach = 1e19;
-constexpr double kLeastBand = 1e-200;
+constexpr double kLeastBand = 1e-200;  // a threshold must have a sign, which says the side
 
 }  // namespace
 

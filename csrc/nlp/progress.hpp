@@ -37,9 +37,9 @@ class Progress {
   // The longer the residual has stood still, the larger they may be.
   bool has_converged() const {
     const double tolerance = iterates_.tolerances.stated;
-    const double negligible = since_best_ >= 3 ? std::sqrt(tolerance)
-                              : stagnates()    ? tolerance
-                                               : std::min(tolerance, Tolerances::kRounding);
+    const double negligible = since_best_ >= kLongStagnation ? std::sqrt(tolerance)
+                              : stagnates() ? tolerance
+                                            : std::min(tolerance, Tolerances::kRounding);
     return iterates_.error.relative <= 1 ||
            (iterates_.error.relaxed <= 1 && iterates_.last_step.size <= negligible);
   }
@@ -54,7 +54,8 @@ class Progress {
  private:
   // Multiples of the start's sizes, and of 1.
   static constexpr double kDivergedVariable = 1e15, kDivergedCost = -1e30;
-  static constexpr double kGain = 0.9;  // an error must fall to this share to count as lower
+  static constexpr double kGain = 0.9;       // an error must fall to this share to count as lower
+  static constexpr int kLongStagnation = 3;  // steps, after which one of sqrt(tolerance) is short
 
   const Problem& problem_;
   const Iterates& iterates_;

@@ -7,10 +7,13 @@ namespace {
 constexpr double kRho = 1e6;
 // It makes the Hessian definite, and the moves short.
 constexpr double kDamping = 1;
+// A projection fails after so many steps, or if  defect > last defect / kLeastGain.
 constexpr int kMaxIterations = 6;
+constexpr double kLeastGain = 2;
 // Newton's method takes a defect of this many units to rounding in one more step.
 constexpr double kLastDefect = 1e-9;
-constexpr double kShortestStep = 1e-2;
+// Each trial may cost a projection, so there are few.
+constexpr double kBacktracking = 4, kShortestStep = 1e-2;
 // Defects that the multipliers magnify to no more than this many units need no projection.
 constexpr double kHarmless = 1e-7;
 // The share of the cost scale by which magnified rounding errors may raise the exact penalty.
@@ -27,7 +30,7 @@ Task<bool> ProjectedSearch::run(const Direction& step) {
   const Iterate &present = iterates_.present, &trial = iterates_.trial;
   const Units& units = iterates_.units;
   const double highest = exact_penalty(present, step) + kNoise * units.cost_scale;
-  for (double length = 1; length > kShortestStep; length /= 4) {
+  for (double length = 1; length > kShortestStep; length /= kBacktracking) {
     if (!iterates_.try_step(step, length)) continue;
     const double gain =
         std::sqrt(squared_dual_norm(nlp_, trial.lambda, trial.y) / units.cost_scale);
@@ -80,7 +83,7 @@ Task<bool> ProjectedSearch::project() {
   double previous = kInfinity;
   for (int iteration = 0; previous > kLastDefect; ++iteration) {
     const double defect = iterates_.units.largest_defect(nlp_, trial);
-    if (iteration == kMaxIterations || defect > previous / 2) co_return false;
+    if (iteration == kMaxIterations || defect > previous / kLeastGain) co_return false;
     if (!nlp_.linearise(trial, false)) co_return false;
     previous = defect;
     system.gradient.fill(0);

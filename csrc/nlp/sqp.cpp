@@ -6,10 +6,24 @@
 namespace diffmpc {
 namespace {
 
+// The line search halves its length, quarters it from kShortStep on, and fails at kShortestStep.
+constexpr double kBacktracking = 0.5, kShortStep = 0.1, kFastBacktracking = 0.25;
 constexpr double kShortestStep = 1e-4;
+// A full step passes without the filter if  KKT error <= best error / kDecisiveGain.
+constexpr double kDecisiveGain = 10;
+// There is no restoration phase. Instead, a step of  length < kBlockedByFilter  empties the filter,
+// and one of  length < kBlockedByRows  starts the elastic mode if rows are at fault.
+constexpr double kBlockedByFilter = 0.02, kBlockedByRows = 0.01;
+// The elastic mode is stuck, and raises its penalty, if a step has  size < kStuckSize  and
+// |promised decrease| < kStuckDecrease * the slacks' penalty.
+constexpr double kStuckSize = 1e-2, kStuckDecrease = 1e-3;
 // The interior strategy's tau, as a share of the cost scale, and how many values it takes.
 constexpr double kFirstTau = 1e-3;
 constexpr int kTauLevels = 2;
+// It falls by kTauDecrease once its problem is roughly solved: after a full step with
+// size < kRoughlySolved  and  damping < kLightDamping.
+constexpr double kTauDecrease = 10, kRoughlySolved = 0.3, kLightDamping = 1;
+// Line searches that may fail in a row, each with more damping, and moves away from a saddle.
 constexpr int kMaxFailedSearches = 5, kMaxEscapes = 2;
 // The error that a QP may leave, relative to its step. The next iteration removes it.
 constexpr double kQpAccuracy = 1e-4;
@@ -180,9 +194,11 @@ bool Sqp::may_be_held_up_by_rounding(int limit) const {
 bool Sqp::lower_tau() {
   if (iterates.tau == nlp_.tau()) return false;
   const Iterates::Step step = iterates.last_step;
-  if (progress_.has_converged() || (step.length == 1 && step.size < 0.3 && hessian_.damping < 1)) {
-    iterates.tau =
-        ++tau_reductions_ < kTauLevels ? std::max(nlp_.tau(), iterates.tau / 10) : nlp_.tau();
+  if (progress_.has_converged() ||
+      (step.length == 1 && step.size < kRoughlySolved && hessian_.damping < kLightDamping)) {
+    iterates.tau = ++tau_reductions_ < kTauLevels
+                       ? std::max(nlp_.tau(), iterates.tau / kTauDecrease)
+                       : nlp_.tau();
     iterates.refresh();
     objective_changed();
   }
@@ -380,7 +396,7 @@ bool Sqp::is_acceptable(double length) {
   if (length < 1) return false;
   const KktError error = iterates.error_at(iterates.trial);
   const double best = std::min(progress_.best_error(), iterates.error.scaled);
-  return error.scaled <= best / 10 || error.relaxed <= 1;
+  return error.scaled <= best / kDecisiveGain || error.relaxed <= 1;
 }
 
 bool Sqp::is_nearly_feasible() const {
@@ -420,7 +436,8 @@ Task<bool> Sqp::search_along_dynamics() {
 
 Task<bool> Sqp::search_line() {
   filter_.begin(iterates.present, step_, iterates.smoothing());
-  for (double length = 1; length > kShortestStep; length *= length > 0.1 ? 0.5 : 0.25) {
+  for (double length = 1; length > kShortestStep;
+       length *= length > kShortStep ? kBacktracking : kFastBacktracking) {
     if (!iterates.try_step(step_, length)) continue;
     if (is_acceptable(length)) {
       iterates.accept(step_, length);
@@ -452,8 +469,7 @@ void Sqp::review_step() {
   has_moved |= step.length > 0;
   known_minimum_ = last_qp_shows_minimum();
   progress_.record();
-  // There is no restoration phase, so entries that block the way are dropped.
-  if (step.length < 0.02) filter_.forget();
+  if (step.length < kBlockedByFilter) filter_.forget();
   hessian_.end_step(step, watchdog_.is_active());
 
   if (!watchdog_.is_active() && iterates.has_outgrown_units()) {
@@ -461,13 +477,13 @@ void Sqp::review_step() {
     iterates.refresh();
     return objective_changed();
   }
-  if (!elastic_.is_on() && step.length < 0.01 && elastic_.could_help()) {
+  if (!elastic_.is_on() && step.length < kBlockedByRows && elastic_.could_help()) {
     hessian_.prefer_exact();
     return enter_elastic_mode(true);
   }
   if (!elastic_.is_on() || step.length == 0 || ill_conditioned_) return;
-  const bool stuck =
-      step.size < 1e-2 && std::fabs(filter_.promised_decrease()) < 1e-3 * iterates.present.penalty;
+  const bool stuck = step.size < kStuckSize && std::fabs(filter_.promised_decrease()) <
+                                                   kStuckDecrease * iterates.present.penalty;
   if (step.length == 1 && elastic_.may_leave() && !progress_.has_converged()) {
     elastic_.leave();
     objective_changed();

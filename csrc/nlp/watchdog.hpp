@@ -25,7 +25,7 @@ class Watchdog {
   // To be called after each full step. Returns whether they may go on.
   bool approves(const Iterates& iterates) {
     const double error = iterates.error.scaled;
-    const bool better = error < 0.9 * best_error_ || iterates.error.relaxed <= 1;
+    const bool better = error < kGain * best_error_ || iterates.error.relaxed <= 1;
     const bool safe = better && error <= kSafeReduction * first_error_;
     if (at_safe_iterate_ && !safe) safe_.copy(iterates.trial);
     at_safe_iterate_ = safe;
@@ -43,8 +43,12 @@ class Watchdog {
   }
 
  private:
+  // A step is a strike unless  error < kGain * best error.  Full steps end after more than
+  // kMaxStrikes in a row, or at once if  error > kMaxGrowth * best error.
+  static constexpr double kGain = 0.9, kMaxGrowth = 1e4;
   static constexpr int kMaxStrikes = 5;
-  static constexpr double kMaxGrowth = 1e4, kSafeReduction = 1e-3;
+  // A best iterate is safe to return to if  error <= kSafeReduction * first error.
+  static constexpr double kSafeReduction = 1e-3;
 
   Iterate safe_;
   bool active_ = false, at_safe_iterate_ = true;

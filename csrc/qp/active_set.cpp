@@ -6,8 +6,14 @@ namespace {
 // Rounding errors grow with rho, and corrections converge with it. A control reaches a
 // state only weakly, so rows of states need more.
 constexpr double kControlRho = 1e6, kStateRho = 1e9;
+// Where corrections do not converge, rho grows. Past the limit, the held rows contradict each
+// other.
 constexpr double kRhoGrowth = 1e3, kMaxRhoFactor = 1e6;
+// Corrections go on while  error < last error / kLeastGain.  Slower ones want a larger rho.
+constexpr double kLeastGain = 20;
 constexpr int kMaxCorrections = 6;
+// Rounding allows no better accuracy, relative to the step.
+constexpr double kBestAccuracy = 1e-14;
 // Each guess must have fewer wrong rows than those before. With this few, it may lapse once.
 constexpr int kNearlySettled = 4;
 // Nearly dependent rows need more corrections, and to this share of the tolerance, since a small
@@ -94,7 +100,7 @@ void ActiveSet::take_step(const Qp& qp, bool correction) {
 // The largest distance of a row from where its state wants it, relative to what is allowed.
 double ActiveSet::measure_error(const Qp& qp) const {
   if (!any_held_) return 0;
-  const double share = std::max(qp.accuracy, 1e-14) * qp.relative_size(rows_);
+  const double share = std::max(qp.accuracy, kBestAccuracy) * qp.relative_size(rows_);
   Vec error{};
   for (int i = 0; i < state.blocks; ++i) {
     const Vec y_step = equations_.update(i, rows_, y);
@@ -161,7 +167,7 @@ Task<QpStatus> ActiveSet::solve(const Qp& qp, int max_guesses, QpSolution& solut
     auto worth_correcting = [&](int count) {
       if (qp.ill_conditioned)
         return error > kIllConditionedError && count < kIllConditionedCorrections;
-      return error > 1 && error < previous / 20 && count < kMaxCorrections;
+      return error > 1 && error < previous / kLeastGain && count < kMaxCorrections;
     };
     for (int k = 0; wrong == 0 && worth_correcting(k); ++k) {
       if (qp.ill_conditioned) {

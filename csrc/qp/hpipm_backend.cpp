@@ -6,6 +6,13 @@
 namespace diffmpc {
 namespace {
 
+// HPIPM aims at a barrier value this many times below the one at which it may stop.
+constexpr double kBarrierMargin = 10;
+// With smoothing it may stop at  |product - tau| <= kShareOfTau * tau.  Our own method goes on.
+constexpr double kShareOfTau = 1e-3;
+// The share of the gradient, with its terms in rho, that rounding may leave of stationarity.
+constexpr double kGradientRounding = 1e-13;
+
 // Where a block's rows go in HPIPM's order: rows of one variable first, as simple bounds.
 struct RowOrder {
   RowOrder(const Problem& problem, const Structure& block)
@@ -82,11 +89,11 @@ class HpipmBackend final : public Backend {
     // The active-set method or Newton's method takes it from here to full accuracy.
     const double distance = std::sqrt(barrier * largest(qp.scaling.schur));
     d_ocp_qp_ipm_arg& options = full_.options;
-    options.tau_min = std::max(qp.tau, kReduction * barrier / 10);
-    options.res_m_max = std::max(kReduction * barrier, 1e-3 * qp.tau);
+    options.tau_min = std::max(qp.tau, kReduction * barrier / kBarrierMargin);
+    options.res_m_max = std::max(kReduction * barrier, kShareOfTau * qp.tau);
     options.res_g_max =
         kReduction * (largest(qp.stationarity) + largest(qp.y) + barrier / distance) +
-        1e-13 * largest(gradient_);
+        kGradientRounding * largest(gradient_);
     options.res_b_max = options.res_d_max = kReduction * (largest(qp.defect) + distance);
     d_ocp_qp_ipm_solve(&full_.qp, &full_.solution, &options, &full_.workspace);
     if (full_.workspace.status != SUCCESS) return false;

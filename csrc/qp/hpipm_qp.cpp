@@ -5,6 +5,13 @@
 namespace diffmpc {
 namespace {
 
+// Some of HPIPM's sizes are sums of ints, which more doubles than this could overflow.
+constexpr std::size_t kMostDoubles = std::size_t(1) << 27;
+// After these, our own interior-point method starts afresh.
+constexpr int kMaxIterations = 40;
+// HPIPM's floors on distances and multipliers are absolute, so they are put out of the way.
+constexpr double kNoFloor = 1e-100;
+
 // Calls visit(block, stage) for every stage.
 template <class Visit>
 void for_each_stage(const Problem& problem, Visit visit) {
@@ -32,8 +39,7 @@ HpipmQp::HpipmQp(const Problem& problem, const std::vector<Counts>& counts, Aren
     d_ocp_qp_dim_set_ns(k + 1, count.soft, &dim);
     doubles += std::size_t(dims.nz() + 8) * (2 * dims.nz() + count.general + 32);
   });
-  // Some of HPIPM's sizes are sums of ints.
-  if (doubles > std::size_t(1) << 27) {
+  if (doubles > kMostDoubles) {
     throw TooLarge("The problem is too large for HPIPM, whose limit here is 1 GiB of matrices.");
   }
   d_ocp_qp_create(&dim, &qp, memory(d_ocp_qp_memsize(&dim)));
@@ -42,10 +48,10 @@ HpipmQp::HpipmQp(const Problem& problem, const std::vector<Counts>& counts, Aren
   d_ocp_qp_ipm_arg_set_default(SPEED, &options);
   options.square_root_alg = 0;  // the Hessian may be indefinite
   options.reg_prim = 0;
-  options.iter_max = options.stat_max = 40;
+  options.iter_max = options.stat_max = kMaxIterations;
   options.split_step = 0;
   options.warm_start = 3;  // start from the solution's point as it is
-  options.t_min = options.lam_min = options.t0_min = options.lam0_min = 1e-100;
+  options.t_min = options.lam_min = options.t0_min = options.lam0_min = kNoFloor;
   options.dual_gap_max = kInfinity;
   options.update_fact_exit = 0;
   d_ocp_qp_ipm_ws_create(&dim, &options, &workspace,

@@ -12,8 +12,16 @@ constexpr double kControlRho = 1e8, kStateRho = 1e10;
 // Where hard sides may conflict, their weights are capped at this multiple of that, to keep the
 // pivots above rounding.
 constexpr double kWeightCap = 1e3;
-constexpr double kRhoGrowth = 30;
+// Equalities lag if a step of some length a > kTellingStep leaves more than 1 - a / 2 of their
+// error, and more than kNegligibleLag of their tolerance. Then rho gains kRhoGrowth times itself.
+constexpr double kTellingStep = 0.1, kNegligibleLag = 1e-3, kRhoGrowth = 30;
 constexpr int kMaxRhoIncreases = 3;
+// A short predictor's products say little about a full step's. So the corrector makes up for the
+// share  clamp(kTrustInPredictor * its length, kLeastCorrection, 1)  of them.
+constexpr double kTrustInPredictor = 5, kLeastCorrection = 1e-3;
+// The fraction-to-the-boundary rule: a step goes 1 - margin of the way. The margin follows the
+// predicted fall of the barrier value within these limits, and is wide if the way is short.
+constexpr double kLeastMargin = 1e-4, kMostMargin = 1e-2, kShortWay = 0.5, kWideMargin = 0.05;
 // An unsmoothed row among smoothed ones cannot be left to the active-set method. It is brought to
 // this share of its tolerance, and no closer, as its weight would swamp the pivots.
 constexpr double kLeastDistance = 1e-2;
@@ -391,8 +399,7 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
         before > 0 ? std::min(1.0, unsmoothed_barrier_after(qp, predicted) / before) : 0;
     targets.unsmoothed = before * fall * fall * fall;
   }
-  // A short predictor's products say little about a full step's.
-  (this->*corrector)(qp, targets, std::clamp(5 * predicted, 1e-3, 1.0));
+  (this->*corrector)(qp, targets, std::clamp(kTrustInPredictor * predicted, kLeastCorrection, 1.0));
   co_await system_.solve_again();
   double longest = (this->*recover)(qp);
   for (int i = 0; any_equality_ && i < row_step_.blocks; ++i) {
@@ -404,15 +411,17 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
     longest = (this->*recover)(qp);
   }
 
-  const double margin = longest < 0.5 ? 0.05 : std::clamp(ratio, 1e-4, 1e-2);
+  const double margin =
+      longest < kShortWay ? kWideMargin : std::clamp(ratio, kLeastMargin, kMostMargin);
   advance(std::min(1.0, (1 - margin) * longest));
   const double before = statistics_.equality_error;
   measure(qp);
 
-  // Equalities that lag behind the step are held too softly.
   const double length = statistics_.step_length;
-  const bool lagging = statistics_.equality_error > std::max(1e-3, (1 - length / 2) * before);
-  if (lagging && statistics_.row_error > 1 && length > 0.1 && rho_increases_++ < kMaxRhoIncreases) {
+  const bool lagging =
+      statistics_.equality_error > std::max(kNegligibleLag, (1 - length / 2) * before);
+  if (lagging && statistics_.row_error > 1 && length > kTellingStep &&
+      rho_increases_++ < kMaxRhoIncreases) {
     equality_rho_.add(kRhoGrowth, equality_rho_);
   }
   co_return true;

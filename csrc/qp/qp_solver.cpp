@@ -3,16 +3,27 @@
 namespace diffmpc {
 namespace {
 
+// Of the interior-point method. A nearby QP is only worth a few.
 constexpr int kMaxIterations = 200, kMaxNearbyIterations = 6;
 // Guesses of the active set: from the iterate, and from a prediction that should be nearly right.
 constexpr int kColdGuesses = 8, kWarmGuesses = 3;
 // The fall in the barrier value and the residuals before the first handover, and between tries.
 constexpr double kFirstHandover = 1e-4, kNextHandover = 1e-2;
-// A start too close to the boundary jams in short steps. It is redone with a larger barrier value.
-constexpr double kShortStep = 0.05, kBarrierGrowth = 1e3, kMaxBarrierFactor = 1e24;
-// Multipliers with this many times the cost scale of the first residuals suggest infeasibility. So
-// do those of an unstable system whose controls saturate, which is feasible all the same.
+// A start too close to the boundary jams in steps of  length < kShortStep.  After so many in a row
+// it is redone, or else the QP is taken for infeasible if it may be, or else the method stops.
+constexpr double kShortStep = 0.05;
+constexpr int kShortStepsToRestart = 2, kShortStepsToInfeasible = 6, kShortStepsToStop = 12;
+// A restart, with a larger barrier value, needs more than kFarFromFeasible of the residuals left.
+constexpr double kFarFromFeasible = 1e-6, kBarrierGrowth = 1e3, kMaxBarrierFactor = 1e24;
+// squared_dual_norm > kDivergedMultipliers * the first barrier value  suggests infeasibility. But
+// it also holds for an unstable system whose controls saturate, which is feasible all the same.
 constexpr double kDivergedMultipliers = 1e12;
+// Shares of the first barrier value and residuals. Below the first, a pivot can fail by rounding
+// alone. The second solves a QP with no smoothing, and below the third nothing more is gained.
+constexpr double kPivotsUnreliable = 1e-8, kConverged = 1e-14, kExhausted = 1e-24;
+// A solve that got most of the way still makes a useful step, which the line search will judge.
+// It needs  row_error <= kUsefulRowError  and  infeasibility <= kUsefulInfeasibility.
+constexpr double kUsefulRowError = 10, kUsefulInfeasibility = 1e-3;
 constexpr double kFullAccuracy = 1e-10;  // what rounding allows of the relative residuals
 
 bool is_smoothed(const Qp& qp) { return qp.tau > 0 && qp.limits.any_inequality; }
@@ -54,19 +65,18 @@ Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolutio
         statistics.squared_dual_norm > diverged * statistics.first_barrier / barrier_factor) {
       co_return QpStatus::kInfeasible;
     }
-    // At the very end, a pivot can fail by rounding alone.
-    if (!definite && left > 1e-8) co_return QpStatus::kIndefinite;
+    if (!definite && left > kPivotsUnreliable) co_return QpStatus::kIndefinite;
     if (!std::isfinite(left)) co_return QpStatus::kUnfinished;
 
     short_steps = statistics.step_length < kShortStep ? short_steps + 1 : 0;
-    const bool far = statistics.infeasibility > 1e-6 || (violated && left > 1);
-    if (short_steps >= 2 && far && barrier_factor < kMaxBarrierFactor) {
+    const bool far = statistics.infeasibility > kFarFromFeasible || (violated && left > 1);
+    if (short_steps >= kShortStepsToRestart && far && barrier_factor < kMaxBarrierFactor) {
       interior_point_.start(qp, barrier_factor *= kBarrierGrowth);
       short_steps = 0;
       handover = kFirstHandover;
       continue;
     }
-    if (short_steps >= 6 && suspect) co_return QpStatus::kInfeasible;
+    if (short_steps >= kShortStepsToInfeasible && suspect) co_return QpStatus::kInfeasible;
 
     if (qp.tau == 0 && definite && left < handover) {
       interior_point_.predict_active_set(qp, active_set_.state, active_set_.y);
@@ -76,14 +86,13 @@ Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolutio
     }
     // After a very short step there may be no next iteration to mend the products.
     const double off_centre = std::clamp(statistics.step_size, kFullAccuracy, accuracy);
-    const bool centred = qp.tau > 0 ? statistics.centrality <= off_centre : left <= 1e-14;
+    const bool centred = qp.tau > 0 ? statistics.centrality <= off_centre : left <= kConverged;
     const bool converged = centred && !violated && statistics.infeasibility <= accuracy;
-    if (converged || !definite || left < 1e-24 || short_steps >= 12) break;
+    if (converged || !definite || left < kExhausted || short_steps >= kShortStepsToStop) break;
   }
-  // A solve that got most of the way still makes a useful step, which the line search will judge.
-  const bool violated = statistics.row_error > 10;
+  const bool violated = statistics.row_error > kUsefulRowError;
   if (violated && qp.limits.may_conflict) co_return QpStatus::kInfeasible;
-  if (violated || statistics.infeasibility > 1e-3) co_return QpStatus::kUnfinished;
+  if (violated || statistics.infeasibility > kUsefulInfeasibility) co_return QpStatus::kUnfinished;
   interior_point_.finish(qp, solution);
   factors_match_solution = false;
   co_return all_finite(solution.z) ? QpStatus::kSolved : QpStatus::kUnfinished;

@@ -25,6 +25,7 @@ Scaling::Scaling(const Matrices& matrices, const Limits& limits, Arena& arena)
 bool Scaling::measure_stage_scale(Table gradient) {
   // Less than this is ordinary variation, which the margins of the tolerances cover.
   constexpr double kOrdinary = 1e2;
+  constexpr double kLargest = 1e100;  // so that products with it stay in range
   const int stages = problem.dims.stages;
   auto add = [&](const double* values, int first, int count, double factor) {
     double* const sum = stage_scale.data + first;
@@ -49,7 +50,7 @@ bool Scaling::measure_stage_scale(Table gradient) {
   for (int k = stages - 1; k >= 0; --k)
     stage_scale.data[k] = ahead = std::max(ahead, stage_scale.data[k]);
   stage_scale.assign([&](int i) {
-    return min(max(only(stage_scale[i] > 0, mean / kOrdinary / stage_scale[i]), 1), 1e100);
+    return min(max(only(stage_scale[i] > 0, mean / kOrdinary / stage_scale[i]), 1), kLargest);
   });
   has_stage_scale = largest(stage_scale) > 1;
   root_stage_scale.assign([&](int i) { return sqrt(stage_scale[i]); });

@@ -44,7 +44,7 @@ void add_to_stage(const Segment::Product& product, const double* matrix, const d
   }
 }
 
-constexpr int kMostVectors = 8;
+constexpr int kMostVectors = 8;  // whose sums stay in registers
 
 // By the number of vectors, with 0 for a single stage.
 template <bool kConstant>
@@ -72,7 +72,7 @@ void SparseProduct::add(Table matrix, std::uint64_t version, const double* in, d
     }
     for (int k = first; k < end; k += kMostVectors * kLanes) {
       const int count = std::min(end - k, kMostVectors * kLanes);
-      const int vectors = count == 1 ? 0 : (count + kLanes - 1) / kLanes;
+      const int vectors = count == 1 ? 0 : vectors_for(count);
       (constants ? kAddByWidth<true> : kAddByWidth<false>)[vectors](
           product, constants ? constants : matrix.data + k, in + k, out + k, matrix.stride, count);
     }

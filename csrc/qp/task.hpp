@@ -37,10 +37,11 @@ class FrameStack {
   }
 
  private:
-  static constexpr std::size_t kHeader = 64;  // also the alignment, which vectors may need
+  static constexpr std::size_t kHeader = 64;    // also the alignment, which vectors may need
+  static constexpr std::size_t kBytes = 16384;  // for the deepest chain of tasks
   static inline thread_local FrameStack* selected_ = nullptr;
 
-  alignas(kHeader) std::byte memory_[16384];
+  alignas(kHeader) std::byte memory_[kBytes];
   std::size_t top_ = 0;
 };
 
