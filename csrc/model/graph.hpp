@@ -1,6 +1,8 @@
 // A tape as a checked and simplified expression graph.
 #pragma once
 
+#include <algorithm>
+#include <span>
 #include <vector>
 
 #include "model/tape.hpp"
@@ -36,6 +38,19 @@ struct Graph {
     visit(integer(nodes[vector].b), nodes[vector].a);
   }
 
+  // Calls on_node(node) for each node that has `uses`, in order, and on_output(output) as soon as
+  // an output's node is done.
+  template <class OnNode, class OnOutput>
+  void for_each_used(std::span<const int> uses, OnNode on_node, OnOutput on_output) const {
+    std::vector<Output> sorted = outputs;
+    std::ranges::stable_sort(sorted, {}, &Output::node);
+    auto output = sorted.begin();
+    for (int node = 0; node < int(nodes.size()); ++node) {
+      if (uses[node] == 0) continue;
+      on_node(node);
+      for (; output != sorted.end() && output->node == node; ++output) on_output(*output);
+    }
+  }
   // How far apart in its array a product's inputs lie, and its components.
   std::pair<int, int> strides(int product) const {
     const int columns = shape(nodes[product].b).columns;

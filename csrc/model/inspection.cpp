@@ -198,9 +198,6 @@ Graph Inspection::switches() const {
   auto add_operand = [&](int node) {
     if (moves[node] && !is_truth(graph_.nodes[node].op)) add_switch(node);
   };
-  auto is_zero = [&](int node) {
-    return graph_.nodes[node].op == Op::kConst && graph_.constants[graph_.nodes[node].a] == 0;
-  };
   result.constants.insert(result.constants.end(), {0.5, 1});
   const int half = add_node(Op::kConst, int(graph_.constants.size()), 0);
   const int one = add_node(Op::kConst, int(graph_.constants.size()) + 1, 0);
@@ -210,7 +207,7 @@ Graph Inspection::switches() const {
     if (!is_arithmetic(op) || !moves[node]) continue;
     const bool compares =
         (op >= Op::kLess && op <= Op::kNotEqual) || op == Op::kMin || op == Op::kMax;
-    if (compares && !is_zero(a) && !is_zero(b)) {
+    if (compares && !graph_.is_zero(a) && !graph_.is_zero(b)) {
       add_switch(add_node(Op::kSub, a, b));
     } else if (compares || is_truth(op) || op == Op::kAbs || op == Op::kSign ||
                op == Op::kCopySign) {

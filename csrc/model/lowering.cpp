@@ -51,15 +51,11 @@ class Lowering {
         mask_(routine_.load({kMask, 0})) {}
 
   GeneratedBody run(std::span<const int> uses, std::span<const int> uniforms) {
-    std::vector<Graph::Output> outputs = graph_.outputs;
-    std::ranges::stable_sort(outputs, {}, &Graph::Output::node);
-    auto output = outputs.begin();
-    for (int node = 0; node < int(values_.size()); ++node) {
-      if (uses[node] == 0) continue;
+    auto compute = [&](int node) {
       values_[node] = graph_.nodes[node].uniform ? routine_.load({kUniforms, uniforms[node], true})
                                                  : lower(node);
-      for (; output != outputs.end() && output->node == node; ++output) write(*output);
-    }
+    };
+    graph_.for_each_used(uses, compute, [&](Graph::Output output) { write(output); });
     return {MachineCode(std::move(routine_), target_), std::move(slots_), std::move(sums_)};
   }
 

@@ -29,26 +29,10 @@ class Selector {
   Selection run() {
     absorb_products();
     list_components();
-    std::vector<Graph::Output> outputs = graph_.outputs;
-    std::ranges::stable_sort(outputs, {}, &Graph::Output::node);
-    auto output = outputs.begin();
-    for (int node = 0; node < int(nodes_.size()); ++node) {
-      if (uses_[node] == 0 || absorbed_[node]) continue;
-      const bool is_uniform = nodes_[node].uniform;
-      if (!is_uniform) value_[node] = select(node);
-      for (; output != outputs.end() && output->node == node; ++output) {
-        if (output->slot == kArraySeeds) {
-          add_to_array(output->row, node);
-          continue;
-        }
-        if (is_shared(output->slot) && graph_.is_zero(node)) continue;
-        const Code code = is_shared(output->slot) ? Code::kAccumulate
-                          : is_uniform            ? Code::kFill
-                                                  : Code::kStore;
-        const Operand source = code == Code::kFill ? uniform(node) : value(node);
-        emit({.code = code, .results = 0}, {{output->slot, false}, {output->row, false}, source});
-      }
-    }
+    auto compute = [&](int node) {
+      if (!nodes_[node].uniform && !absorbed_[node]) value_[node] = select(node);
+    };
+    graph_.for_each_used(uses_, compute, [&](Graph::Output output) { write(output); });
     return std::move(selection_);
   }
 
@@ -169,6 +153,17 @@ class Selector {
     while (positions.size() % Program::kProductPadding != 0) positions.push_back(positions.back());
     for (const int position : positions) operands.push_back({position * of_results, false});
     return emit({.code = Code::kProduct, .results = int(positions.size())}, operands);
+  }
+
+  void write(Graph::Output output) {
+    const auto [slot, row, node] = output;
+    if (slot == kArraySeeds) return add_to_array(row, node);
+    if (is_shared(slot) && graph_.is_zero(node)) return;
+    const Code code = is_shared(slot)        ? Code::kAccumulate
+                      : nodes_[node].uniform ? Code::kFill
+                                             : Code::kStore;
+    const Operand source = code == Code::kFill ? uniform(node) : value(node);
+    emit({.code = code, .results = 0}, {{slot, false}, {row, false}, source});
   }
 
   void add_to_array(int row, int node) {
