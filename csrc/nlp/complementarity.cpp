@@ -14,11 +14,7 @@ constexpr double kInfiniteSlackSigma = kInfiniteSigma * 1e30;
 // A multiplier has reached its l1 weight, but for rounding, if  mu >= kAtWeight * l1.
 constexpr double kAtWeight = 1 - 1e-12;
 
-// dual / distance on the central path, from whichever of the two is known to more digits.
-Vec smoothed_sigma(Vec distance, Vec dual, Vec schur, double tau) {
-  const Vec sigma = dual * schur > distance ? dual * dual / tau : tau / (distance * distance);
-  return min(sigma, kInfiniteSigma);
-}
+Vec finite_sigma(const CentralPair& pair) { return min(pair.sigma(), kInfiniteSigma); }
 
 }  // namespace
 
@@ -47,8 +43,8 @@ void Complementarity::set(const Iterate& iterate, double tau, const Tolerances& 
           (dual_distance > least_dual_distance) & (distance <= max(near, dual_distance));
       Vec side = only(pressed, splat(kInfiniteSigma));
       if (tau > 0) {
-        const Vec smoothed = only(distance < kInfinity, smoothed_sigma(distance, mu, schur, tau));
-        side = kink ? side : smoothed;
+        const Vec smoothed = only(distance < kInfinity, finite_sigma({distance, mu, schur, tau}));
+        side = limits.is_smoothed(i) ? smoothed : side;
       }
       if (any(kink)) {
         // On the other piece, what is left of the price holds it.
@@ -62,7 +58,7 @@ void Complementarity::set(const Iterate& iterate, double tau, const Tolerances& 
         const Mask soft = (limits.soft[i] > 0) & (distance < kInfinity);
         Vec other;
         if (tau > 0) {
-          other = l2 + smoothed_sigma(slack, slack_multiplier(limits, i, slack, mu), schur, tau);
+          other = l2 + finite_sigma(CentralPair::of_slack(limits, i, slack, mu, schur, tau));
         } else {
           const Mask violated =
               (slack > max(near, nu * schur)) | (pressed & (mu >= l1 * kAtWeight));

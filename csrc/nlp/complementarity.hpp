@@ -13,6 +13,35 @@
 
 namespace diffmpc {
 
+// A distance or a slack with its multiplier, on the central path. Their product is tau, so each can
+// be had from the other. The larger is known to more digits, and is the one that counts.
+class CentralPair {
+ public:
+  CentralPair(Vec value, Vec dual, Vec schur, double tau)
+      : value_(value), dual_(dual), dual_is_larger_(dual * schur > value), tau_(tau) {}
+  // For a soft side's slack, whose multiplier is dropped where too many of its digits cancel.
+  static CentralPair of_slack(const Limits& limits, int block, Vec slack, Vec mu, Vec schur,
+                              double tau) {
+    constexpr double kLeastShare = 1e-6;  // of mu
+    const Vec nu = limits.l1[block] + limits.l2[block] * slack - mu;
+    return {slack, only(nu > kLeastShare * mu, nu), schur, tau};
+  }
+
+  Vec value() const { return dual_is_larger_ ? tau_ / dual_ : value_; }
+  Vec dual() const { return dual_is_larger_ ? dual_ : tau_ / value_; }
+  // dual / value
+  Vec sigma() const { return dual_is_larger_ ? dual_ * dual_ / tau_ : tau_ / (value_ * value_); }
+  // The change of the value's logarithm, from the changes of both.
+  Vec log_change(Vec of_value, Vec of_dual) const {
+    return dual_is_larger_ ? -of_dual / dual_ : of_value / value_;
+  }
+
+ private:
+  Vec value_, dual_;
+  Mask dual_is_larger_;
+  double tau_;
+};
+
 class Complementarity {
  public:
   Complementarity(const Nlp& nlp, Arena& arena);
@@ -24,14 +53,8 @@ class Complementarity {
     kTouching,  // all
   };
 
+  // `tau` is 0 unless some inequality is smoothed.
   void set(const Iterate& iterate, double tau, const Tolerances& tolerances, Held held);
-
-  // The multiplier nu of a smoothed slack, or zero where too many of its digits cancel.
-  static Vec slack_multiplier(const Limits& limits, int block, Vec slack, Vec mu) {
-    constexpr double kLeastShare = 1e-6;
-    const Vec nu = limits.l1[block] + limits.l2[block] * slack - mu;
-    return only(nu > kLeastShare * mu, nu);
-  }
 
   // An infinite sigma cannot be factorised. Each level is a rho to try in turn, whose error
   // iterative refinement removes.

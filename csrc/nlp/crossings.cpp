@@ -16,7 +16,7 @@ Crossings::Crossings(const Nlp& nlp, Arena& arena) : nlp_(nlp), limits_(nlp.limi
     *table = kink_table(problem, arena);
   }
   stationarity_ = Table(arena, problem.has_kinks ? problem.dims.nz() : 0, problem.dims.stride);
-  limits_.unsmoothed.copy(nlp.pieces.is_kink);
+  limits_.unsmoothed.copy(nlp.limits.unsmoothed);
   for_each_lifted([&](int row, int pin, int) {
     is_lifted_.data[row] = 1;
     limits_.unsmoothed.data[pin] = 1;
@@ -78,14 +78,22 @@ Qp Crossings::added_to(const Qp& qp, const Iterate& iterate, Table values) {
   limits_.any_inequality = own.any_inequality || any(any_row);
   limits_.any_unsmoothed = any(any_row);
   limits_.may_conflict = own.may_conflict;
-  return {qp.matrices,  qp.scaling,
-          limits_,      stationarity_,
-          qp.defect,    gap_,
-          mu_,          qp.slack,
-          qp.y,         own.any_inequality ? qp.tau : 0,
-          qp.damping,   qp.row_size,
-          qp.tolerance, qp.least_cost_scale,
-          qp.accuracy,  qp.ill_conditioned};
+  return {.matrices = qp.matrices,
+          .scaling = qp.scaling,
+          .limits = limits_,
+          .stationarity = stationarity_,
+          .defect = qp.defect,
+          .gap = gap_,
+          .mu = mu_,
+          .slack = qp.slack,
+          .y = qp.y,
+          .tau = qp.tau,
+          .damping = qp.damping,
+          .row_size = qp.row_size,
+          .tolerance = qp.tolerance,
+          .least_cost_scale = qp.least_cost_scale,
+          .accuracy = qp.accuracy,
+          .ill_conditioned = qp.ill_conditioned};
 }
 
 // Both of such a kink's inequalities are slack.

@@ -39,7 +39,7 @@ Filter::Measures Filter::measure(const Iterate& iterate, double tau) const {
       const Vec slack = iterate.slack[s][i], distance = iterate.gap[s][i] + slack;
       Vec wanted{};
       if (tau > 0) {
-        const Mask smoothed = (distance < kInfinity) & nlp_.is_smoothed(i);
+        const Mask smoothed = (distance < kInfinity) & nlp_.limits.is_smoothed(i);
         wanted = only(smoothed, max(distance, iterate.interior[s][i]));
         const Vec of_slack = (smoothed & (limits.soft[i] > 0)) ? slack : splat(1);
         logarithms += logarithm(smoothed ? wanted * of_slack : splat(1));
@@ -82,7 +82,7 @@ double Filter::slope(const Iterate& iterate, const Direction& step) const {
       if (tau_ == 0) continue;
       const Vec distance = iterate.gap[s][i] + slack,
                 wanted = max(distance, iterate.interior[s][i]);
-      const Mask smoothed = (distance < kInfinity) & nlp_.is_smoothed(i);
+      const Mask smoothed = (distance < kInfinity) & nlp_.limits.is_smoothed(i);
       const Vec move = (distance - wanted) + change - kSign[s] * step.rows[i];
       total -= tau_ * only(smoothed, move / wanted + only(limits.soft[i] > 0, change / slack));
     }

@@ -42,10 +42,9 @@ class Iterates {
   // taken. This finds them afresh, as derivatives will. Returns whether the functions are finite.
   bool confirm_roots();
 
-  // The tau that takes effect, which is none without inequalities.
-  double smoothing() const { return nlp_.limits.any_inequality ? tau : 0; }
+  double smoothing() const { return nlp_.limits.smoothing(tau); }
   KktError error_at(const Iterate& iterate) const {
-    return kkt_error(nlp_, iterate, tau, units, tolerances);
+    return kkt_error(nlp_, iterate, smoothing(), units, tolerances);
   }
 
   bool breaks_immovable_row() const {
@@ -62,7 +61,7 @@ class Iterates {
   Tolerances tolerances;
   KktError error{};
   Step last_step;
-  double tau = 0;
+  double tau = 0;  // the problem's own, or more while the interior strategy lowers it
 
  private:
   void reset_slacks();

@@ -183,9 +183,7 @@ class Measurement {
 
 KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, const Units& units,
                    const Tolerances& tolerances) {
-  if (tau > 0 && nlp.limits.any_inequality) {
-    return Measurement<true>(nlp, iterate, tau, tolerances).run(units);
-  }
+  if (tau > 0) return Measurement<true>(nlp, iterate, tau, tolerances).run(units);
   return Measurement<false>(nlp, iterate, tau, tolerances).run(units);
 }
 

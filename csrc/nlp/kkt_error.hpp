@@ -22,6 +22,7 @@ struct KktError {
   double immovable;
 };
 
+// `tau` is 0 unless some inequality is smoothed.
 KktError kkt_error(const Nlp& nlp, const Iterate& iterate, double tau, const Units& units,
                    const Tolerances& tolerances);
 

@@ -54,6 +54,7 @@ Nlp::Nlp(const Problem& problem, const SweepPrograms& sweeps, double* registers,
     limits.movable.data[place] = (flags & kRowMovable) != 0;
     relaxable.data[place] = 1 - stated_soft.data[place];
   }
+  limits.unsmoothed = pieces.is_kink;
   for (int i = 0; i < pieces.is_kink.blocks; ++i) relaxable[i] -= pieces.is_kink[i];
   // One pair of bounds on a control or free state can always be met, and the model may rely on it.
   for (const Structure& block : problem.blocks) {

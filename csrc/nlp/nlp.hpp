@@ -83,13 +83,13 @@ class Nlp {
 
   bool is_elastic() const { return elastic_; }
   double tau() const { return evaluator.inputs.tau(); }
+  double smoothing() const { return limits.smoothing(tau()); }
   bool serves_width() const {
     return evaluator.inputs.kink_width() == 0 ? problem.serves_zero_width
                                               : problem.serves_other_widths;
   }
-  // The rows of a block that are kinks, and those that tau applies to.
+  // The rows of a block that are kinks.
   Mask is_kink(int block) const { return problem.has_kinks ? pieces.is_kink[block] > 0 : Mask{}; }
-  Mask is_smoothed(int block) const { return (limits.equality[block] == 0) & ~is_kink(block); }
 
   const Problem& problem;
   Evaluator evaluator;

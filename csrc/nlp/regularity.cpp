@@ -27,9 +27,12 @@ Regularity::Regularity(Nlp& nlp, Iterates& iterates, Arena& arena)
       complementarity_(nlp, arena),
       kkt_(nlp, complementarity_, arena) {}
 
+void Regularity::hold(Held held) {
+  complementarity_.set(iterates_.present, iterates_.smoothing(), iterates_.tolerances, held);
+}
+
 Task<bool> Regularity::curves_upwards(double damping) {
-  complementarity_.set(iterates_.present, iterates_.tau, iterates_.tolerances,
-                       Complementarity::Held::kFirmly);
+  hold(Held::kFirmly);
   nlp_.system.gradient.fill(0);
   nlp_.system.defect.fill(0);
   for (level_ = 0; level_ < complementarity_.levels(); ++level_) {
@@ -73,8 +76,7 @@ Task<bool> Regularity::confirms_pivots() {
 }
 
 Task<bool> Regularity::is_held_firmly() {
-  complementarity_.set(iterates_.present, iterates_.tau, iterates_.tolerances,
-                       Complementarity::Held::kFirmly);
+  hold(Held::kFirmly);
   kkt_.reset();
   return solves_random_gradient();
 }
@@ -114,13 +116,13 @@ bool Regularity::every_choice_acts() const {
 Task<bool> Regularity::has_derivatives(bool converged, bool factorised) {
   const Iterate& at = iterates_.present;
   if (converged && factorised && !Bends::any_uncertain(at.bends)) {
-    complementarity_.set(at, iterates_.tau, iterates_.tolerances, Complementarity::Held::kTouching);
+    hold(Held::kTouching);
     if (is_plainly_regular()) co_return true;
   }
   // The very system that the derivatives will solve, less any curvature that may be illusory.
   if (!nlp_.linearise(at, true, Bends::Curvature::kCertain)) co_return false;
   iterates_.measure_error();
-  complementarity_.set(at, iterates_.tau, iterates_.tolerances, Complementarity::Held::kPressed);
+  hold(Held::kPressed);
   kkt_.reset();
   bool regular = co_await solves_random_gradient();
   regular &= kkt_.had_margin();
@@ -128,7 +130,7 @@ Task<bool> Regularity::has_derivatives(bool converged, bool factorised) {
   if (!regular) co_return false;
 
   // A row that merely touches its bound is held on one side of the kink.
-  complementarity_.set(at, iterates_.tau, iterates_.tolerances, Complementarity::Held::kTouching);
+  hold(Held::kTouching);
   kkt_.reset();
   co_return co_await rows_move_independently();
 }
@@ -190,7 +192,7 @@ Task<bool> Regularity::multipliers_are_settled() {
   kkt_.gradient.copy(at.stationarity);
   kkt_.defect.copy(at.defect);
   kkt_.target.assign([&](int i) {
-    const Mask exact = (splat(iterates_.smoothing()) == 0) | ~nlp_.is_smoothed(i);
+    const Mask exact = (splat(iterates_.smoothing()) == 0) | ~nlp_.limits.is_smoothed(i);
     const Vec miss = complementarity_.share[1][i] > 0.5 ? at.gap[1][i] + at.slack[1][i]
                                                         : -at.gap[0][i] - at.slack[0][i];
     return only(exact & (complementarity_.sigma[i] > 0), miss);

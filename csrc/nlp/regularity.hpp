@@ -35,6 +35,9 @@ class Regularity {
   Task<bool> has_derivatives(bool converged, bool factorised);
 
  private:
+  using Held = Complementarity::Held;
+
+  void hold(Held held);
   bool every_choice_acts() const;
   Task<bool> is_held_firmly();
   bool is_plainly_regular() const;

@@ -62,7 +62,7 @@ bool Response::linearise() {
   if (!linearised_) {
     linearised_ = nlp_.linearise(iterate, true);
     tolerances_.set(nlp_, iterate, findings.cost_scale);
-    complementarity_.set(iterate, nlp_.tau(), tolerances_, Complementarity::Held::kPressed);
+    complementarity_.set(iterate, nlp_.smoothing(), tolerances_, Complementarity::Held::kPressed);
     kkt_.reset(findings.tie ? KktSolver::kTieBreak : 0);
   }
   return *linearised_;
@@ -161,9 +161,7 @@ void Response::weigh() const {
   weights.cost.fill(0);
 }
 
-bool Response::has_envelope() const {
-  return !options_.rti && (nlp_.tau() == 0 || !nlp_.limits.any_inequality);
-}
+bool Response::has_envelope() const { return !options_.rti && nlp_.smoothing() == 0; }
 
 double Response::envelope() const {
   Vec of_sides{};

@@ -29,20 +29,14 @@ SecondOrder::SecondOrder(Nlp& nlp, Sensitivity& first, Arena& arena)
 
 SecondOrder::Smoothed SecondOrder::smoothed(int s, int i) const {
   const Iterate& at = response_.iterate;
-  const double tau = nlp_.tau();
+  const double tau = nlp_.smoothing();
   const Vec mu = at.mu[s][i], slack = at.slack[s][i], distance = at.gap[s][i] + slack;
-  const Vec nu = Complementarity::slack_multiplier(nlp_.limits, i, slack, mu);
   const Vec schur = nlp_.scaling.schur[i];
-  const Mask applies = nlp_.is_smoothed(i) & (distance < kInfinity);
-  const Mask is_tight = mu * schur > distance, slack_is_tight = nu * schur > slack;
+  const Mask applies = nlp_.limits.is_smoothed(i) & (distance < kInfinity);
   return {.applies = applies,
           .is_soft = applies & (nlp_.limits.soft[i] > 0),
-          .is_tight = is_tight,
-          .slack_is_tight = slack_is_tight,
-          .distance = is_tight ? tau / mu : distance,
-          .mu = mu,
-          .slack = slack,
-          .nu = slack_is_tight ? nu : tau / slack};
+          .distance = {distance, mu, schur, tau},
+          .slack = CentralPair::of_slack(nlp_.limits, i, slack, mu, schur, tau)};
 }
 
 // To be called once the response has been weighed.
@@ -50,13 +44,13 @@ void SecondOrder::keep_response(Move& move) const {
   const bool any_soft = nlp_.limits.any_soft;
   for (int s = 0; s < 2; ++s) {
     if (any_soft) move.slack[s].assign([&](int i) { return response_.slack(s, i); });
-    for (int i = 0; is_smoothed() && i < move.slack[s].blocks; ++i) {
+    for (int i = 0; nlp_.smoothing() > 0 && i < move.slack[s].blocks; ++i) {
       const Smoothed side = smoothed(s, i);
       const Vec slack = move.slack[s][i], mu = -kSign[s] * response_.weights.bound[s][i];
       const Vec distance = slack - response_.violation(s, i);
       const Vec nu = response_.slack_gradient[s][i] + nlp_.limits.l2[i] * slack - mu;
-      move.log_distance[s][i] = side.is_tight ? -mu / side.mu : distance / side.distance;
-      move.log_slack[s][i] = side.slack_is_tight ? -nu / side.nu : slack / side.slack;
+      move.log_distance[s][i] = side.distance.log_change(distance, mu);
+      move.log_slack[s][i] = side.slack.log_change(slack, nu);
     }
   }
 }
@@ -103,11 +97,13 @@ void SecondOrder::add_curvature_of_sides() const {
         return slack_gradient[i] + a.l2[i] * b.slack[s][i] + b.l2[i] * a.slack[s][i];
       });
     }
-    for (int i = 0; is_smoothed() && i < bound.blocks; ++i) {
+    for (int i = 0; nlp_.smoothing() > 0 && i < bound.blocks; ++i) {
       const Smoothed side = smoothed(s, i);
-      const Vec of_distance = 2 * side.distance * a.log_distance[s][i] * b.log_distance[s][i];
+      const Vec of_distance =
+          2 * side.distance.value() * a.log_distance[s][i] * b.log_distance[s][i];
       bound[i] -= only(side.applies, kSign[s] * of_distance);
-      slack_gradient[i] -= only(side.is_soft, 2 * side.nu * a.log_slack[s][i] * b.log_slack[s][i]);
+      slack_gradient[i] -=
+          only(side.is_soft, 2 * side.slack.dual() * a.log_slack[s][i] * b.log_slack[s][i]);
     }
   }
 }

@@ -46,18 +46,16 @@ class SecondOrder {
     std::optional<bool> is_accurate;
   };
 
-  // A smoothed side, on the central path. Of two numbers whose product is tau, the larger is known
-  // to more digits, and the other is taken from it.
+  // A side of a block of rows, with smoothing.
   struct Smoothed {
     Mask applies, is_soft;
-    Mask is_tight, slack_is_tight;  // the multiplier is the larger
-    Vec distance, mu, slack, nu;
+    CentralPair distance, slack;
   };
 
   Task<bool> find(Move& move, Sweep sweep, const Inputs& tangent);
   Task<bool> find_for_cotangent();
   void keep_response(Move& move) const;
-  bool is_smoothed() const { return nlp_.tau() > 0 && nlp_.limits.any_inequality; }
+
   Smoothed smoothed(int s, int i) const;
   void add_curvature_of_sides() const;
   double curvature_of_penalties() const;

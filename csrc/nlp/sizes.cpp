@@ -43,7 +43,7 @@ CostScales::CostScales(const Nlp& nlp, const Iterate& iterate) {
   }
   of_residuals = std::max(largest_residual, max_of(of_rows));
   of_values = largest_value;
-  if (nlp.limits.any_inequality) barrier = nlp.tau();
+  barrier = nlp.smoothing();
   if (of_residuals + of_values + barrier > kLeastCostScale) return;
   const double cost = std::fabs(iterate.cost);
   fallback = cost > kLeastCostScale ? cost : scaling.typical_cost_scale(iterate.extents);

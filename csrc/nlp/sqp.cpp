@@ -178,7 +178,8 @@ double Sqp::uncertainty() const {
   for (int s = 0; s < 2; ++s) {
     for (int i = 0; i < at.y.blocks; ++i) {
       const Vec mu = at.mu[s][i], product = mu * (at.gap[s][i] + at.slack[s][i]);
-      total += only(mu > 0, abs(product - only(nlp_.is_smoothed(i), splat(iterates.smoothing()))));
+      total += only(mu > 0,
+                    abs(product - only(nlp_.limits.is_smoothed(i), splat(iterates.smoothing()))));
     }
   }
   return 2 * sum_of(total) + Tolerances::kRounding * (std::fabs(at.cost) + at.penalty);
@@ -306,7 +307,7 @@ Qp Sqp::qp() const {
           at.mu,
           at.slack,
           at.y,
-          iterates.tau,
+          iterates.smoothing(),
           hessian_.damping,
           tolerances.row_size,
           qp_tolerance_,

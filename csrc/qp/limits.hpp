@@ -29,6 +29,14 @@ struct Limits {
     }
   }
 
+  // The tau that takes effect, which is none without inequalities.
+  double smoothing(double tau) const { return any_inequality ? tau : 0; }
+  // The rows of a block that it applies to.
+  Mask is_smoothed(int block) const {
+    const Mask unequal = equality[block] == 0;
+    return unsmoothed.blocks > 0 ? unequal & (unsmoothed[block] == 0) : unequal;
+  }
+
   // A bound as far away as this may only stand for infinity, so it says nothing of sizes.
   static constexpr double kDistant = 1e11;
 
@@ -39,9 +47,10 @@ struct Limits {
   Table l1, l2, soft;
   Table equality;    // hard, with equal bounds
   Table movable;     // some control can move the row
-  Table unsmoothed;  // the row belongs to a kink, which tau leaves sharp. Only a QP has this.
-  bool any_soft = false, any_inequality = false, any_unsmoothed = false;
-  bool may_conflict = false;  // some hard row is more than a bound on a control
+  Table unsmoothed;  // the row belongs to a kink, which tau leaves sharp. Empty if there are none.
+  bool any_soft = false, any_inequality = false;
+  bool any_unsmoothed = false;  // some such row is an inequality of the QP
+  bool may_conflict = false;    // some hard row is more than a bound on a control
 };
 
 }  // namespace diffmpc

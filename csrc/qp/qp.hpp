@@ -19,7 +19,8 @@ struct Qp {
   Sides gap;        // from the iterate to each bound: negative if violated, infinite if absent
   Sides mu, slack;  // the iterate's, to start from
   Table y;          // mu[1] - mu[0]
-  double tau, damping;
+  double tau;       // 0 unless some inequality is smoothed
+  double damping;
   Table row_size, tolerance;  // for each row its natural size, and a violation that does not matter
   double least_cost_scale;    // a change in the cost that does not matter
   double accuracy;            // an error that does not matter, relative to the step

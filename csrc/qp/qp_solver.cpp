@@ -26,13 +26,11 @@ constexpr double kPivotsUnreliable = 1e-8, kConverged = 1e-14, kExhausted = 1e-2
 constexpr double kUsefulRowError = 10, kUsefulInfeasibility = 1e-3;
 constexpr double kFullAccuracy = 1e-10;  // what rounding allows of the relative residuals
 
-bool is_smoothed(const Qp& qp) { return qp.tau > 0 && qp.limits.any_inequality; }
-
 }  // namespace
 
 Task<QpStatus> QpSolver::solve(const Qp& qp, QpSolution& solution) {
   factors_match_solution = true;
-  if (!is_smoothed(qp)) {
+  if (qp.tau == 0) {
     active_set_.guess_from_iterate(qp);
     const QpStatus status = co_await active_set_.solve(qp, kColdGuesses, solution);
     if (status == QpStatus::kSolved || status == QpStatus::kIndefinite) co_return status;
@@ -42,7 +40,7 @@ Task<QpStatus> QpSolver::solve(const Qp& qp, QpSolution& solution) {
 }
 
 Task<QpStatus> QpSolver::solve_nearby(const Qp& qp, QpSolution& solution) {
-  if (is_smoothed(qp)) co_return co_await follow_path(qp, kMaxNearbyIterations, solution);
+  if (qp.tau > 0) co_return co_await follow_path(qp, kMaxNearbyIterations, solution);
   active_set_.guess_from_iterate(qp);
   co_return co_await active_set_.solve(qp, kWarmGuesses, solution);
 }
