@@ -123,6 +123,7 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/qp/augmented_rows.cpp
     csrc/qp/hpipm_backend.cpp
     csrc/qp/hpipm_qp.cpp
+    csrc/qp/interior_iterate.cpp
     csrc/qp/interior_point.cpp
     csrc/qp/lane_backend.cpp
     csrc/qp/matrices.cpp

@@ -4,20 +4,10 @@
 #include <memory>
 #include <span>
 
+#include "qp/interior_iterate.hpp"
 #include "qp/newton_system.hpp"
-#include "qp/qp.hpp"
 
 namespace diffmpc {
-
-// A primal-dual point strictly inside the QP's inequalities.
-struct InteriorIterate {
-  QpSolution& solution;
-  Sides distance;    // gap - sign * (C z) + slack
-  Sides slack_dual;  // the multipliers of slack >= 0
-  Sides present;     // which sides take part
-  // An equality's multiplier is y_equality + equality_rho * (its row's distance from it).
-  Table y_equality, equality_rho;
-};
 
 class Backend {
  public:

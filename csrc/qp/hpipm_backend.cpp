@@ -98,11 +98,10 @@ class HpipmBackend final : public Backend {
     d_ocp_qp_ipm_solve(&full_.qp, &full_.solution, &options, &full_.workspace);
     if (full_.workspace.status != SUCCESS) return false;
 
-    QpSolution& solution = iterate.solution;
-    full_.get_solution(solution.z, solution.lambda);
-    qp.matrices.rows_times(solution.z, solution.rows);
+    full_.get_solution(iterate.z, iterate.lambda);
+    qp.matrices.rows_times(iterate.z, iterate.rows);
     iterate.y_equality.assign([&](int i) {
-      const Vec miss = solution.rows[i] - qp.gap[1][i];
+      const Vec miss = iterate.rows[i] - qp.gap[1][i];
       return iterate.y_equality[i] + only(rho[i] > 0, rho[i] * miss);
     });
     for_each_side(qp, [&](const Side& side) { get_side(iterate, side); });
@@ -176,9 +175,9 @@ class HpipmBackend final : public Backend {
       full_.solution.lam[stage].pa[index] = present ? dual : 0;
     };
     set(inequality, -qp.gap[s].data[place] / gain, iterate.distance[s].data[place] / gain,
-        iterate.solution.mu[s].data[place] * gain);
+        iterate.mu[s].data[place] * gain);
     if (slack < 0) return;
-    const double value = present ? iterate.solution.slack[s].data[place] / gain : 0;
+    const double value = present ? iterate.slack[s].data[place] / gain : 0;
     const int variable = full_.dim.nu[stage] + full_.dim.nx[stage] + slack;
     set(slack_inequality, 0, value, iterate.slack_dual[s].data[place] * gain);
     full_.solution.ux[stage].pa[variable] = value;
@@ -191,9 +190,9 @@ class HpipmBackend final : public Backend {
     if (iterate.present[s].data[place] == 0) return;
     const double *distance = full_.solution.t[stage].pa, *dual = full_.solution.lam[stage].pa;
     iterate.distance[s].data[place] = distance[inequality] * gain;
-    iterate.solution.mu[s].data[place] = dual[inequality] / gain;
+    iterate.mu[s].data[place] = dual[inequality] / gain;
     if (slack < 0) return;
-    iterate.solution.slack[s].data[place] = distance[slack_inequality] * gain;
+    iterate.slack[s].data[place] = distance[slack_inequality] * gain;
     iterate.slack_dual[s].data[place] = dual[slack_inequality] / gain;
   }
 

@@ -2,6 +2,7 @@
 // shrink with it and are never recomputed. The SQP's next iteration mends the rounding.
 #include "qp/interior_point.hpp"
 
+#include "qp/active_set.hpp"
 #include "qp/augmented_rows.hpp"
 
 namespace diffmpc {
@@ -25,16 +26,12 @@ constexpr double kLeastMargin = 1e-4, kMostMargin = 1e-2, kShortWay = 0.5, kWide
 // An unsmoothed row among smoothed ones cannot be left to the active-set method. It is brought to
 // this share of its tolerance, and no closer, as its weight would swamp the pivots.
 constexpr double kLeastDistance = 1e-2;
-// If it is not held, its multiplier may move it by this share of the tolerance.
-constexpr double kLeftoverDualDistance = 1e-4;
-
-bool is_mixed(const Qp& qp) { return qp.tau > 0 && qp.limits.any_unsmoothed; }
 
 }  // namespace
 
 InteriorPoint::InteriorPoint(const Problem& problem, NewtonSystem& system, Backend& backend,
                              Arena& arena)
-    : system_(system), backend_(backend), point_(problem, arena), step_(problem, arena) {
+    : system_(system), backend_(backend), point_(problem, arena) {
   auto allocate = [&](auto&... tables) { ((tables = row_table(problem, arena)), ...); };
   for (Pair& p : pairs_) {
     allocate(p.value_step, p.dual_step, p.inverse_value, p.inverse_dual, p.excess);
@@ -42,107 +39,47 @@ InteriorPoint::InteriorPoint(const Problem& problem, NewtonSystem& system, Backe
   for (int s = 0; s < 2; ++s) {
     Elimination& r = eliminations_[s];
     allocate(r.inverse_distance, r.weight, r.offset, r.slack_slope, r.slack_offset);
-    allocate(present_[s], pairs_[s].value, pairs_[2 + s].dual);
+    pairs_[s].value = point_.distance[s];
+    pairs_[2 + s].dual = point_.slack_dual[s];
     pairs_[s].dual = point_.mu[s];
     pairs_[2 + s].value = point_.slack[s];
   }
-  allocate(y_equality_, y_equality_step_, target_, zero_, equality_rho_, dual_regularisation_,
-           y_step_, weights_, row_step_);
-  stationarity_ = Table(arena, problem.dims.nz(), problem.dims.stride);
-  defect_ = Table(arena, problem.dims.nx, problem.dims.stride);
-}
-
-// The mean square of a stage's scaled residuals: roughly what it costs to remove them.
-double InteriorPoint::initial_barrier(const Qp& qp) {
-  const Dimensions& dims = qp.matrices.problem.dims;
-  auto squares = [&](const double* row) {
-    return sum_stages(dims.stages, [=](int k) { return load(row + k) * load(row + k); });
-  };
-  double cost_scale = 0;
-  for (int j = 0; j < dims.nz(); ++j) {
-    const double curvature = qp.scaling.curvature[j];
-    cost_scale += squares(qp.stationarity.row(j)) / curvature;
-    if (j >= dims.nu) cost_scale += squares(qp.defect.row(j - dims.nu)) * curvature;
-  }
-  Vec of_rows{};
-  for (int s = 0; s < 2; ++s) {
-    for (int i = 0; i < qp.y.blocks; ++i) {
-      const Vec distance = qp.gap[s][i] + qp.slack[s][i], violation = min(distance, 0);
-      const Vec mu = qp.mu[s][i], schur = qp.scaling.schur[i];
-      const Vec excess = max(mu * distance - qp.tau, 0);
-      if (qp.limits.any_soft) {
-        const Vec slack = qp.slack[s][i], nu = qp.limits.l1[i] + qp.limits.l2[i] * slack - mu;
-        const Vec overload = qp.limits.soft[i] * min(nu, 0);
-        of_rows += max(slack * nu - qp.tau, 0) + overload * overload * schur;
-      }
-      of_rows += violation * violation / schur + min(excess, mu * mu * schur);
-    }
-  }
-  return std::max(
-      {qp.tau, (cost_scale + sum_of(of_rows)) / (2 * dims.stages), qp.least_cost_scale});
-}
-
-void InteriorPoint::place_on_path(const Qp& qp, double barrier) {
-  const Limits& limits = qp.limits;
-  // The point of the hyperbola value * dual = barrier with the same value - schur * dual.
-  auto nearest = [=](Vec value, Vec dual, Vec schur) {
-    const Vec half = (max(value, 0) - schur * max(dual, 0)) / 2;
-    const Vec far = abs(half) + sqrt(half * half + barrier * schur);
-    return half >= 0 ? far : barrier * schur / far;
-  };
-  for (int i = 0; i < qp.y.blocks; ++i) {
-    const Vec schur = qp.scaling.schur[i];
-    for (int s = 0; s < 2; ++s) {
-      const Mask present = present_[s][i] > 0, soft = present & (limits.soft[i] > 0);
-      Vec slack{};
-      if (limits.any_soft) {
-        const Vec nu = limits.l1[i] + limits.l2[i] * qp.slack[s][i] - qp.mu[s][i];
-        slack = only(soft, nearest(qp.slack[s][i], nu, 1 / (1 / schur + limits.l2[i])));
-        pairs_[2 + s].value[i] = soft ? slack : splat(1);
-        pairs_[2 + s].dual[i] = only(soft, barrier / slack);
-      }
-      const Vec distance = nearest(qp.gap[s][i] + slack, qp.mu[s][i], schur);
-      pairs_[s].value[i] = present ? distance : splat(1);
-      pairs_[s].dual[i] = only(present, barrier / distance);
-    }
-    y_equality_[i] = limits.equality[i] * qp.y[i];
-  }
-  for (Table table : {point_.z, point_.lambda, point_.rows}) table.fill(0);
+  allocate(dual_regularisation_, y_step_, weights_, row_step_, y_equality_step_, refined_rows_,
+           target_, zero_);
+  const Dimensions& dims = problem.dims;
+  for (Table* table : {&stationarity_, &z_step_}) *table = Table(arena, dims.nz(), dims.stride);
+  for (Table* table : {&defect_, &lambda_step_}) *table = Table(arena, dims.nx, dims.stride);
 }
 
 void InteriorPoint::start(const Qp& qp, double barrier_factor) {
   const Limits& limits = qp.limits;
   pair_count_ = limits.any_soft ? 4 : 2;
-  qp.scaling.choose_rho(kControlRho, kStateRho, equality_rho_);
+  qp.scaling.choose_rho(kControlRho, kStateRho, point_.equality_rho);
   Vec members{};
   for (int i = 0; i < qp.y.blocks; ++i) {
     dual_regularisation_[i] =
-        limits.may_conflict * (1 - limits.soft[i]) / (kWeightCap * equality_rho_[i]);
-    equality_rho_[i] *= limits.equality[i] * limits.movable[i];
+        limits.may_conflict * (1 - limits.soft[i]) / (kWeightCap * point_.equality_rho[i]);
+    point_.equality_rho[i] *= limits.equality[i] * limits.movable[i];
     // Without smoothing, a hard row that nothing moves has no part in the QP.
     const Vec matters = qp.tau > 0 ? splat(1) : max(limits.movable[i], limits.soft[i]);
     for (int s = 0; s < 2; ++s) {
-      present_[s][i] = only(qp.gap[s][i] < kInfinity, matters * (1 - limits.equality[i]));
-      members += present_[s][i] * (1 + limits.soft[i]);
+      point_.present[s][i] = only(qp.gap[s][i] < kInfinity, matters * (1 - limits.equality[i]));
+      members += point_.present[s][i] * (1 + limits.soft[i]);
     }
   }
-  any_equality_ = !is_zero(equality_rho_);
+  point_.any_equality = !is_zero(point_.equality_rho);
   members_ = std::max(sum_of(members), 1.0);
 
   const double barrier = barrier_factor * initial_barrier(qp);
-  statistics_ = {barrier, barrier, 1, 1, kInfinity, kInfinity, kInfinity, 0};
+  statistics_ = {
+      .first_barrier = barrier, .barrier = barrier, .infeasibility = 1, .step_length = 1};
   rho_increases_ = 0;
-  place_on_path(qp, barrier);
-  InteriorIterate iterate{point_,
-                          {pairs_[0].value, pairs_[1].value},
-                          {pairs_[2].dual, pairs_[3].dual},
-                          present_,
-                          y_equality_,
-                          equality_rho_};
-  const bool moved = backend_.run_interior_point(qp, barrier, iterate);
+  point_.place_on_path(qp, barrier);
+  const bool moved = backend_.run_interior_point(qp, barrier, point_);
 
-  y_step_.assign(
-      [&](int i) { return pairs_[1].dual[i] - pairs_[0].dual[i] + y_equality_[i] - qp.y[i]; });
+  y_step_.assign([&](int i) {
+    return pairs_[1].dual[i] - pairs_[0].dual[i] + point_.y_equality[i] - qp.y[i];
+  });
   stationarity_.copy(qp.stationarity);
   qp.matrices.add_rows_transposed(y_step_, stationarity_);
   defect_.copy(qp.defect);
@@ -183,7 +120,7 @@ template <bool kSoft, bool kCorrector>
 void InteriorPoint::assemble(const Qp& qp, Targets targets, double second_order) {
   const Limits& limits = qp.limits;
   const double left = statistics_.infeasibility;
-  auto excess = [=, &qp, mixed = is_mixed(qp)](const Pair& pair, int i) {
+  auto excess = [=, &qp, mixed = qp.is_partly_smoothed()](const Pair& pair, int i) {
     Vec target = splat(targets.smoothed);
     if (mixed) {
       const Vec least = kLeastDistance * qp.tolerance[i] * pair.dual[i];
@@ -196,8 +133,8 @@ void InteriorPoint::assemble(const Qp& qp, Targets targets, double second_order)
   for (int i = 0; i < y_step_.blocks; ++i) {
     const Vec row = point_.rows[i];
     Vec total_weight{}, y_step{};
-    if (any_equality_) {
-      total_weight = equality_rho_[i];
+    if (point_.any_equality) {
+      total_weight = point_.equality_rho[i];
       y_step = only(total_weight > 0, total_weight * (row - qp.gap[1][i]));
     }
 #pragma GCC unroll 2
@@ -305,7 +242,7 @@ void InteriorPoint::advance(double step_length) {
     }
   }
   statistics_.barrier = sum_of(products) / members_;
-  if (any_equality_) y_equality_.add(step_length, y_equality_step_);
+  if (point_.any_equality) point_.y_equality.add(step_length, y_equality_step_);
   point_.z.add(step_length, system_.z);
   point_.lambda.add(step_length, system_.lambda);
   point_.rows.add(step_length, row_step_);
@@ -313,67 +250,25 @@ void InteriorPoint::advance(double step_length) {
   statistics_.step_length = step_length;
 }
 
-// How far the rows of a block lie beyond their linearised bounds.
-DIFFMPC_INLINE Vec InteriorPoint::violation(const Qp& qp, int i) const {
-  Vec excess{};
-  for (int s = 0; s < 2; ++s) {
-    const Vec slack = qp.limits.any_soft ? qp.limits.soft[i] * pairs_[2 + s].value[i] : Vec{};
-    const Vec counts = any_equality_ ? present_[s][i] + equality_rho_[i] : present_[s][i];
-    excess = max(only(counts > 0, kSign[s] * point_.rows[i] - qp.gap[s][i] - slack), excess);
-  }
-  return excess;
-}
-
-void InteriorPoint::measure(const Qp& qp) {
-  bool is_violated = any_equality_;
-  for (int i = 0; i < y_step_.blocks && !is_violated; ++i) is_violated = any(violation(qp, i) > 0);
-  const bool needs_size = qp.accuracy > 0 && (is_violated || qp.tau > 0);
-  statistics_.step_size = needs_size ? qp.relative_size(point_.rows) : 0;
-  const double share = qp.accuracy * statistics_.step_size;
-  Vec worst{}, of_equalities{}, cost_scale{}, off_centre{};
-  for (int i = 0; is_violated && i < y_step_.blocks; ++i) {
-    if (any_equality_) {
-      const Vec miss = only(equality_rho_[i] > 0, abs(point_.rows[i] - qp.gap[1][i]));
-      of_equalities = max(miss / qp.tolerance[i], of_equalities);
-    }
-    worst = max(violation(qp, i) / max(qp.tolerance[i], share * qp.row_size[i]), worst);
-    const Vec y = pairs_[1].dual[i] + pairs_[0].dual[i] + abs(y_equality_[i]);
-    cost_scale = max(y * y * qp.scaling.schur[i] * (1 - qp.limits.soft[i]), cost_scale);
-  }
-  for (int k = 0; qp.tau > 0 && k < pair_count_; ++k) {
-    const Pair& pair = pairs_[k];
-    for (int i = 0; i < y_step_.blocks; ++i) {
-      const Vec product = pair.value[i] * pair.dual[i];
-      Vec miss = abs(product - qp.tau);
-      if (is_mixed(qp)) {
-        const Vec dual_distance = pair.dual[i] * qp.scaling.schur[i];
-        const Mask undecided =
-            min(pair.value[i], dual_distance / kLeftoverDualDistance) > qp.tolerance[i];
-        miss = qp.limits.unsmoothed[i] > 0 ? only(undecided, splat(qp.tau)) : miss;
-      }
-      off_centre = max(only(product > 0, miss), off_centre);
-    }
-  }
-  statistics_.centrality = qp.tau > 0 ? max_of(off_centre) / qp.tau : kInfinity;
-  statistics_.row_error = max_of(worst);
-  statistics_.equality_error = max_of(of_equalities);
-  statistics_.squared_dual_norm = max_of(cost_scale);
-}
-
 // Changes the step that the system holds, so that it meets nearly dependent equalities too.
 Task<bool> InteriorPoint::meet_equalities(const Qp& qp) {
-  target_.assign([&](int i) { return only(equality_rho_[i] > 0, qp.gap[1][i] - point_.rows[i]); });
-  weights_.assign([&](int i) { return equality_rho_[i] > 0 ? equality_rho_[i] : splat(1); });
-  step_.z.copy(system_.z);
-  step_.lambda.copy(system_.lambda);
-  step_.rows.copy(row_step_);
-  const AugmentedRows equations{
-      .rho = weights_, .weight = equality_rho_, .decay = zero_, .target = target_, .base = zero_};
-  const Extrapolation extrapolation{equations,        step_.z, step_.lambda, step_.rows,
+  target_.assign(
+      [&](int i) { return only(point_.equality_rho[i] > 0, qp.gap[1][i] - point_.rows[i]); });
+  weights_.assign(
+      [&](int i) { return point_.equality_rho[i] > 0 ? point_.equality_rho[i] : splat(1); });
+  z_step_.copy(system_.z);
+  lambda_step_.copy(system_.lambda);
+  refined_rows_.copy(row_step_);
+  const AugmentedRows equations{.rho = weights_,
+                                .weight = point_.equality_rho,
+                                .decay = zero_,
+                                .target = target_,
+                                .base = zero_};
+  const Extrapolation extrapolation{equations,        z_step_, lambda_step_, refined_rows_,
                                     y_equality_step_, y_step_, row_step_};
   co_await extrapolation.refine(system_);
-  system_.z.copy(step_.z);
-  system_.lambda.copy(step_.lambda);
+  system_.z.copy(z_step_);
+  system_.lambda.copy(lambda_step_);
   co_return true;
 }
 
@@ -393,7 +288,7 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
   const double barrier = statistics_.barrier;
   const double ratio = barrier > 0 ? std::min(1.0, barrier_after(predicted) / barrier) : 0;
   Targets targets{std::max(qp.tau, barrier * ratio * ratio * ratio), 0};
-  if (is_mixed(qp)) {
+  if (qp.is_partly_smoothed()) {
     const double before = unsmoothed_barrier_after(qp, 0);
     const double fall =
         before > 0 ? std::min(1.0, unsmoothed_barrier_after(qp, predicted) / before) : 0;
@@ -402,11 +297,12 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
   (this->*corrector)(qp, targets, std::clamp(kTrustInPredictor * predicted, kLeastCorrection, 1.0));
   co_await system_.solve_again();
   double longest = (this->*recover)(qp);
-  for (int i = 0; any_equality_ && i < row_step_.blocks; ++i) {
-    const Vec total_weight = equality_rho_[i], miss = point_.rows[i] + row_step_[i] - qp.gap[1][i];
+  for (int i = 0; point_.any_equality && i < row_step_.blocks; ++i) {
+    const Vec total_weight = point_.equality_rho[i],
+              miss = point_.rows[i] + row_step_[i] - qp.gap[1][i];
     y_equality_step_[i] = only(total_weight > 0, total_weight * miss);
   }
-  if (qp.ill_conditioned && any_equality_) {
+  if (qp.ill_conditioned && point_.any_equality) {
     co_await meet_equalities(qp);
     longest = (this->*recover)(qp);
   }
@@ -414,15 +310,15 @@ Task<bool> InteriorPoint::iterate(const Qp& qp) {
   const double margin =
       longest < kShortWay ? kWideMargin : std::clamp(ratio, kLeastMargin, kMostMargin);
   advance(std::min(1.0, (1 - margin) * longest));
-  const double before = statistics_.equality_error;
-  measure(qp);
+  const double before = statistics_.errors.equality_error;
+  statistics_.errors = point_.measure(qp);
 
   const double length = statistics_.step_length;
   const bool lagging =
-      statistics_.equality_error > std::max(kNegligibleLag, (1 - length / 2) * before);
-  if (lagging && statistics_.row_error > 1 && length > kTellingStep &&
+      statistics_.errors.equality_error > std::max(kNegligibleLag, (1 - length / 2) * before);
+  if (lagging && statistics_.errors.row_error > 1 && length > kTellingStep &&
       rho_increases_++ < kMaxRhoIncreases) {
-    equality_rho_.add(kRhoGrowth, equality_rho_);
+    point_.equality_rho.add(kRhoGrowth, point_.equality_rho);
   }
   co_return true;
 }
@@ -441,26 +337,14 @@ void InteriorPoint::predict_active_set(const Qp& qp, Table state, Table y) const
       if (limits.any_soft) {
         const Mask violated =
             (value_trend(pairs_[2 + s]) > 0) | (limits.l1[i] * limits.movable[i] == 0);
-        side_state[s] = (pressed & violated & (limits.soft[i] > 0)) ? splat(2) : side_state[s];
+        side_state[s] = (pressed & violated & (limits.soft[i] > 0)) ? splat(ActiveSet::kViolated)
+                                                                    : side_state[s];
       }
     }
-    y[i] = pairs_[1].dual[i] - pairs_[0].dual[i] + y_equality_[i];
+    y[i] = pairs_[1].dual[i] - pairs_[0].dual[i] + point_.y_equality[i];
     state[i] = limits.equality[i] > 0 ? limits.movable[i]
                : y[i] > 0             ? side_state[1]
                                       : -side_state[0];
-  }
-}
-
-void InteriorPoint::finish(const Qp& qp, QpSolution& solution) {
-  std::swap(solution.z, point_.z);
-  std::swap(solution.lambda, point_.lambda);
-  std::swap(solution.rows, point_.rows);
-  for (int s = 0; s < 2; ++s) {
-    solution.mu[s].assign(
-        [&](int i) { return pairs_[s].dual[i] + max(kSign[s] * y_equality_[i], 0); });
-    solution.slack[s].assign([&](int i) {
-      return only(qp.limits.soft[i] * present_[s][i] > 0, pairs_[2 + s].value[i]);
-    });
   }
 }
 

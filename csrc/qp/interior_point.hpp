@@ -23,17 +23,13 @@ class InteriorPoint {
   // The state of each row that the last step points to, as ActiveSet has them, and its multiplier.
   void predict_active_set(const Qp& qp, Table state, Table y) const;
   // Hands over the iterate, after which only start() may follow.
-  void finish(const Qp& qp, QpSolution& solution);
+  void finish(const Qp& qp, QpSolution& solution) { point_.hand_over(qp, solution); }
 
   struct Statistics {
     double first_barrier, barrier;  // the mean product of the pairs
     double infeasibility;           // the share of the first linear residuals that is left
     double step_length;
-    double centrality;  // the largest relative distance of a product from tau, if tau > 0
-    double row_error;   // the largest violation of a linearised row, relative to what is allowed
-    double equality_error;     // relative to the tolerance
-    double squared_dual_norm;  // the largest mu^2 * schur, if a row is violated
-    double step_size;  // of the rows, relative to their sizes, where the accuracy depends on it
+    InteriorIterate::Errors errors;
   };
   const Statistics& statistics() const { return statistics_; }
 
@@ -53,8 +49,6 @@ class InteriorPoint {
     double smoothed, unsmoothed;
   };
 
-  double initial_barrier(const Qp& qp);
-  void place_on_path(const Qp& qp, double barrier);
   void adopt_point(const Qp& qp);
   void invert_pair(int k, int i) const;
   template <bool kSoft, bool kCorrector>
@@ -65,20 +59,16 @@ class InteriorPoint {
   double barrier_after(double step_length) const;
   double unsmoothed_barrier_after(const Qp& qp, double step_length) const;
   void advance(double step_length);
-  Vec violation(const Qp& qp, int i) const;
-  void measure(const Qp& qp);
 
   NewtonSystem& system_;
   Backend& backend_;
-  QpSolution point_, step_;
+  InteriorIterate point_;
   std::array<Pair, 4> pairs_;  // the two sides, then their slacks
   std::array<Elimination, 2> eliminations_;
-  Sides present_;
-  Table y_equality_, equality_rho_, dual_regularisation_, y_step_, weights_, row_step_;
-  Table y_equality_step_, target_, zero_;
+  Table dual_regularisation_, y_step_, weights_, row_step_, y_equality_step_;
+  Table z_step_, lambda_step_, refined_rows_, target_, zero_;  // for meet_equalities
   Table stationarity_, defect_;  // the linear residuals are these times Statistics::infeasibility
   int pair_count_ = 2, rho_increases_ = 0;
-  bool any_equality_ = false;
   double members_ = 0;
   Statistics statistics_{};
 };

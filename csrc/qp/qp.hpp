@@ -26,6 +26,8 @@ struct Qp {
   double accuracy;            // an error that does not matter, relative to the step
   bool ill_conditioned;       // rows may be nearly dependent, and are to be met all the same
 
+  // Whether rows of kinks stand among smoothed ones.
+  bool is_partly_smoothed() const { return tau > 0 && limits.any_unsmoothed; }
   // The largest share of its own size by which a row moves.
   double relative_size(Table row_step) const {
     Vec result{};

@@ -47,6 +47,7 @@ Task<QpStatus> QpSolver::solve_nearby(const Qp& qp, QpSolution& solution) {
 
 Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolution& solution) {
   const InteriorPoint::Statistics& statistics = interior_point_.statistics();
+  const InteriorIterate::Errors& errors = statistics.errors;
   const double accuracy = std::max(qp.accuracy, kFullAccuracy);
   const double diverged =
       qp.ill_conditioned ? kDivergedMultipliers * kDivergedMultipliers : kDivergedMultipliers;
@@ -57,10 +58,10 @@ Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolutio
     const bool definite = co_await interior_point_.iterate(qp);
     const double left =
         std::max(statistics.infeasibility, statistics.barrier / statistics.first_barrier);
-    const bool violated = statistics.row_error > 1;
+    const bool violated = errors.row_error > 1;
     const bool suspect = violated && qp.limits.may_conflict;
     if (suspect &&
-        statistics.squared_dual_norm > diverged * statistics.first_barrier / barrier_factor) {
+        errors.squared_dual_norm > diverged * statistics.first_barrier / barrier_factor) {
       co_return QpStatus::kInfeasible;
     }
     if (!definite && left > kPivotsUnreliable) co_return QpStatus::kIndefinite;
@@ -83,12 +84,12 @@ Task<QpStatus> QpSolver::follow_path(const Qp& qp, int max_iterations, QpSolutio
       handover = left * kNextHandover;
     }
     // After a very short step there may be no next iteration to mend the products.
-    const double off_centre = std::clamp(statistics.step_size, kFullAccuracy, accuracy);
-    const bool centred = qp.tau > 0 ? statistics.centrality <= off_centre : left <= kConverged;
+    const double off_centre = std::clamp(errors.step_size, kFullAccuracy, accuracy);
+    const bool centred = qp.tau > 0 ? errors.centrality <= off_centre : left <= kConverged;
     const bool converged = centred && !violated && statistics.infeasibility <= accuracy;
     if (converged || !definite || left < kExhausted || short_steps >= kShortStepsToStop) break;
   }
-  const bool violated = statistics.row_error > kUsefulRowError;
+  const bool violated = errors.row_error > kUsefulRowError;
   if (violated && qp.limits.may_conflict) co_return QpStatus::kInfeasible;
   if (violated || statistics.infeasibility > kUsefulInfeasibility) co_return QpStatus::kUnfinished;
   interior_point_.finish(qp, solution);
