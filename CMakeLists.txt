@@ -119,6 +119,7 @@ foreach(set IN LISTS DIFFMPC_INSTRUCTION_SETS)
     csrc/nlp/sensitivity.cpp
     csrc/nlp/sizes.cpp
     csrc/nlp/sqp.cpp
+    csrc/nlp/subproblem.cpp
     csrc/qp/active_set.cpp
     csrc/qp/augmented_rows.cpp
     csrc/qp/hpipm_backend.cpp

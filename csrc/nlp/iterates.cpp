@@ -150,6 +150,20 @@ void Iterates::measure_error() {
   error = error_at(present);
 }
 
+// Each residual moves the objective by its multiplier, to first order.
+double Iterates::uncertainty() const {
+  const Iterate& at = present;
+  Vec total{};
+  for (int i = 0; i < at.defect.blocks; ++i) total += abs(at.lambda[i] * at.defect[i]);
+  for (int s = 0; s < 2; ++s) {
+    for (int i = 0; i < at.y.blocks; ++i) {
+      const Vec mu = at.mu[s][i], product = mu * (at.gap[s][i] + at.slack[s][i]);
+      total += only(mu > 0, abs(product - only(nlp_.limits.is_smoothed(i), splat(smoothing()))));
+    }
+  }
+  return 2 * sum_of(total) + Tolerances::kRounding * (std::fabs(at.cost) + at.penalty);
+}
+
 bool Iterates::try_step(const Direction& step, double length) {
   const Iterate &from = present, &to = trial;
   auto advance = [=](Table out, Table start, Table change) {

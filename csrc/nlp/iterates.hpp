@@ -34,6 +34,9 @@ class Iterates {
   // variables meet large constants. Overwrites the trial.
   void allow_for_rounding();
 
+  // How far the objective of a converged iterate may be from the exact solution's.
+  double uncertainty() const;
+
   // Evaluates `trial` at `length` times a step. Returns whether it is finite.
   bool try_step(const Direction& step, double length);
   // Swaps the two iterates, so that `trial` is then the previous one.

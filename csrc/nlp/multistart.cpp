@@ -199,7 +199,7 @@ Task<bool> Multistart::confirm_minimum(int limit) {
       co_return false;
     }
     const double margin =
-        sqp.uncertainty() + (is_in_valley() ? Regularity::kValley : kBetter) * cost_scale;
+        sqp.iterates.uncertainty() + (is_in_valley() ? Regularity::kValley : kBetter) * cost_scale;
     const double aim = sqp.objective() - margin;
     if (fruitless < other_sides) {
       kinks_.take_other_sides(fruitless);
@@ -215,7 +215,7 @@ Task<bool> Multistart::confirm_minimum(int limit) {
     }
     Status status = co_await sqp.run(kLocal, std::min(limit, sqp.iterations + kTrialIterations));
     const bool better = status == Status::kSuccess
-                            ? sqp.objective() + sqp.uncertainty() < aim
+                            ? sqp.objective() + sqp.iterates.uncertainty() < aim
                             : status != Status::kNotFinite && sqp.merit().value() < aim;
     const bool breaks_tie = is_in_valley() && status == Status::kSuccess && !sqp.found_tie &&
                             sqp.objective() < aim + 2 * margin;

@@ -1,6 +1,5 @@
 #include "nlp/sqp.hpp"
 
-#include "nlp/perturbation.hpp"
 #include "qp/augmented_rows.hpp"
 
 namespace diffmpc {
@@ -25,17 +24,9 @@ constexpr int kTauLevels = 2;
 constexpr double kTauDecrease = 10, kRoughlySolved = 0.3, kLightDamping = 1;
 // Line searches that may fail in a row, each with more damping, and moves away from a saddle.
 constexpr int kMaxFailedSearches = 5, kMaxEscapes = 2;
-// The error that a QP may leave, relative to its step. The next iteration removes it.
-constexpr double kQpAccuracy = 1e-4;
-// A QP's tolerance: a share of the SQP's, but not less than rounding leaves of a row's size.
-constexpr double kQpShare = 0.1, kQpRounding = 1e-14;
 // In units: the defects of an iterate that is on the dynamics, and the violations of a nearly
 // feasible one.
 constexpr double kOnDynamics = 1e-6, kNearlyFeasible = 1e-4;
-// A linear cost would take a variable to its bound in one step, so a start without multipliers is
-// damped by this much. Once a time has collapsed, nothing can be reached. So where one may, and the
-// linearisation is infeasible, the violations come first, with this penalty and damping to match.
-constexpr double kStartDamping = 10, kRestoringPenalty = 1e4, kRestoringDamping = 1e6;
 
 }  // namespace
 
@@ -44,19 +35,17 @@ Sqp::Sqp(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
       regularity(nlp, iterates, arena),
       nlp_(nlp),
       options_(options),
-      qp_solver_(nlp.problem, nlp.system, backend, arena),
+      subproblem_(nlp, iterates, backend, options, arena),
       step_(nlp.problem, arena),
       corrected_step_(nlp.problem, arena),
-      crossings_(nlp, arena),
       hessian_(nlp, options.hessian),
+      linear_cost_(nlp, options, hessian_),
       elastic_(nlp, iterates, arena),
       watchdog_(nlp.problem, arena),
       filter_(nlp, iterates.units),
       projected_search_(nlp, iterates, filter_, arena),
       progress_(nlp.problem, iterates, arena),
-      stall_(nlp, iterates, filter_, arena),
-      qp_tolerance_(row_table(nlp.problem, arena)),
-      y_change_(row_table(nlp.problem, arena)) {}
+      stall_(nlp, iterates, filter_, arena) {}
 
 Task<Status> Sqp::run(Strategy strategy, int limit) {
   Status status = Status::kNotFinite;
@@ -90,7 +79,7 @@ bool Sqp::begin(Strategy strategy) {
   const bool interior = strategy == Strategy::kInterior;
   Iterate& start = iterates.present;
   elastic_.reset();
-  crossings_.reset();
+  subproblem_.reset();
   hessian_.reset(interior);
   found_tie = has_moved = false;
   degenerate_objective_ = kInfinity;
@@ -100,14 +89,7 @@ bool Sqp::begin(Strategy strategy) {
   iterates.error = {.absolute = kInfinity, .infeasibility = kInfinity};
   iterates.last_step = {};
   if (!nlp_.evaluate(start) || !hessian_.linearise(start)) return false;
-  if (linear_cost().exists && is_zero(start.y) && is_zero(start.lambda)) {
-    hessian_.damp_at_least(kStartDamping);
-    if (replace_excluded_zeros(nlp_, start.z)) {
-      hessian_.invalidate();
-      if (!nlp_.evaluate(start) || !hessian_.linearise(start)) return false;
-    }
-  }
-
+  if (!linear_cost_.prepare_start(start)) return false;
   iterates.choose_units();
   progress_.begin();
   iterates.tau = nlp_.tau();
@@ -168,21 +150,6 @@ Task<Status> Sqp::real_time_step() {
                             ? elastic_.is_needed()
                             : nlp_.problem.linear_quadratic && iterates.breaks_immovable_row();
   co_return violated ? Status::kInfeasible : Status::kSuccess;
-}
-
-// Each residual moves the objective by its multiplier, to first order.
-double Sqp::uncertainty() const {
-  const Iterate& at = iterates.present;
-  Vec total{};
-  for (int i = 0; i < at.defect.blocks; ++i) total += abs(at.lambda[i] * at.defect[i]);
-  for (int s = 0; s < 2; ++s) {
-    for (int i = 0; i < at.y.blocks; ++i) {
-      const Vec mu = at.mu[s][i], product = mu * (at.gap[s][i] + at.slack[s][i]);
-      total += only(mu > 0,
-                    abs(product - only(nlp_.limits.is_smoothed(i), splat(iterates.smoothing()))));
-    }
-  }
-  return 2 * sum_of(total) + Tolerances::kRounding * (std::fabs(at.cost) + at.penalty);
 }
 
 // Small variables have small tolerances, which the rounding of a model's constants may not allow.
@@ -261,88 +228,13 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
   co_return std::nullopt;
 }
 
-// The last QP's pivots will do for the solution's, if they are those of the exact Hessian and are
-// large beside what its step can have changed.
-bool Sqp::last_qp_shows_minimum() const {
-  if (!hessian_.is_exact() || hessian_.damping > 0 || iterates.last_step.length < 1 ||
-      elastic_.is_on() || !qp_solver_.factors_match_solution || nlp_.problem.has_bends) {
-    return false;
-  }
-  // A row that was held with next to no multiplier may hide a way down.
-  Vec weak{};
-  for (int i = 0; iterates.smoothing() == 0 && qp_solver_.holds_any_row() && i < step_.rows.blocks;
-       ++i) {
-    const Vec dual_distance = abs(iterates.present.y[i]) * nlp_.scaling.schur[i];
-    const Vec held = qp_solver_.active_set()[i] * (1 - nlp_.limits.equality[i]);
-    weak += only(dual_distance <= iterates.tolerances.reachable(i), abs(held));
-  }
-  if (sum_of(weak) > 0) return false;
-  if (nlp_.problem.linear_quadratic) return true;
-  const Iterate &now = iterates.present, &before = iterates.trial;
-  for (int i = 0; i < now.thresholds.blocks; ++i) {
-    if (any(now.side(i) != before.side(i))) return false;
-  }
-  const double usual_pivot = nlp_.problem.range_over_pivots(nlp_.scaling.metric).second;
-  const double allowed = 0.05 * std::min(1.0, nlp_.system.smallest_pivot / usual_pivot);
-  if (10 * iterates.last_step.size > allowed) return false;
-  y_change_.assign([&](int i) { return now.y[i] - before.y[i]; });
-  return 4 * squared_dual_norm(nlp_, step_.lambda, y_change_) <=
-         allowed * allowed * squared_dual_norm(nlp_, now.lambda, now.y);
-}
-
-Qp Sqp::qp() const {
-  const Iterate& at = iterates.present;
-  const bool last = nlp_.problem.piecewise_quadratic || options_.rti || ill_conditioned_;
-  const Tolerances& tolerances = iterates.tolerances;
-  qp_tolerance_.assign([&](int i) {
-    return max(kQpShare * tolerances.row[i], kQpRounding * tolerances.row_size[i]);
-  });
-  const double share = kQpShare * options_.tolerance;
-  return {nlp_.matrices,
-          nlp_.scaling,
-          nlp_.limits,
-          at.stationarity,
-          at.defect,
-          at.gap,
-          at.mu,
-          at.slack,
-          at.y,
-          iterates.smoothing(),
-          hessian_.damping,
-          tolerances.row_size,
-          qp_tolerance_,
-          tolerances.cost_scale * share * share,
-          last ? 0 : kQpAccuracy,
-          ill_conditioned_};
-}
-
-Task<QpStatus> Sqp::solve(const Qp& of_piece, Table kinks, bool nearby, Direction& step) {
-  if (nlp_.problem.has_kinks) return solve_across_kinks(of_piece, kinks, nearby, step);
-  return nearby ? qp_solver_.solve_nearby(of_piece, step) : qp_solver_.solve(of_piece, step);
-}
-
-Task<QpStatus> Sqp::solve_across_kinks(const Qp& of_piece, Table kinks, bool nearby,
-                                       Direction& step) {
-  while (true) {
-    const Qp whole = crossings_.added_to(of_piece, iterates.present, kinks);
-    Task<QpStatus> solving =
-        nearby ? qp_solver_.solve_nearby(whole, step) : qp_solver_.solve(whole, step);
-    const QpStatus status = co_await solving;
-    if (status != QpStatus::kSolved) co_return status;
-    if (crossings_.shut_those_exploited(whole, step)) continue;
-    crossings_.read_step(whole, iterates.present, step);
-    co_return status;
-  }
-}
-
 Task<Sqp::Verdict> Sqp::find_step() {
   const Iterate& at = iterates.present;
   hessian_.begin_step();
   if (!hessian_.linearise(at)) co_return Status::kNotFinite;
   ill_conditioned_ = is_ill_conditioned();
   while (true) {
-    const Qp subproblem = qp();
-    const QpStatus status = co_await solve(subproblem, at.rows, false, step_);
+    const QpStatus status = co_await subproblem_.solve(hessian_.damping, ill_conditioned_, step_);
     if (status == QpStatus::kSolved) co_return std::nullopt;
     const bool undamped_only = watchdog_.is_active() && status != QpStatus::kInfeasible;
     if (undamped_only && hessian_.fall_back_to_gauss_newton(at)) continue;
@@ -357,16 +249,8 @@ Task<Sqp::Verdict> Sqp::find_step() {
   }
 }
 
-// Only where the QP is not the problem itself, and more steps follow.
-LinearCost Sqp::linear_cost() const {
-  return nlp_.problem.piecewise_quadratic || options_.rti ? LinearCost{}
-                                                          : nlp_.scaling.linear_cost();
-}
-
 void Sqp::enter_elastic_mode(bool for_good) {
-  const bool restores = linear_cost().may_collapse;
-  elastic_.enter(for_good, restores ? kRestoringPenalty : 1);
-  if (restores) hessian_.damp_at_least(kRestoringDamping);
+  elastic_.enter(for_good, linear_cost_.prepare_elastic_mode());
   objective_changed();
 }
 
@@ -418,14 +302,14 @@ bool Sqp::is_ill_conditioned() const {
     return false;
   }
   const bool stagnates = progress_.stagnates() && progress_.best_error() < kNearlyFeasible &&
-                         !elastic_.is_on() && (elastic_.could_help() || linear_cost().exists);
+                         !elastic_.is_on() && (elastic_.could_help() || linear_cost_.applies());
   return stagnates ||
          squared_dual_norm(nlp_, at.lambda, at.y) > kHugeMultipliers * units.cost_scale;
 }
 
 Task<bool> Sqp::search_along_dynamics() {
   const bool moved = co_await projected_search_.run(step_);
-  qp_solver_.factors_match_solution = false;
+  subproblem_.forget_factors();
   hessian_.invalidate();
   if (moved) {
     watchdog_.reset(false, iterates);
@@ -446,14 +330,7 @@ Task<bool> Sqp::search_line() {
     }
     if (length < 1 || !filter_.made_less_feasible()) continue;
 
-    // The second-order correction: the same QP, shifted by what the linearisation missed.
-    Qp shifted = qp();
-    shifted.defect = iterates.trial.defect;
-    shifted.defect.add(1, iterates.present.defect);
-    shifted.gap = iterates.trial.gap;
-    for (int s = 0; s < 2; ++s) shifted.gap[s].add(kSign[s], step_.rows);
-    iterates.trial.rows.add(-1, step_.rows);
-    const QpStatus status = co_await solve(shifted, iterates.trial.rows, true, corrected_step_);
+    const QpStatus status = co_await subproblem_.correct(step_, corrected_step_);
     if (status == QpStatus::kSolved && iterates.try_step(corrected_step_, 1) && is_acceptable(1)) {
       std::swap(step_, corrected_step_);
       iterates.accept(step_, 1);
@@ -468,7 +345,8 @@ void Sqp::review_step() {
   const Iterates::Step step = iterates.last_step;
   write_log_line();
   has_moved |= step.length > 0;
-  known_minimum_ = last_qp_shows_minimum();
+  known_minimum_ = step.length == 1 && hessian_.is_exact() && hessian_.damping == 0 &&
+                   !elastic_.is_on() && subproblem_.shows_minimum(step_);
   progress_.record();
   if (step.length < kBlockedByFilter) filter_.forget();
   hessian_.end_step(step, watchdog_.is_active());

@@ -1,17 +1,17 @@
 // Sequential quadratic programming, from one start.
 #pragma once
 
-#include "nlp/crossings.hpp"
 #include "nlp/elastic.hpp"
 #include "nlp/filter.hpp"
 #include "nlp/hessian_policy.hpp"
 #include "nlp/iteration_log.hpp"
+#include "nlp/linear_cost_policy.hpp"
 #include "nlp/nonsmooth_stall.hpp"
 #include "nlp/progress.hpp"
 #include "nlp/projected_search.hpp"
 #include "nlp/regularity.hpp"
+#include "nlp/subproblem.hpp"
 #include "nlp/watchdog.hpp"
-#include "qp/qp_solver.hpp"
 
 namespace diffmpc {
 
@@ -31,8 +31,6 @@ class Sqp {
   // At the present iterate.
   double objective() const { return filter_.objective(iterates.present, iterates.smoothing()); }
   Merit merit() const { return filter_.merit(iterates.present, iterates.smoothing()); }
-  // How far the objective of a converged iterate may be from the exact solution's.
-  double uncertainty() const;
   bool is_nearly_feasible() const;
 
   Iterates iterates;
@@ -53,14 +51,7 @@ class Sqp {
   bool may_be_held_up_by_rounding(int limit) const;
   bool lower_tau();
   Task<Verdict> conclude(bool may_go_on);
-  bool last_qp_shows_minimum() const;
-
-  Qp qp() const;
-  // `kinks` has the values of their rows. With `nearby`, see QpSolver::solve_nearby.
-  Task<QpStatus> solve_across_kinks(const Qp& of_piece, Table kinks, bool nearby, Direction& step);
-  Task<QpStatus> solve(const Qp& of_piece, Table kinks, bool nearby, Direction& step);
   Task<Verdict> find_step();
-  LinearCost linear_cost() const;
   void enter_elastic_mode(bool for_good);
   bool take_full_step();
   bool stop_full_steps();
@@ -74,17 +65,16 @@ class Sqp {
 
   Nlp& nlp_;
   const Options& options_;
-  QpSolver qp_solver_;
+  Subproblem subproblem_;
   Direction step_, corrected_step_;
-  Crossings crossings_;
   HessianPolicy hessian_;
+  LinearCostPolicy linear_cost_;
   Elastic elastic_;
   Watchdog watchdog_;
   Filter filter_;
   ProjectedSearch projected_search_;
   Progress progress_;
   NonsmoothStall stall_;
-  Table qp_tolerance_, y_change_;
   int failed_searches_ = 0, escapes_ = 0, tau_reductions_ = 0;
   double degenerate_objective_ = kInfinity;  // of a stationary point that is still partly the start
   bool known_minimum_ = false;
