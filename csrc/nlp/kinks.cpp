@@ -32,14 +32,10 @@ Kinks::Kinks(Nlp& nlp, Iterates& iterates, Arena& arena)
     *table = Table(arena, dims.nz(), dims.stride);
 }
 
-void Kinks::choose_units() {
-  units_.set(nlp_, iterates_.present, CostScales(nlp_, iterates_.present).generous());
-}
-
 bool Kinks::are_near(Perturbation::Reach reach) {
   guarded_ = false;
   if (!exist()) return loose_ = false;
-  choose_units();
+  units_.set(nlp_, iterates_.present, CostScales(nlp_, iterates_.present).generous());
   Mask concave{}, held{};
   for (int i = 0; i < is_loose_.blocks; ++i) {
     is_loose_[i] = only(is_on_kink(i) & ~is_held(i), splat(1));

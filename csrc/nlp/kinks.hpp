@@ -26,18 +26,16 @@ class Kinks {
   // Whether the model's derivatives mispredict some small move. Kinks that cancel or do not matter
   // pass.
   bool cast_doubt_on_minimum();
-  // After that, whether the kinks that seem to hold the iterate do not.
+  // After that has, the variables' units in the probe that was mispredicted.
+  const double* sizes_of_doubt() const { return units_.variable; }
+  // After it, whether the kinks that seem to hold the iterate do not.
   bool prices_are_wrong();
-  // After that too. The prices of kinks that hold the iterate depend on the side of any concave
+  // After it too. The prices of kinks that hold the iterate depend on the side of any concave
   // kink that has them in its argument, so the other choices of sides need a try: so many of them.
   int count_other_sides() const;
   void take_other_sides(int choice) const;
   // Whether some derivative is right on neither side. With `is_suspect`, it looks in any case.
   bool spoil_derivatives(bool is_suspect);
-
-  // Each test chooses the units anew.
-  void choose_units();
-  const Units& units() const { return units_; }
 
  private:
   enum class Verdict { kSmooth, kOneSided, kWrong };
@@ -51,7 +49,7 @@ class Kinks {
 
   Nlp& nlp_;
   Iterates& iterates_;
-  Units units_;
+  Units units_;                  // each test chooses them anew
   Table here_, ahead_, behind_;  // the switches
   Table is_loose_;
   Table move_, predicted_, predicted_rows_;

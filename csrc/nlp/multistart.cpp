@@ -7,15 +7,28 @@ namespace {
 using enum Sqp::Strategy;
 using Reach = Perturbation::Reach;
 
-// Nudges, as shares of a variable's size. The second is for sizes that were guessed far too large.
+// Perturbations of a start, in units. The second is for sizes that were guessed far too large.
 constexpr double kPerturbation = 1e-2, kTinyPerturbation = 1e-12;
-// In a valley, terms of higher order must show, so the nudges are this long.
-constexpr double kLongPerturbation = 0.1;
-// The iterations that a nudged solution gets to show that there is a better point.
+// The iterations that a perturbed solution gets to show that there is a better point.
 constexpr int kTrialIterations = 20;
-// A better point's objective is lower by more than both are uncertain, and by this share of the
-// cost scale, so that a minimum of zero is not approached for ever.
-constexpr double kBetter = 1e-10;
+
+// How a doubtful solution is put to the test.
+struct Test {
+  Perturbation perturbation(int pattern) const {
+    Perturbation result = Perturbation::of_pattern(pattern, length, Reach::kVariables);
+    if (result.signs == Perturbation::Signs::kMixed) result.reach = reach_of_mixed_signs;
+    return result;
+  }
+
+  double length;
+  Reach reach_of_mixed_signs;
+  // A better point's objective is lower by more than both are uncertain, and by this share of the
+  // cost scale, so that a minimum of zero is not approached for ever.
+  double least_gain;
+};
+constexpr Test kOnKink{kPerturbation, Reach::kVariables, 1e-10};
+// Terms of higher order must show, so the moves are long.
+constexpr Test kInValley{0.1, Reach::kControls, Regularity::kValley};
 
 // Of several failures, the most telling is reported.
 int rank(Status status) {
@@ -113,7 +126,7 @@ Task<bool> Multistart::solve_cold(int limit) {
     solved = co_await attempt(kDirect, limit);
   }
   const bool is_plain = nlp_.problem.linear_quadratic && !nlp_.problem.has_kinks;
-  if (!solved && !is_plain) solved = co_await solve_nearby(limit);
+  if (!solved && !is_plain) solved = co_await solve_beside_cold_start(limit);
   const bool has_second = !is_plain && !options_.rti && status_ != Status::kNotSmooth;
   // Held at x0, a stiff model may ignite at every stage, and no QP can resolve that growth.
   if (!solved && has_second && iterates.present.roots.size() > 0 && sqp.iterations < limit) {
@@ -129,39 +142,44 @@ Task<bool> Multistart::solve_cold(int limit) {
   co_return solved;
 }
 
-// Starts beside the cold start, if that has values but no derivatives, or if the attempt from it
-// went nowhere or never left a kink.
-Task<bool> Multistart::solve_nearby(int limit) {
-  Iterate& start = sqp.iterates.present;
-  const bool ended_on_kink =
-      nlp_.evaluate(start) && nlp_.linearise(start, false) && kinks_.are_near(Reach::kVariables);
-  sqp.iterates.trial.z.copy(start.z);
+// To be called at the end of an attempt from the cold start. Overwrites both iterates.
+Multistart::Diagnosis Multistart::diagnose_cold_start() {
+  Iterate &at = sqp.iterates.present, &end = sqp.iterates.trial;
+  auto has_slopes = [&] { return nlp_.evaluate(at) && nlp_.linearise(at, false); };
+  const bool ended_on_kink = has_slopes() && kinks_.are_near(Reach::kVariables);
+  end.z.copy(at.z);
   sqp.iterates.start_cold();
-  sqp.iterates.trial.z.add(-1, start.z);
-  const bool went_nowhere = sqp.iterations > 0 && is_zero(sqp.iterates.trial.z);
-  nlp_.evaluate(start);
-  const bool inside = !nlp_.has_values(start);
-  if (inside) move_within_bounds(nlp_, start.z);
-  const bool has_slopes = nlp_.evaluate(start) && nlp_.linearise(start, false);
-  const bool on_kink = has_slopes && kinks_.are_near(Reach::kVariables);
-  if (has_slopes ? !went_nowhere && !(on_kink && ended_on_kink) : !nlp_.has_values(start)) {
-    co_return false;
+  end.z.add(-1, at.z);
+  const bool ended_at_start = sqp.iterations > 0 && is_zero(end.z);
+
+  nlp_.evaluate(at);
+  const bool within_bounds = !nlp_.has_values(at);
+  if (within_bounds) move_within_bounds(nlp_, at.z);
+  if (!has_slopes()) {
+    return {nlp_.has_values(at) ? Flaw::kNoSlopes : Flaw::kNone, within_bounds};
+  }
+  const bool never_left_kink = kinks_.are_near(Reach::kVariables) && ended_on_kink;
+  return {ended_at_start || never_left_kink ? Flaw::kTrap : Flaw::kNone, within_bounds};
+}
+
+Task<bool> Multistart::solve_beside_cold_start(int limit) {
+  Iterate& start = sqp.iterates.present;
+  const Diagnosis diagnosis = diagnose_cold_start();
+  if (diagnosis.flaw == Flaw::kNone) co_return false;
+  const bool is_trap = diagnosis.flaw == Flaw::kTrap;
+  if (is_trap) {
+    measure_sizes(nlp_, start, sizes_);
+  } else {
+    guess_sizes(nlp_, start.z, sizes_);
   }
 
-  if (has_slopes) kinks_.choose_units();
-  for (int pattern = 0; pattern < Perturbation::kPatterns + !has_slopes; ++pattern) {
-    if (sqp.iterations >= limit && !options_.rti) break;
+  const int tries = is_trap ? Perturbation::kPatterns : Perturbation::kPatterns + 1;
+  for (int pattern = 0; pattern < tries && (sqp.iterations < limit || options_.rti); ++pattern) {
     sqp.iterates.start_cold();
-    if (inside) move_within_bounds(nlp_, start.z);
-    const Perturbation perturbation =
-        pattern < Perturbation::kPatterns
-            ? Perturbation::of_pattern(pattern, kPerturbation, Reach::kVariables)
-            : Perturbation::of_pattern(0, kTinyPerturbation, Reach::kVariables);
-    if (has_slopes) {
-      perturbation.apply(nlp_, kinks_.units().variable, start.z);
-    } else {
-      perturb_blindly(nlp_, perturbation, start.z, sizes_);
-    }
+    if (diagnosis.within_bounds) move_within_bounds(nlp_, start.z);
+    const double length = pattern < Perturbation::kPatterns ? kPerturbation : kTinyPerturbation;
+    const Perturbation perturbation = Perturbation::of_pattern(pattern, length, Reach::kVariables);
+    perturbation.apply(nlp_, sizes_, start.z);
     // The first state stays as it is, and may be the very point that has no derivative.
     const bool singular = !nlp_.evaluate(start) || !nlp_.linearise(start, false);
     if (singular) perturb_first_state(nlp_, perturbation.length, start.z);
@@ -169,67 +187,71 @@ Task<bool> Multistart::solve_nearby(int limit) {
     first_state_perturbed_ = solved && singular;
     if (solved || status_ == Status::kNotSmooth) co_return solved;
     // If a smooth model allows no step from here either, the start was not at fault.
-    if (has_slopes && !kinks_.exist() && status_ == Status::kStalled && !sqp.has_moved) break;
+    if (is_trap && !kinks_.exist() && status_ == Status::kStalled && !sqp.has_taken_step) break;
   }
   co_return false;
 }
 
 // Returns whether it ends at a solution that no other choice of sides, and no perturbation,
-// improves on.
+// improves on. Each better solution is tested in its turn.
 Task<bool> Multistart::confirm_minimum(int limit) {
-  Iterates& iterates = sqp.iterates;
   double cost_scale = 0;
-  int other_sides = 0;
-  for (int pattern = 0, fruitless = 0; fruitless < other_sides + Perturbation::kPatterns;) {
-    if (fruitless == 0) {
-      kept_.copy(solution());
-      const bool doubtful = kinks_.cast_doubt_on_minimum();
-      if (kinks_.prices_are_wrong()) {
-        sqp.log.write(Fault{.is_jump = true});
-        status_ = Status::kNotSmooth;
-        co_return false;
-      }
-      if (!doubtful && !is_in_valley()) co_return true;
-      if (!kinks_.exist()) kinks_.choose_units();  // for the nudges
-      other_sides = kinks_.count_other_sides();
-      cost_scale = std::max(cost_scale, cost_scale_);
-    }
-    if (sqp.iterations >= limit) {
-      status_ = Status::kMaxIterations;
+  for (int pattern = 0;;) {
+    kept_.copy(solution());
+    const bool on_kink = kinks_.cast_doubt_on_minimum();
+    if (kinks_.prices_are_wrong()) {
+      sqp.log.write(Fault{.is_jump = true});
+      status_ = Status::kNotSmooth;
       co_return false;
     }
-    const double margin =
-        sqp.iterates.uncertainty() + (is_in_valley() ? Regularity::kValley : kBetter) * cost_scale;
-    const double aim = sqp.objective() - margin;
-    if (fruitless < other_sides) {
-      kinks_.take_other_sides(fruitless);
+    if (on_kink) {
+      std::copy_n(kinks_.sizes_of_doubt(), nlp_.problem.dims.nz(), sizes_);
+    } else if (is_in_valley()) {
+      measure_sizes(nlp_, solution(), sizes_);
     } else {
-      Perturbation perturbation = Perturbation::of_pattern(pattern++ % Perturbation::kPatterns,
-                                                           kPerturbation, Reach::kVariables);
-      if (is_in_valley()) {
-        perturbation.length = std::copysign(kLongPerturbation, perturbation.length);
-        if (perturbation.signs == Perturbation::Signs::kMixed)
-          perturbation.reach = Reach::kControls;
+      co_return true;
+    }
+    const Test& test = is_in_valley() ? kInValley : kOnKink;
+    const int other_sides = kinks_.count_other_sides();
+    cost_scale = std::max(cost_scale, cost_scale_);
+
+    bool replaced = false;
+    for (int trial = 0; !replaced; ++trial) {
+      if (trial == other_sides + Perturbation::kPatterns) co_return was_restarted_ = true;
+      if (sqp.iterations >= limit) {
+        status_ = Status::kMaxIterations;
+        co_return false;
       }
-      perturbation.apply(nlp_, kinks_.units().variable, iterates.present.z);
+      const double margin = sqp.iterates.uncertainty() + test.least_gain * cost_scale;
+      const double aim = sqp.objective() - margin;
+      if (trial < other_sides) {
+        kinks_.take_other_sides(trial);
+      } else {
+        test.perturbation(pattern++).apply(nlp_, sizes_, solution().z);
+      }
+      replaced = co_await restart(aim, margin, limit);
     }
-    Status status = co_await sqp.run(kLocal, std::min(limit, sqp.iterations + kTrialIterations));
-    const bool better = status == Status::kSuccess
-                            ? sqp.objective() + sqp.iterates.uncertainty() < aim
-                            : status != Status::kNotFinite && sqp.merit().value() < aim;
-    const bool breaks_tie = is_in_valley() && status == Status::kSuccess && !sqp.found_tie &&
-                            sqp.objective() < aim + 2 * margin;
-    if (!better && !breaks_tie) {
-      restore_kept();
-      ++fruitless;
-      continue;
-    }
-    if (status == Status::kMaxIterations) status = co_await sqp.run(kLocal, limit);
-    record(status);
-    if (status != Status::kSuccess) co_return false;
-    fruitless = 0;
+    if (status_ != Status::kSuccess) co_return false;
   }
-  co_return was_restarted_ = true;
+}
+
+// Solves from a changed solution. Records the result and returns true if its objective is below
+// `aim`, which is `margin` below the kept solution's. Otherwise it returns to that solution.
+Task<bool> Multistart::restart(double aim, double margin, int limit) {
+  Status status = co_await sqp.run(kLocal, std::min(limit, sqp.iterations + kTrialIterations));
+  const bool better = status == Status::kSuccess
+                          ? sqp.objective() + sqp.iterates.uncertainty() < aim
+                          : status != Status::kNotFinite && sqp.merit().value() < aim;
+  // A strict minimum need only be as good as a valley.
+  const bool breaks_tie = is_in_valley() && status == Status::kSuccess && !sqp.found_tie &&
+                          sqp.objective() < aim + 2 * margin;
+  if (!better && !breaks_tie) {
+    restore_kept();
+    co_return false;
+  }
+  if (status == Status::kMaxIterations) status = co_await sqp.run(kLocal, limit);
+  record(status);
+  co_return true;
 }
 
 Task<bool> Multistart::is_differentiable(const Inputs& chosen) {

@@ -1,6 +1,5 @@
 // Solves one problem: from the guess, then from the cold start and points near it, then by another
-// strategy. A solution on a kink of the model, or in a flat valley, must also withstand a
-// perturbation.
+// strategy. A solution on a kink of the model, or in a flat valley, is tested by restarts.
 #pragma once
 
 #include "nlp/kinks.hpp"
@@ -25,12 +24,25 @@ class Multistart {
   double residual = 0;
 
  private:
+  // What a perturbation of the cold start could mend.
+  enum class Flaw {
+    kNone,
+    kNoSlopes,  // the model has values there, but no derivatives
+    kTrap,      // the attempt ended where it began, or began and ended on a kink
+  };
+  struct Diagnosis {
+    Flaw flaw;
+    bool within_bounds;  // the start has to be moved there, as it has no values otherwise
+  };
+
   Task<bool> attempt(Sqp::Strategy strategy, int limit);
   bool is_more_telling(Status failure) const;
   void record(Status status);
   Task<bool> solve_cold(int limit);
-  Task<bool> solve_nearby(int limit);
+  Diagnosis diagnose_cold_start();
+  Task<bool> solve_beside_cold_start(int limit);
   Task<bool> confirm_minimum(int limit);
+  Task<bool> restart(double aim, double margin, int limit);
   bool is_in_valley() const { return tie_ && !nlp_.problem.piecewise_quadratic; }
   void restore_kept();
   void present_failure();
@@ -38,8 +50,8 @@ class Multistart {
   Nlp& nlp_;
   const Options& options_;
   Kinks kinks_;
-  Iterate kept_;  // the best of the attempts
-  double* sizes_;
+  Iterate kept_;   // the best of the attempts
+  double* sizes_;  // of the variables, for perturbations
   std::optional<Status> status_;
   double cost_scale_ = 0;
   Merit merit_;  // of a result that is not smooth

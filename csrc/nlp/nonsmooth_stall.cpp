@@ -5,8 +5,11 @@ namespace {
 
 // So many steps must halve the KKT error, or lower the objective or the merit by this share of what
 // they have fallen by. Less is asked after a huge fall.
-constexpr int kPatience = 15;
+constexpr int kPatience = 15, kPatienceWithLifted = 2 * kPatience;
 constexpr double kErrorGain = 0.5, kMeritGain = 1e-2;
+// The search runs from the last iterate to the shortest trial that was refused, which lies at most
+// so many lengths of the last step ahead.
+constexpr double kLookAhead = 3;
 // A line search that failed has tried no step shorter than this.
 constexpr double kShortestLength = 1e-3;
 // In units. At a cusp the steps become too short to change anything.
@@ -65,8 +68,8 @@ bool NonsmoothStall::evaluate_at(double length, const Direction& step, Iterate& 
   // A kink that the QP accounts for in full is not what holds the steps up, so it keeps its side.
   // A lifted one may be, if it is concave, but is the last to be suspected.
   for (const Segment& segment : nlp_.problem.segments) {
-    for (int index = fruitless_ < 2 * kPatience ? 0 : segment.lifted; index < segment.exact_kinks;
-         ++index) {
+    for (int index = fruitless_ < kPatienceWithLifted ? 0 : segment.lifted;
+         index < segment.exact_kinks; ++index) {
       double* const thresholds = out.thresholds.row(segment.first_kink() + index) + segment.first;
       for (int k = 0; k < segment.count; ++k) thresholds[k] *= kInfinity;
     }
@@ -75,32 +78,31 @@ bool NonsmoothStall::evaluate_at(double length, const Direction& step, Iterate& 
 }
 
 bool NonsmoothStall::blocks(const Direction& step) {
-  return jumps(&Units::Change::values, step) || jumps(&Units::Change::slopes, step);
-}
-
-// Bisection keeps the half over which there is more change. A smooth change halves each time.
-bool NonsmoothStall::jumps(double Units::Change::* kind, const Direction& step) {
-  auto change = [&](const Iterate& a, const Iterate& b) {
-    return iterates_.units.largest_change(nlp_, a, b).*kind;
-  };
   double size = 0;
   for (int j = 0; j < nlp_.problem.dims.nz(); ++j) {
     const double move = largest_in_row(step.z.row(j), nlp_.problem.dims.stages);
     size = std::max(size, move * iterates_.units.inverse_variable[j]);
   }
   if (size == 0) return false;
-  // From the last iterate to the shortest trial that was refused.
   const double length = std::max(iterates_.last_step.length, kLeastInterval / size);
-  from_ = -length;
-  to_ = std::max(3 * length, kShortestLength);
+  const Interval whole{-length, std::max(kLookAhead * length, kShortestLength)};
+  return jumps(&Units::Change::values, step, whole) || jumps(&Units::Change::slopes, step, whole);
+}
+
+// Bisection keeps the half over which there is more change. A smooth change halves each time.
+bool NonsmoothStall::jumps(double Units::Change::* kind, const Direction& step, Interval whole) {
+  auto change = [&](const Iterate& a, const Iterate& b) {
+    return iterates_.units.largest_change(nlp_, a, b).*kind;
+  };
+  jump_ = whole;
   Iterate &near = iterates_.trial, &middle = *middle_, &far = *far_;
-  if (!evaluate_at(from_, step, near) || !evaluate_at(to_, step, far)) return false;
+  if (!evaluate_at(jump_.from, step, near) || !evaluate_at(jump_.to, step, far)) return false;
   const double if_even = std::ldexp(change(near, far), -kHalvings);
   for (int halving = 0; halving < kHalvings; ++halving) {
-    const double centre = (from_ + to_) / 2;
+    const double centre = (jump_.from + jump_.to) / 2;
     if (!evaluate_at(centre, step, middle)) return false;
     const bool is_nearer = change(near, middle) > change(middle, far);
-    (is_nearer ? to_ : from_) = centre;
+    (is_nearer ? jump_.to : jump_.from) = centre;
     std::swap(is_nearer ? far : near, middle);
   }
   return change(near, far) > std::max(kAbrupt * if_even, iterates_.tolerances.stated);
@@ -113,7 +115,7 @@ Fault NonsmoothStall::culprit(const Direction& step) {
   const Units& units = iterates_.units;
   Iterate &near = iterates_.trial, &far = *far_;
   for (Iterate* end : {&near, &far}) {
-    evaluate_at(end == &near ? from_ : to_, step, *end);
+    evaluate_at(end == &near ? jump_.from : jump_.to, step, *end);
     nlp_.linearise(*end, false);
     nlp_.matrices.add_dynamics(step.z, end->defect);
     nlp_.matrices.rows_times(step.z, end->y);

@@ -31,7 +31,12 @@ class NonsmoothStall {
   void copy_best_to(const Iterate& iterate) const { iterate.copy(*best_); }
 
  private:
-  bool jumps(double Units::Change::* kind, const Direction& step);
+  // In multiples of the step.
+  struct Interval {
+    double from, to;
+  };
+
+  bool jumps(double Units::Change::* kind, const Direction& step, Interval whole);
   // Evaluates `out` at that multiple of the step from the present iterate, with its multipliers.
   bool evaluate_at(double length, const Direction& step, Iterate& out);
 
@@ -46,7 +51,7 @@ class NonsmoothStall {
     Merit merit;
   } marks_;
   int fruitless_ = 0;
-  double from_ = 0, to_ = 0;  // the multiples of the step between which the jump lies
+  Interval jump_{};  // where the jump lies
 };
 
 }  // namespace diffmpc

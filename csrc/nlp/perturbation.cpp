@@ -1,5 +1,7 @@
 #include "nlp/perturbation.hpp"
 
+#include "nlp/sizes.hpp"
+
 namespace diffmpc {
 namespace {
 
@@ -86,13 +88,19 @@ bool replace_excluded_zeros(const Nlp& nlp, Table z) {
   return moved;
 }
 
-void perturb_blindly(const Nlp& nlp, Perturbation perturbation, Table z, double* sizes) {
+void measure_sizes(const Nlp& nlp, const Iterate& iterate, double* sizes) {
+  const double root = std::sqrt(CostScales(nlp, iterate).generous());
+  for (int j = 0; j < nlp.problem.dims.nz(); ++j) {
+    sizes[j] = root * nlp.scaling.inverse_root_metric[j];
+  }
+}
+
+void guess_sizes(const Nlp& nlp, Table z, double* sizes) {
   for (int j = 0; j < nlp.problem.dims.nz(); ++j) {
     const double extent = largest_in_row(z.row(j), nlp.problem.dims.stages);
     const double span = nlp.limits.span[j];
     sizes[j] = extent > 0 ? extent : span < kInfinity ? span : 1;
   }
-  perturbation.apply(nlp, sizes, z);
 }
 
 void perturb_first_state(const Nlp& nlp, double direction, Table z) {

@@ -21,9 +21,10 @@ struct Perturbation {
   enum class Signs { kAlike, kMixed };
   enum class Reach { kControls, kVariables, kFirstStateToo };
 
-  // All up, all down, mixed, and the opposite of that.
+  // All up, all down, mixed, and the opposite of that. Then they repeat.
   static constexpr int kPatterns = 4;
   static Perturbation of_pattern(int pattern, double length, Reach reach) {
+    pattern %= kPatterns;
     return {pattern % 2 ? -length : length, pattern < 2 ? Signs::kAlike : Signs::kMixed, reach};
   }
 
@@ -42,8 +43,10 @@ bool move_within_bounds(const Nlp& nlp, Table z);
 // Moves each zero that its variable's bounds exclude well inside them. Returns whether any moved.
 bool replace_excluded_zeros(const Nlp& nlp, Table z);
 
-// Moves a start at which the model has no derivative, and so no units can be known.
-void perturb_blindly(const Nlp& nlp, Perturbation perturbation, Table z, double* sizes);
+// The variables' units at a linearised iterate.
+void measure_sizes(const Nlp& nlp, const Iterate& iterate, double* sizes);
+// Stand-ins for them at a start where the model has no derivative.
+void guess_sizes(const Nlp& nlp, Table z, double* sizes);
 
 // Moves the first state by a rounding error, up or down as `direction` says.
 void perturb_first_state(const Nlp& nlp, double direction, Table z);

@@ -81,7 +81,7 @@ bool Sqp::begin(Strategy strategy) {
   elastic_.reset();
   subproblem_.reset();
   hessian_.reset(interior);
-  found_tie = has_moved = false;
+  found_tie = has_taken_step = false;
   degenerate_objective_ = kInfinity;
   objective_changed();
   failed_searches_ = escapes_ = tau_reductions_ = 0;
@@ -344,7 +344,7 @@ Task<bool> Sqp::search_line() {
 void Sqp::review_step() {
   const Iterates::Step step = iterates.last_step;
   write_log_line();
-  has_moved |= step.length > 0;
+  has_taken_step |= step.length > 0;
   known_minimum_ = step.length == 1 && hessian_.is_exact() && hessian_.damping == 0 &&
                    !elastic_.is_on() && subproblem_.shows_minimum(step_);
   progress_.record();

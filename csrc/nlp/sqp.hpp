@@ -37,8 +37,8 @@ class Sqp {
   Regularity regularity;
   IterationLog log;
   int iterations = 0;
-  bool has_moved = false;  // the last run took a step
-  bool found_tie = false;  // the last success is one of many minima
+  bool has_taken_step = false;  // the last run took a step
+  bool found_tie = false;       // the last success is one of many minima
 
  private:
   using Verdict = std::optional<Status>;  // none means to go on
