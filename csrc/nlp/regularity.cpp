@@ -44,24 +44,33 @@ Task<bool> Regularity::curves_upwards(double damping) {
   co_return false;
 }
 
-bool Regularity::has_doubtful_pivot(bool of_qp) const {
+Task<Regularity::Kind> Regularity::classify(bool shown_by_qp, const Filter& filter) {
+  bool strict = shown_by_qp;
+  if (!strict) strict = co_await curves_upwards();
+  const double pivot = nlp_.system.smallest_pivot;
   const double least = nlp_.problem.range_over_pivots(nlp_.scaling.curvature).first;
-  return (!of_qp && level_ > 0) || nlp_.system.smallest_pivot < kSafePivot * least;
-}
 
-Task<bool> Regularity::is_tie(bool seems_strict) {
-  if (seems_strict) {
-    const bool resists = co_await is_held_firmly();
-    if (resists) co_return false;
+  // With no higher terms, a flat direction leads to points that are as good, and no better.
+  if (nlp_.problem.piecewise_quadratic) {
+    bool is_sure = strict && (shown_by_qp || level_ == 0) && pivot >= kSafePivot * least;
+    if (strict && !is_sure) is_sure = co_await is_held_firmly();
+    if (is_sure) co_return Kind::kStrictMinimum;
+    const bool semidefinite = co_await curves_upwards(KktSolver::kTieBreak);
+    co_return semidefinite ? Kind::kTie : strict ? Kind::kStrictMinimum : Kind::kNoMinimum;
   }
-  co_return co_await curves_upwards(KktSolver::kTieBreak);
+
+  if (strict && pivot <= kRoundedPivot * least) strict = co_await is_held_firmly();
+  if (strict) co_return Kind::kStrictMinimum;
+  const double objective = filter.objective(iterates_.present, iterates_.smoothing());
+  if (!has_left_cold_start()) degenerate_objective_ = std::min(degenerate_objective_, objective);
+  const double tied = kValley * iterates_.tolerances.cost_scale;
+  bool in_valley = objective < degenerate_objective_ - tied && every_choice_acts();
+  if (in_valley) in_valley = co_await curves_upwards(kValley);
+  co_return in_valley ? Kind::kTie : Kind::kNoMinimum;
 }
 
-Task<bool> Regularity::is_in_valley() {
-  if (!every_choice_acts()) co_return false;
-  co_return co_await curves_upwards(kValley);
-}
-
+// Whether every control has. Symmetry often makes that start a saddle of higher order, as for a car
+// that must shunt to move sideways, and then it only looks like a valley.
 bool Regularity::has_left_cold_start() const {
   for (int j = 0; j < nlp_.problem.dims.own_controls; ++j) {
     if (iterates_.present.extents.z[j] <= kUnmoved * iterates_.units.variable[j]) return false;
@@ -69,12 +78,7 @@ bool Regularity::has_left_cold_start() const {
   return true;
 }
 
-Task<bool> Regularity::confirms_pivots() {
-  const double least = nlp_.problem.range_over_pivots(nlp_.scaling.curvature).first;
-  if (nlp_.system.smallest_pivot > kRoundedPivot * least) co_return true;
-  co_return co_await is_held_firmly();
-}
-
+// False if rounding alone has made a pivot positive.
 Task<bool> Regularity::is_held_firmly() {
   hold(Held::kFirmly);
   kkt_.reset();

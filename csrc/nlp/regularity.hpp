@@ -1,6 +1,7 @@
 // What kind of point the SQP has converged to.
 #pragma once
 
+#include "nlp/filter.hpp"
 #include "nlp/iterates.hpp"
 #include "nlp/kkt_solver.hpp"
 
@@ -12,23 +13,19 @@ class Regularity {
   // objectives count as tied if they differ by less than this share of the cost scale.
   static constexpr double kValley = 1e-6;
 
+  enum class Kind {
+    kStrictMinimum,
+    kTie,  // other points are as good. In a nonlinear problem that is a valley, and needs a test.
+    kNoMinimum,
+  };
+
   Regularity(Nlp& nlp, Iterates& iterates, Arena& arena);
 
-  // Whether the exact Hessian, which must be in place, is positive definite along the directions
-  // that the firmly held rows leave open, once `damping` is added.
-  Task<bool> curves_upwards(double damping = 0);
-  // Whether the latest factorisation, that of a QP or else ours, may owe its success to rounding.
-  bool has_doubtful_pivot(bool of_qp) const;
-  // Whether that Hessian is semidefinite and singular there. With `seems_strict`, it was
-  // factorised.
-  Task<bool> is_tie(bool seems_strict);
-  // For one that seems strict: false if rounding alone has made its smallest pivot positive.
-  Task<bool> confirms_pivots();
-  // For a point of a nonlinear problem that is no strict minimum.
-  Task<bool> is_in_valley();
-  // Whether every control has. Symmetry often makes that start a saddle of higher
-  // order, as for a car that must shunt to move sideways, and then it only looks like a valley.
-  bool has_left_cold_start() const;
+  // To be called at a start.
+  void reset() { degenerate_objective_ = kInfinity; }
+  // The exact Hessian must be in place. With `shown_by_qp`, the last QP's factorisation has shown
+  // it to be positive definite.
+  Task<Kind> classify(bool shown_by_qp, const Filter& filter);
 
   // Whether the KKT system is regular, so that every derivative can be had and is unique. With
   // `factorised`, the latest factorisation is the one that showed the point to be a minimum.
@@ -38,6 +35,10 @@ class Regularity {
   using Held = Complementarity::Held;
 
   void hold(Held held);
+  // Whether the Hessian is positive definite along the directions that the firmly held rows leave
+  // open, once `damping` is added.
+  Task<bool> curves_upwards(double damping = 0);
+  bool has_left_cold_start() const;
   bool every_choice_acts() const;
   Task<bool> is_held_firmly();
   bool is_plainly_regular() const;
@@ -50,7 +51,8 @@ class Regularity {
   Iterates& iterates_;
   Complementarity complementarity_;
   KktSolver kkt_;
-  int level_ = 0;  // at which curves_upwards() ended
+  int level_ = 0;                            // at which curves_upwards() ended
+  double degenerate_objective_ = kInfinity;  // of a stationary point that is still partly the start
 };
 
 }  // namespace diffmpc

@@ -82,7 +82,7 @@ bool Sqp::begin(Strategy strategy) {
   subproblem_.reset();
   hessian_.reset(interior);
   found_tie = has_taken_step = false;
-  degenerate_objective_ = kInfinity;
+  regularity.reset();
   objective_changed();
   failed_searches_ = escapes_ = tau_reductions_ = 0;
   logged_factorisations_ = nlp_.system.factorisations;
@@ -193,28 +193,15 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
     }
   }
   if (iterates.breaks_immovable_row()) co_return Status::kInfeasible;
-  bool strict = known_minimum_;
-  if (!strict) {
+  if (!known_minimum_) {
     if (!hessian_.linearise_exactly(iterates.present)) co_return Status::kNotFinite;
     // The tolerances came from the last point's curvature, which may have been far larger.
     iterates.measure_error();
     if (!progress_.has_converged()) co_return std::nullopt;
-    strict = co_await regularity.curves_upwards();
   }
-  // With no higher terms, a flat direction leads to points that are as good, and no better.
-  if (nlp_.problem.piecewise_quadratic &&
-      (!strict || regularity.has_doubtful_pivot(known_minimum_))) {
-    found_tie = co_await regularity.is_tie(strict);
-  }
-  if (strict && !nlp_.problem.piecewise_quadratic) strict = co_await regularity.confirms_pivots();
-  // With higher terms it may be a valley, which Multistart then tests by restarts.
-  if (!strict && !nlp_.problem.piecewise_quadratic) {
-    const double tied = Regularity::kValley * iterates.tolerances.cost_scale;
-    if (!regularity.has_left_cold_start())
-      degenerate_objective_ = std::min(degenerate_objective_, objective());
-    if (objective() < degenerate_objective_ - tied) found_tie = co_await regularity.is_in_valley();
-  }
-  if (strict || found_tie) co_return Status::kSuccess;
+  const Regularity::Kind kind = co_await regularity.classify(known_minimum_, filter_);
+  found_tie = kind == Regularity::Kind::kTie;
+  if (kind != Regularity::Kind::kNoMinimum) co_return Status::kSuccess;
 
   // The curvature of a linear-quadratic problem is the same everywhere, but its active set is not.
   const bool hopeless =

@@ -76,8 +76,7 @@ class Sqp {
   Progress progress_;
   NonsmoothStall stall_;
   int failed_searches_ = 0, escapes_ = 0, tau_reductions_ = 0;
-  double degenerate_objective_ = kInfinity;  // of a stationary point that is still partly the start
-  bool known_minimum_ = false;
+  bool known_minimum_ = false;    // the last QP's pivots show it, if the iterate has converged
   bool ill_conditioned_ = false;  // in this iteration, rows may be nearly dependent
   std::uint64_t logged_factorisations_ = 0;
 };
