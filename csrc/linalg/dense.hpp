@@ -36,7 +36,7 @@ DIFFMPC_INLINE void for_tiles(int begin, int end, Body body) {
                        [&](auto size) __attribute__((always_inline)) { body(begin, size); });
 }
 
-// How many of the vectors that are left go into the next tile. No last tile gets just one.
+// How many of the vectors that are left go into the next tile. It avoids leaving a single one.
 constexpr int next_tile_vectors(int left, int most) {
   return left == most + 1 ? 2 : left < most ? left : most;
 }
@@ -79,7 +79,8 @@ DIFFMPC_INLINE void transposed_product(int rows, int columns, int depth, const V
 template <class V>
 DIFFMPC_INLINE void add_product(int rows, int depth, const V* a, int row_step, int depth_step,
                                 const V* x, const V* start, V* out) {
-  for_tiles<6>(0, rows, [&](int i, auto height) __attribute__((always_inline)) {
+  constexpr int kRowsAtOnce = 6;  // independent sums, which hide each other's latency
+  for_tiles<kRowsAtOnce>(0, rows, [&](int i, auto height) __attribute__((always_inline)) {
     V sum[height.value];
 #pragma GCC unroll 8
     for (int r = 0; r < height.value; ++r) sum[r] = start[i + r];

@@ -26,12 +26,13 @@ class Kinks {
   // Whether the model's derivatives mispredict some small move. Kinks that cancel or do not matter
   // pass.
   bool cast_doubt_on_minimum();
-  // After that has, the variables' units in the probe that was mispredicted.
+  // The next four go by what that has found.
+  // If there is doubt, the variables' units in the probe that was mispredicted.
   const double* sizes_of_doubt() const { return units_.variable; }
-  // After it, whether the kinks that seem to hold the iterate do not.
+  // Whether the kinks that seem to hold the iterate do not.
   bool prices_are_wrong();
-  // After it too. The prices of kinks that hold the iterate depend on the side of any concave
-  // kink that has them in its argument, so the other choices of sides need a try: so many of them.
+  // The prices of kinks that hold the iterate depend on the side of any concave kink that has them
+  // in its argument, so the other choices of sides need a try: so many of them.
   int count_other_sides() const;
   void take_other_sides(int choice) const;
   // Whether some derivative is right on neither side. With `is_suspect`, it looks in any case.
@@ -42,7 +43,7 @@ class Kinks {
 
   Mask is_on_kink(int block) const;
   Mask is_held(int block) const;
-  Vec price_as_distance(int block) const;  // the price, as a distance
+  Vec price_as_distance(int block) const;
   Verdict examine(Perturbation::Reach reach);
   Verdict probe_in_units(Perturbation::Reach reach, Probe probe);
   void count_misses(Probe probe);

@@ -82,8 +82,8 @@ double KktSolver::largest_weighted(Table table, int first, const double* of_vari
 }
 
 // Leaves the residual as the system's right-hand side. Sizes are scaled norms, in which all
-// entries are comparable. Rows that contradict each other make y grow without
-// limit, so y does not count towards the size that their residual is held against.
+// entries are comparable. Rows that contradict each other make y grow without limit, so y does not
+// count towards the size that their residual is held against.
 double KktSolver::measure_residual() {
   const Matrices& matrices = nlp_.matrices;
   const Dimensions& dims = nlp_.problem.dims;

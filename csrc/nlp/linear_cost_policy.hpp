@@ -1,4 +1,4 @@
-// The care that a cost needs which is linear in a control or a free state, as in least time.
+// Safeguards for a cost that is linear in a control or a free state, as in least time.
 //
 // Such a cost would take its variable to a bound in one step. Once a time has collapsed like that,
 // nothing can be reached, and the problem is locally infeasible.

@@ -26,9 +26,11 @@ struct Test {
   // cost scale, so that a minimum of zero is not approached for ever.
   double least_gain;
 };
-constexpr Test kOnKink{kPerturbation, Reach::kVariables, 1e-10};
+constexpr Test kOnKink{
+    .length = kPerturbation, .reach_of_mixed_signs = Reach::kVariables, .least_gain = 1e-10};
 // Terms of higher order must show, so the moves are long.
-constexpr Test kInValley{0.1, Reach::kControls, Regularity::kValley};
+constexpr Test kInValley{
+    .length = 0.1, .reach_of_mixed_signs = Reach::kControls, .least_gain = Regularity::kValley};
 
 // Of several failures, the most telling is reported.
 int rank(Status status) {

@@ -5,8 +5,10 @@ namespace {
 
 // So many steps must halve the KKT error, or lower the objective or the merit by this share of what
 // they have fallen by. Less is asked after a huge fall.
-constexpr int kPatience = 15, kPatienceWithLifted = 2 * kPatience;
+constexpr int kPatience = 15;
 constexpr double kErrorGain = 0.5, kMeritGain = 1e-2;
+// Only after so many such steps is a lifted kink suspected.
+constexpr int kPatienceWithLifted = 2 * kPatience;
 // The search runs from the last iterate to the shortest trial that was refused, which lies at most
 // so many lengths of the last step ahead.
 constexpr double kLookAhead = 3;

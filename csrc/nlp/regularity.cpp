@@ -197,8 +197,8 @@ Task<bool> Regularity::multipliers_are_settled() {
   kkt_.defect.copy(at.defect);
   kkt_.target.assign([&](int i) {
     const Mask exact = (splat(iterates_.smoothing()) == 0) | ~nlp_.limits.is_smoothed(i);
-    const Vec miss = complementarity_.share[1][i] > 0.5 ? at.gap[1][i] + at.slack[1][i]
-                                                        : -at.gap[0][i] - at.slack[0][i];
+    const Mask is_upper = complementarity_.share[1][i] > 0.5;  // the larger of two shares of 1
+    const Vec miss = is_upper ? at.gap[1][i] + at.slack[1][i] : -at.gap[0][i] - at.slack[0][i];
     return only(exact & (complementarity_.sigma[i] > 0), miss);
   });
   const bool accurate = co_await kkt_.solve();

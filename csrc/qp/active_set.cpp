@@ -3,11 +3,10 @@
 namespace diffmpc {
 namespace {
 
-// Rounding errors grow with rho, and corrections converge with it. A control reaches a
-// state only weakly, so rows of states need more.
+// Rounding errors grow with rho, and corrections converge with it. A control reaches a state only
+// weakly, so rows of states need more.
 constexpr double kControlRho = 1e6, kStateRho = 1e9;
-// Where corrections do not converge, rho grows. Past the limit, the held rows contradict each
-// other.
+// Where corrections do not converge, rho grows. Past the limit the held rows are contradictory.
 constexpr double kRhoGrowth = 1e3, kMaxRhoFactor = 1e6;
 // Corrections go on while  error < last error / kLeastGain.  Slower ones want a larger rho.
 constexpr double kLeastGain = 20;

@@ -24,8 +24,8 @@ struct RowOrder {
     }
     for (int row = 0; row < block.rows; ++row) {
       if (entries[row] == 1) position[row] = counts.bounds++;
-      const bool has_price = row >= block.first_kink() + block.lifted && row < block.first_pin();
-      if (has_price || problem.row_flags[row * problem.dims.stride + block.first] & kRowSoft) {
+      const bool is_soft_kink = row >= block.first_kink() + block.lifted && row < block.first_pin();
+      if (is_soft_kink || problem.row_flags[row * problem.dims.stride + block.first] & kRowSoft) {
         slack[row] = counts.soft++;
       }
     }
@@ -74,8 +74,7 @@ class HpipmBackend final : public Backend {
 
   bool run_interior_point(const Qp& qp, double barrier, InteriorIterate& iterate) override {
     if (!qp.limits.any_inequality || !set_rows(qp, iterate)) return false;
-    // HPIPM would treat an equality as two inequalities with no interior, so it gets the weight
-    // rho.
+    // HPIPM would treat an equality as two inequalities with no interior, so it is augmented.
     const Table rho = iterate.equality_rho;
     y_step_.assign([&](int i) {
       return iterate.y_equality[i] - qp.y[i] - only(rho[i] > 0, rho[i] * qp.gap[1][i]);

@@ -7,6 +7,8 @@ namespace {
 
 // Some of HPIPM's sizes are sums of ints, which more doubles than this could overflow.
 constexpr std::size_t kMostDoubles = std::size_t(1) << 27;
+// Allowances in the estimate of that size, for a stage's padding and vectors.
+constexpr int kSpareRows = 8, kSpareColumns = 32;
 // After these, our own interior-point method starts afresh.
 constexpr int kMaxIterations = 40;
 // HPIPM's floors on distances and multipliers are absolute, so they are put out of the way.
@@ -37,7 +39,8 @@ HpipmQp::HpipmQp(const Problem& problem, const std::vector<Counts>& counts, Aren
     d_ocp_qp_dim_set_nbu(k + 1, count.bounds, &dim);  // idxb may point at states all the same
     d_ocp_qp_dim_set_ng(k + 1, count.general, &dim);
     d_ocp_qp_dim_set_ns(k + 1, count.soft, &dim);
-    doubles += std::size_t(dims.nz() + 8) * (2 * dims.nz() + count.general + 32);
+    doubles +=
+        std::size_t(dims.nz() + kSpareRows) * (2 * dims.nz() + count.general + kSpareColumns);
   });
   if (doubles > kMostDoubles) {
     throw TooLarge("The problem is too large for HPIPM, whose limit here is 1 GiB of matrices.");

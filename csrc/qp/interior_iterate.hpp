@@ -22,8 +22,7 @@ struct InteriorIterate : QpSolution {
 
   InteriorIterate(const Problem& problem, Arena& arena);
 
-  // Goes to the point of the central path that is nearest to the QP's iterate. `present` must be
-  // set.
+  // Goes to the point of the central path nearest to the QP's iterate. `present` must be set.
   void place_on_path(const Qp& qp, double barrier);
   Errors measure(const Qp& qp) const;
   // After this, only place_on_path() may follow.
