@@ -1,15 +1,17 @@
 #include "nlp/iterates.hpp"
 
-#include "nlp/nudge.hpp"
+#include "nlp/perturbation.hpp"
 
 namespace diffmpc {
 namespace {
 
 // A solution may be zero, and is then found to what rounding leaves of the start's size. This is
-// the share of the start's energy below which the tolerances do not fall.
+// the share of the start's cost scale below which the tolerances do not fall.
 constexpr double kMemory = 1e-16;
-// The growth in energy after which the units are chosen anew.
+// The growth in cost scale after which the units are chosen anew.
 constexpr double kOutgrown = 1e6;
+// In units, the first move away from a saddle, and the later ones: longer, and the other way.
+constexpr double kFirstEscape = 0.01, kLaterEscape = -0.1;
 
 }  // namespace
 
@@ -27,7 +29,7 @@ void Iterates::start_cold() {
   }
   nlp_.pieces.start(present);
   present.bends.slopes.fill(0);
-  present.bends.haste.fill(1);
+  present.bends.secant_share.fill(1);
   hold_states_at_x0();
 }
 
@@ -48,7 +50,7 @@ void Iterates::start_warm() {
   }
   nlp_.pieces.start(present);
   present.bends.slopes.fill(Bends::kOwnSlope);
-  present.bends.haste.fill(0);
+  present.bends.secant_share.fill(0);
   const Limits& limits = nlp_.limits;
   for (int s = 0; s < 2; ++s) {
     present.mu[s].assign([&](int i) {
@@ -70,9 +72,10 @@ bool Iterates::simulate() {
 }
 
 bool Iterates::perturb(int attempt) {
-  const Nudge nudge{attempt == 0 ? 0.01 : -0.1, Nudge::Signs::kAlike, Nudge::Reach::kControls};
+  const Perturbation perturbation{attempt == 0 ? kFirstEscape : kLaterEscape,
+                                  Perturbation::Signs::kAlike, Perturbation::Reach::kControls};
   trial.copy(present);
-  nudge.apply(nlp_, units.variable, present.z);
+  perturbation.apply(nlp_, units.variable, present.z);
   if (nlp_.evaluate(present) && refresh()) return true;
   present.copy(trial);
   nlp_.evaluate(present);
@@ -89,7 +92,7 @@ void Iterates::reset_slacks() {
       const Vec most = limits.l1[i] + limits.l2[i] * slack;
       const Vec mu = present.mu[s][i] = soft ? min(present.mu[s][i], most) : present.mu[s][i];
       if (smoothing() > 0) {
-        const Vec reach = sqrt(tau * nlp_.scaling.compliance[i]);
+        const Vec reach = sqrt(tau * nlp_.scaling.schur[i]);
         const Vec distance = present.interior[s][i] = min(tau / mu, reach);
         slack = only(soft, max(min(tau / (most - mu), reach), distance - present.gap[s][i]));
       }
@@ -111,12 +114,12 @@ bool Iterates::refresh() {
 }
 
 void Iterates::choose_units() {
-  const Energies energies(nlp_, present);
-  units.set(nlp_, present, energies.generous());
-  least_energy_ = kMemory * std::max(energies.at_stake, energies.held);
+  const CostScales scales(nlp_, present);
+  units.set(nlp_, present, scales.generous());
+  least_cost_scale_ = kMemory * std::max(scales.of_residuals, scales.of_values);
 }
 
-bool Iterates::has_outgrown_units() const { return at_stake_ > kOutgrown * units.energy; }
+bool Iterates::has_outgrown_units() const { return of_residuals_ > kOutgrown * units.cost_scale; }
 
 // The tolerances then come to about ten times the errors.
 void Iterates::allow_for_rounding() {
@@ -125,26 +128,40 @@ void Iterates::allow_for_rounding() {
   nlp_.bound_rounding(present, trial);
   Vec of_rows{};
   for (int i = 0; i < trial.rows.blocks; ++i) {
-    of_rows = max(trial.rows[i] * trial.rows[i] / scaling.compliance[i], of_rows);
+    of_rows = max(trial.rows[i] * trial.rows[i] / scaling.schur[i], of_rows);
   }
   double noise = std::sqrt(max_of(of_rows));
   for (int j = 0; j < dims.nz(); ++j) {
-    const double force = largest_in_row(trial.stationarity.row(j), dims.stages);
+    const double residual = largest_in_row(trial.stationarity.row(j), dims.stages);
     const double defect =
         j < dims.nu ? 0 : largest_in_row(trial.defect.row(j - dims.nu), dims.stages);
     const double inverse_root = scaling.inverse_root_metric[j];
-    noise = std::max({noise, force * inverse_root, defect / inverse_root});
+    noise = std::max({noise, residual * inverse_root, defect / inverse_root});
   }
   const double root = noise / tolerances.stated;
-  if (std::isfinite(root)) least_energy_ = std::max(least_energy_, root * root);
+  if (std::isfinite(root)) least_cost_scale_ = std::max(least_cost_scale_, root * root);
   measure_error();
 }
 
 void Iterates::measure_error() {
-  const Energies energies(nlp_, present);
-  at_stake_ = std::min(energies.at_stake, energies.held);
-  tolerances.set(nlp_, present, std::max(energies.cautious(), least_energy_));
+  const CostScales scales(nlp_, present);
+  of_residuals_ = std::min(scales.of_residuals, scales.of_values);
+  tolerances.set(nlp_, present, std::max(scales.cautious(), least_cost_scale_));
   error = error_at(present);
+}
+
+// Each residual moves the objective by its multiplier, to first order.
+double Iterates::uncertainty() const {
+  const Iterate& at = present;
+  Vec total{};
+  for (int i = 0; i < at.defect.blocks; ++i) total += abs(at.lambda[i] * at.defect[i]);
+  for (int s = 0; s < 2; ++s) {
+    for (int i = 0; i < at.y.blocks; ++i) {
+      const Vec mu = at.mu[s][i], product = mu * (at.gap[s][i] + at.slack[s][i]);
+      total += only(mu > 0, abs(product - only(nlp_.limits.is_smoothed(i), splat(smoothing()))));
+    }
+  }
+  return 2 * sum_of(total) + Tolerances::kRounding * (std::fabs(at.cost) + at.penalty);
 }
 
 bool Iterates::try_step(const Direction& step, double length) {

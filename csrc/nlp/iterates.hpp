@@ -16,7 +16,7 @@ class Iterates {
   void start_warm();
   // Replaces the states by those that the controls lead to. Returns whether they are finite.
   bool simulate();
-  // Nudges the controls. Newton's method keeps a symmetric iterate symmetric, even at a saddle.
+  // Perturbs the controls. Newton's method keeps a symmetric iterate symmetric, even at a saddle.
   bool perturb(int attempt);
 
   // To be called after a change to `present`, the limits or tau other than by a step. The scaling
@@ -34,6 +34,9 @@ class Iterates {
   // variables meet large constants. Overwrites the trial.
   void allow_for_rounding();
 
+  // How far the objective of a converged iterate may be from the exact solution's.
+  double uncertainty() const;
+
   // Evaluates `trial` at `length` times a step. Returns whether it is finite.
   bool try_step(const Direction& step, double length);
   // Swaps the two iterates, so that `trial` is then the previous one.
@@ -42,10 +45,9 @@ class Iterates {
   // taken. This finds them afresh, as derivatives will. Returns whether the functions are finite.
   bool confirm_roots();
 
-  // The tau that takes effect, which is none without inequalities.
-  double smoothing() const { return nlp_.limits.any_inequality ? tau : 0; }
+  double smoothing() const { return nlp_.limits.smoothing(tau); }
   KktError error_at(const Iterate& iterate) const {
-    return kkt_error(nlp_, iterate, tau, units, tolerances);
+    return kkt_error(nlp_, iterate, smoothing(), units, tolerances);
   }
 
   bool breaks_immovable_row() const {
@@ -62,14 +64,14 @@ class Iterates {
   Tolerances tolerances;
   KktError error{};
   Step last_step;
-  double tau = 0;
+  double tau = 0;  // the problem's own, or more while the interior strategy lowers it
 
  private:
   void reset_slacks();
 
   Nlp& nlp_;
-  double at_stake_ = 0;      // at the present iterate
-  double least_energy_ = 0;  // that the tolerances take
+  double of_residuals_ = 0;      // at the present iterate
+  double least_cost_scale_ = 0;  // that the tolerances take
 };
 
 }  // namespace diffmpc

@@ -1,27 +1,32 @@
 #include "nlp/sqp.hpp"
 
-#include "nlp/nudge.hpp"
-#include "qp/springs.hpp"
+#include "qp/augmented_rows.hpp"
 
 namespace diffmpc {
 namespace {
 
+// The line search halves its length, quarters it from kShortStep on, and fails at kShortestStep.
+constexpr double kBacktracking = 0.5, kShortStep = 0.1, kFastBacktracking = 0.25;
 constexpr double kShortestStep = 1e-4;
-// The interior strategy's tau, in units of energy, and how many values it takes.
+// A full step passes without the filter if  KKT error <= best error / kDecisiveGain.
+constexpr double kDecisiveGain = 10;
+// There is no restoration phase. Instead, a step of  length < kBlockedByFilter  empties the filter,
+// and one of  length < kBlockedByRows  starts the elastic mode if rows are at fault.
+constexpr double kBlockedByFilter = 0.02, kBlockedByRows = 0.01;
+// The elastic mode is stuck, and raises its penalty, if a step has  size < kStuckSize  and
+// |promised decrease| < kStuckDecrease * the slacks' penalty.
+constexpr double kStuckSize = 1e-2, kStuckDecrease = 1e-3;
+// The interior strategy's tau, as a share of the cost scale, and how many values it takes.
 constexpr double kFirstTau = 1e-3;
 constexpr int kTauLevels = 2;
+// It falls by kTauDecrease once its problem is roughly solved: after a full step with
+// size < kRoughlySolved  and  damping < kLightDamping.
+constexpr double kTauDecrease = 10, kRoughlySolved = 0.3, kLightDamping = 1;
+// Line searches that may fail in a row, each with more damping, and moves away from a saddle.
 constexpr int kMaxFailedSearches = 5, kMaxEscapes = 2;
-// The error that a QP may leave, relative to its step. The next iteration removes it.
-constexpr double kQpAccuracy = 1e-4;
-// A QP's tolerance: a share of the SQP's, but not less than rounding leaves of a row's size.
-constexpr double kQpShare = 0.1, kQpRounding = 1e-14;
 // In units: the defects of an iterate that is on the dynamics, and the violations of a nearly
 // feasible one.
 constexpr double kOnDynamics = 1e-6, kNearlyFeasible = 1e-4;
-// A linear cost would take a variable to its bound in one step, so a start without multipliers is
-// damped by this much. Once a time has collapsed, nothing can be reached. So where one may, and the
-// linearisation is infeasible, the violations come first, with this penalty and damping to match.
-constexpr double kStartDamping = 10, kRestoringPenalty = 1e4, kRestoringDamping = 1e6;
 
 }  // namespace
 
@@ -30,19 +35,17 @@ Sqp::Sqp(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
       regularity(nlp, iterates, arena),
       nlp_(nlp),
       options_(options),
-      qp_solver_(nlp.problem, nlp.system, backend, arena),
+      subproblem_(nlp, iterates, backend, options, arena),
       step_(nlp.problem, arena),
       corrected_step_(nlp.problem, arena),
-      crossings_(nlp, arena),
-      curvature_(nlp, options.hessian),
+      hessian_(nlp, options.hessian),
+      linear_cost_(nlp, options, hessian_),
       elastic_(nlp, iterates, arena),
       watchdog_(nlp.problem, arena),
       filter_(nlp, iterates.units),
       projected_search_(nlp, iterates, filter_, arena),
       progress_(nlp.problem, iterates, arena),
-      impasse_(nlp, iterates, filter_, arena),
-      qp_tolerance_(row_table(nlp.problem, arena)),
-      y_change_(row_table(nlp.problem, arena)) {}
+      stall_(nlp, iterates, filter_, arena) {}
 
 Task<Status> Sqp::run(Strategy strategy, int limit) {
   Status status = Status::kNotFinite;
@@ -59,12 +62,12 @@ Task<Status> Sqp::run(Strategy strategy, int limit) {
   }
   // The penalty may outgrow what the arithmetic can resolve before it reaches its limit.
   if (status == Status::kStalled && elastic_.is_futile()) status = Status::kInfeasible;
-  if (status == Status::kStalled && impasse_.is_possible() && impasse_.blocks(step_)) {
+  if (status == Status::kStalled && stall_.is_possible() && stall_.blocks(step_)) {
     status = Status::kNotSmooth;
   }
   if (status == Status::kNotSmooth) {
-    if (log.is_open()) log.write(impasse_.culprit(step_));
-    impasse_.copy_best_to(iterates.present);
+    if (log.is_open()) log.write(stall_.culprit(step_));
+    stall_.copy_best_to(iterates.present);
     nlp_.evaluate(iterates.present);
     iterates.refresh();
   }
@@ -76,33 +79,26 @@ bool Sqp::begin(Strategy strategy) {
   const bool interior = strategy == Strategy::kInterior;
   Iterate& start = iterates.present;
   elastic_.reset();
-  crossings_.reset();
-  curvature_.reset(interior);
-  found_tie = has_moved = false;
-  degenerate_objective_ = kInfinity;
+  subproblem_.reset();
+  hessian_.reset(interior);
+  found_tie = has_taken_step = false;
+  regularity.reset();
   objective_changed();
   failed_searches_ = escapes_ = tau_reductions_ = 0;
   logged_factorisations_ = nlp_.system.factorisations;
   iterates.error = {.absolute = kInfinity, .infeasibility = kInfinity};
   iterates.last_step = {};
-  if (!nlp_.evaluate(start) || !curvature_.linearise(start)) return false;
-  if (linear_cost().exists && is_zero(start.y) && is_zero(start.lambda)) {
-    curvature_.damp_at_least(kStartDamping);
-    if (replace_excluded_zeros(nlp_, start.z)) {
-      curvature_.invalidate();
-      if (!nlp_.evaluate(start) || !curvature_.linearise(start)) return false;
-    }
-  }
-
+  if (!nlp_.evaluate(start) || !hessian_.linearise(start)) return false;
+  if (!linear_cost_.prepare_start(start)) return false;
   iterates.choose_units();
   progress_.begin();
   iterates.tau = nlp_.tau();
   if (interior && nlp_.limits.any_inequality) {
-    iterates.tau = std::max(iterates.tau, kFirstTau * iterates.units.energy);
+    iterates.tau = std::max(iterates.tau, kFirstTau * iterates.units.cost_scale);
   }
   if (!iterates.refresh()) return false;
-  if (impasse_.is_possible()) {
-    impasse_.begin();
+  if (stall_.is_possible()) {
+    stall_.begin();
     step_.z.fill(0);
   }
   // Without dynamics there are no gaps to close, and a full step might only leave the guess's
@@ -122,7 +118,7 @@ Task<Status> Sqp::iterate(int limit) {
     if (progress_.has_diverged() && !stop_full_steps()) co_return Status::kUnbounded;
     ++iterations;
     const Verdict failure = co_await find_step();
-    bool projected = delicate_ && !failure;
+    bool projected = ill_conditioned_ && !failure;
     if (projected) projected = co_await search_along_dynamics();
     if (projected || (!failure && take_full_step())) {
       review_step();
@@ -133,13 +129,13 @@ Task<Status> Sqp::iterate(int limit) {
       if (failed_searches_ > kMaxFailedSearches) co_return Status::kStalled;
       review_step();
     }
-    if (is_at_impasse()) co_return Status::kNotSmooth;
+    if (is_stalled_at_kink()) co_return Status::kNotSmooth;
   }
 }
 
-bool Sqp::is_at_impasse() {
-  return impasse_.is_possible() && impasse_.record_step(!watchdog_.is_active()) &&
-         !progress_.has_converged() && impasse_.blocks(step_);
+bool Sqp::is_stalled_at_kink() {
+  return stall_.is_possible() && stall_.record_step(!watchdog_.is_active()) &&
+         !progress_.has_converged() && stall_.blocks(step_);
 }
 
 Task<Status> Sqp::real_time_step() {
@@ -156,20 +152,6 @@ Task<Status> Sqp::real_time_step() {
   co_return violated ? Status::kInfeasible : Status::kSuccess;
 }
 
-// Each residual moves the objective by its multiplier, to first order.
-double Sqp::uncertainty() const {
-  const Iterate& at = iterates.present;
-  Vec total{};
-  for (int i = 0; i < at.defect.blocks; ++i) total += abs(at.lambda[i] * at.defect[i]);
-  for (int s = 0; s < 2; ++s) {
-    for (int i = 0; i < at.y.blocks; ++i) {
-      const Vec mu = at.mu[s][i], product = mu * (at.gap[s][i] + at.slack[s][i]);
-      total += only(mu > 0, abs(product - only(nlp_.is_smoothed(i), splat(iterates.smoothing()))));
-    }
-  }
-  return 2 * sum_of(total) + Tolerances::kRounding * (std::fabs(at.cost) + at.penalty);
-}
-
 // Small variables have small tolerances, which the rounding of a model's constants may not allow.
 bool Sqp::may_be_held_up_by_rounding(int limit) const {
   return iterates.error.absolute <= options_.tolerance && !progress_.has_converged() &&
@@ -181,9 +163,10 @@ bool Sqp::lower_tau() {
   if (iterates.tau == nlp_.tau()) return false;
   const Iterates::Step step = iterates.last_step;
   if (progress_.has_converged() ||
-      (step.length == 1 && step.size < 0.3 && curvature_.damping < 1)) {
-    iterates.tau =
-        ++tau_reductions_ < kTauLevels ? std::max(nlp_.tau(), iterates.tau / 10) : nlp_.tau();
+      (step.length == 1 && step.size < kRoughlySolved && hessian_.damping < kLightDamping)) {
+    iterates.tau = ++tau_reductions_ < kTauLevels
+                       ? std::max(nlp_.tau(), iterates.tau / kTauDecrease)
+                       : nlp_.tau();
     iterates.refresh();
     objective_changed();
   }
@@ -210,28 +193,15 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
     }
   }
   if (iterates.breaks_immovable_row()) co_return Status::kInfeasible;
-  bool strict = known_minimum_;
-  if (!strict) {
-    if (!curvature_.linearise_exactly(iterates.present)) co_return Status::kNotFinite;
+  if (!known_minimum_) {
+    if (!hessian_.linearise_exactly(iterates.present)) co_return Status::kNotFinite;
     // The tolerances came from the last point's curvature, which may have been far larger.
     iterates.measure_error();
     if (!progress_.has_converged()) co_return std::nullopt;
-    strict = co_await regularity.curves_upwards();
   }
-  // With no higher terms, a flat direction leads to points that are as good, and no better.
-  if (nlp_.problem.piecewise_quadratic &&
-      (!strict || regularity.has_doubtful_pivot(known_minimum_))) {
-    found_tie = co_await regularity.is_tie(strict);
-  }
-  if (strict && !nlp_.problem.piecewise_quadratic) strict = co_await regularity.confirms_pivots();
-  // With higher terms it may be a valley, which the Solver then tests with nudges.
-  if (!strict && !nlp_.problem.piecewise_quadratic) {
-    const double tied = Regularity::kValley * iterates.tolerances.energy;
-    if (!regularity.has_left_cold_start())
-      degenerate_objective_ = std::min(degenerate_objective_, objective());
-    if (objective() < degenerate_objective_ - tied) found_tie = co_await regularity.is_in_valley();
-  }
-  if (strict || found_tie) co_return Status::kSuccess;
+  const Regularity::Kind kind = co_await regularity.classify(known_minimum_, filter_);
+  found_tie = kind == Regularity::Kind::kTie;
+  if (kind != Regularity::Kind::kNoMinimum) co_return Status::kSuccess;
 
   // The curvature of a linear-quadratic problem is the same everywhere, but its active set is not.
   const bool hopeless =
@@ -240,122 +210,39 @@ Task<Sqp::Verdict> Sqp::conclude(bool may_go_on) {
     co_return Status::kNotAMinimum;
   }
   watchdog_.reset(false, iterates);  // full steps would lead straight back
-  curvature_.prefer_exact();
+  hessian_.prefer_exact();
   objective_changed();
   co_return std::nullopt;
 }
 
-// The last QP's pivots will do for the solution's, if they are those of the exact Hessian and are
-// large beside what its step can have changed.
-bool Sqp::last_qp_shows_minimum() const {
-  if (!curvature_.is_exact() || curvature_.damping > 0 || iterates.last_step.length < 1 ||
-      elastic_.is_on() || !qp_solver_.factors_match_solution || nlp_.problem.has_bends) {
-    return false;
-  }
-  // A row that was held with next to no force may hide a way down.
-  Vec weak{};
-  for (int i = 0; iterates.smoothing() == 0 && qp_solver_.holds_any_row() && i < step_.rows.blocks;
-       ++i) {
-    const Vec push = abs(iterates.present.y[i]) * nlp_.scaling.compliance[i];
-    const Vec held = qp_solver_.active_set()[i] * (1 - nlp_.limits.equality[i]);
-    weak += only(push <= iterates.tolerances.reachable(i), abs(held));
-  }
-  if (sum_of(weak) > 0) return false;
-  if (nlp_.problem.linear_quadratic) return true;
-  const Iterate &now = iterates.present, &before = iterates.trial;
-  for (int i = 0; i < now.thresholds.blocks; ++i) {
-    if (any(now.side(i) != before.side(i))) return false;
-  }
-  const double usual_pivot = nlp_.problem.range_over_pivots(nlp_.scaling.metric).second;
-  const double allowed = 0.05 * std::min(1.0, nlp_.system.smallest_pivot / usual_pivot);
-  if (10 * iterates.last_step.size > allowed) return false;
-  y_change_.assign([&](int i) { return now.y[i] - before.y[i]; });
-  return 4 * multiplier_energy(nlp_, step_.lambda, y_change_) <=
-         allowed * allowed * multiplier_energy(nlp_, now.lambda, now.y);
-}
-
-Qp Sqp::qp() const {
-  const Iterate& at = iterates.present;
-  const bool last = nlp_.problem.piecewise_quadratic || options_.rti || delicate_;
-  const Tolerances& tolerances = iterates.tolerances;
-  qp_tolerance_.assign([&](int i) {
-    return max(kQpShare * tolerances.row[i], kQpRounding * tolerances.row_size[i]);
-  });
-  const double share = kQpShare * options_.tolerance;
-  return {nlp_.matrices,
-          nlp_.scaling,
-          nlp_.limits,
-          at.stationarity,
-          at.defect,
-          at.gap,
-          at.mu,
-          at.slack,
-          at.y,
-          iterates.tau,
-          curvature_.damping,
-          tolerances.row_size,
-          qp_tolerance_,
-          tolerances.energy * share * share,
-          last ? 0 : kQpAccuracy,
-          delicate_};
-}
-
-Task<QpStatus> Sqp::solve(const Qp& of_piece, Table kinks, bool nearby, Direction& step) {
-  if (nlp_.problem.has_kinks) return solve_across_kinks(of_piece, kinks, nearby, step);
-  return nearby ? qp_solver_.solve_nearby(of_piece, step) : qp_solver_.solve(of_piece, step);
-}
-
-Task<QpStatus> Sqp::solve_across_kinks(const Qp& of_piece, Table kinks, bool nearby,
-                                       Direction& step) {
-  while (true) {
-    const Qp whole = crossings_.added_to(of_piece, iterates.present, kinks);
-    Task<QpStatus> solving =
-        nearby ? qp_solver_.solve_nearby(whole, step) : qp_solver_.solve(whole, step);
-    const QpStatus status = co_await solving;
-    if (status != QpStatus::kSolved) co_return status;
-    if (crossings_.shut_those_exploited(whole, step)) continue;
-    crossings_.read_step(whole, iterates.present, step);
-    co_return status;
-  }
-}
-
 Task<Sqp::Verdict> Sqp::find_step() {
   const Iterate& at = iterates.present;
-  curvature_.begin_step();
-  if (!curvature_.linearise(at)) co_return Status::kNotFinite;
-  delicate_ = is_delicate();
+  hessian_.begin_step();
+  if (!hessian_.linearise(at)) co_return Status::kNotFinite;
+  ill_conditioned_ = is_ill_conditioned();
   while (true) {
-    const Qp subproblem = qp();
-    const QpStatus status = co_await solve(subproblem, at.rows, false, step_);
+    const QpStatus status = co_await subproblem_.solve(hessian_.damping, ill_conditioned_, step_);
     if (status == QpStatus::kSolved) co_return std::nullopt;
     const bool undamped_only = watchdog_.is_active() && status != QpStatus::kInfeasible;
-    if (undamped_only && curvature_.fall_back_to_gauss_newton(at)) continue;
+    if (undamped_only && hessian_.fall_back_to_gauss_newton(at)) continue;
     if (watchdog_.has_strayed()) co_return Status::kStalled;
     if (status == QpStatus::kInfeasible && nlp_.limits.may_conflict) {
       enter_elastic_mode(false);
     } else if (status != QpStatus::kIndefinite && elastic_.is_futile()) {
       co_return Status::kStalled;  // damping cannot help
-    } else if (!curvature_.damp_more(at)) {
+    } else if (!hessian_.damp_more(at)) {
       co_return Status::kStalled;
     }
   }
 }
 
-// Only where the QP is not the problem itself, and more steps follow.
-LinearCost Sqp::linear_cost() const {
-  return nlp_.problem.piecewise_quadratic || options_.rti ? LinearCost{}
-                                                          : nlp_.scaling.linear_cost();
-}
-
 void Sqp::enter_elastic_mode(bool for_good) {
-  const bool restores = linear_cost().may_collapse;
-  elastic_.enter(for_good, restores ? kRestoringPenalty : 1);
-  if (restores) curvature_.damp_at_least(kRestoringDamping);
+  elastic_.enter(for_good, linear_cost_.prepare_elastic_mode());
   objective_changed();
 }
 
 bool Sqp::take_full_step() {
-  if (!watchdog_.is_active() || curvature_.damping > 0 || elastic_.is_on()) return false;
+  if (!watchdog_.is_active() || hessian_.damping > 0 || elastic_.is_on()) return false;
   if (!iterates.try_step(step_, 1)) return false;
   iterates.accept(step_, 1);
   return watchdog_.approves(iterates);
@@ -365,10 +252,10 @@ bool Sqp::take_full_step() {
 bool Sqp::stop_full_steps() {
   if (!watchdog_.retreat(iterates.present)) return false;
   // Across kinks the KKT error jumps, so it says little of which iterate is safe.
-  if (nlp_.problem.has_kinks || nlp_.problem.has_bends) impasse_.copy_best_to(iterates.present);
-  curvature_.reset(false);
+  if (nlp_.problem.has_kinks || nlp_.problem.has_bends) stall_.copy_best_to(iterates.present);
+  hessian_.reset(false);
   nlp_.evaluate(iterates.present);
-  curvature_.linearise(iterates.present);
+  hessian_.linearise(iterates.present);
   iterates.refresh();
   objective_changed();
   write_log_line();
@@ -381,7 +268,7 @@ bool Sqp::is_acceptable(double length) {
   if (length < 1) return false;
   const KktError error = iterates.error_at(iterates.trial);
   const double best = std::min(progress_.best_error(), iterates.error.scaled);
-  return error.scaled <= best / 10 || error.relaxed <= 1;
+  return error.scaled <= best / kDecisiveGain || error.relaxed <= 1;
 }
 
 bool Sqp::is_nearly_feasible() const {
@@ -392,7 +279,7 @@ bool Sqp::is_nearly_feasible() const {
 // Nearly dependent rows show where the iterate is all but feasible, and either the multipliers are
 // huge or the last violations will not go. A linear cost can be as hard: along a valley, a step
 // gains less than its defects cost.
-bool Sqp::is_delicate() const {
+bool Sqp::is_ill_conditioned() const {
   const Iterate& at = iterates.present;
   const Units& units = iterates.units;
   if (nlp_.problem.piecewise_quadratic || options_.rti ||
@@ -402,25 +289,27 @@ bool Sqp::is_delicate() const {
     return false;
   }
   const bool stagnates = progress_.stagnates() && progress_.best_error() < kNearlyFeasible &&
-                         !elastic_.is_on() && (elastic_.could_help() || linear_cost().exists);
-  return stagnates || multiplier_energy(nlp_, at.lambda, at.y) > kHugeMultipliers * units.energy;
+                         !elastic_.is_on() && (elastic_.could_help() || linear_cost_.applies());
+  return stagnates ||
+         squared_dual_norm(nlp_, at.lambda, at.y) > kHugeMultipliers * units.cost_scale;
 }
 
 Task<bool> Sqp::search_along_dynamics() {
   const bool moved = co_await projected_search_.run(step_);
-  qp_solver_.factors_match_solution = false;
-  curvature_.invalidate();
+  subproblem_.forget_factors();
+  hessian_.invalidate();
   if (moved) {
     watchdog_.reset(false, iterates);
   } else {
-    curvature_.linearise(iterates.present);
+    hessian_.linearise(iterates.present);
   }
   co_return moved;
 }
 
 Task<bool> Sqp::search_line() {
   filter_.begin(iterates.present, step_, iterates.smoothing());
-  for (double length = 1; length > kShortestStep; length *= length > 0.1 ? 0.5 : 0.25) {
+  for (double length = 1; length > kShortestStep;
+       length *= length > kShortStep ? kBacktracking : kFastBacktracking) {
     if (!iterates.try_step(step_, length)) continue;
     if (is_acceptable(length)) {
       iterates.accept(step_, length);
@@ -428,14 +317,7 @@ Task<bool> Sqp::search_line() {
     }
     if (length < 1 || !filter_.made_less_feasible()) continue;
 
-    // The second-order correction: the same QP, shifted by what the linearisation missed.
-    Qp shifted = qp();
-    shifted.defect = iterates.trial.defect;
-    shifted.defect.add(1, iterates.present.defect);
-    shifted.gap = iterates.trial.gap;
-    for (int s = 0; s < 2; ++s) shifted.gap[s].add(kSign[s], step_.rows);
-    iterates.trial.rows.add(-1, step_.rows);
-    const QpStatus status = co_await solve(shifted, iterates.trial.rows, true, corrected_step_);
+    const QpStatus status = co_await subproblem_.correct(step_, corrected_step_);
     if (status == QpStatus::kSolved && iterates.try_step(corrected_step_, 1) && is_acceptable(1)) {
       std::swap(step_, corrected_step_);
       iterates.accept(step_, 1);
@@ -449,25 +331,25 @@ Task<bool> Sqp::search_line() {
 void Sqp::review_step() {
   const Iterates::Step step = iterates.last_step;
   write_log_line();
-  has_moved |= step.length > 0;
-  known_minimum_ = last_qp_shows_minimum();
+  has_taken_step |= step.length > 0;
+  known_minimum_ = step.length == 1 && hessian_.is_exact() && hessian_.damping == 0 &&
+                   !elastic_.is_on() && subproblem_.shows_minimum(step_);
   progress_.record();
-  // There is no restoration phase, so entries that block the way are dropped.
-  if (step.length < 0.02) filter_.forget();
-  curvature_.end_step(step, watchdog_.is_active());
+  if (step.length < kBlockedByFilter) filter_.forget();
+  hessian_.end_step(step, watchdog_.is_active());
 
   if (!watchdog_.is_active() && iterates.has_outgrown_units()) {
     iterates.choose_units();
     iterates.refresh();
     return objective_changed();
   }
-  if (!elastic_.is_on() && step.length < 0.01 && elastic_.could_help()) {
-    curvature_.prefer_exact();
+  if (!elastic_.is_on() && step.length < kBlockedByRows && elastic_.could_help()) {
+    hessian_.prefer_exact();
     return enter_elastic_mode(true);
   }
-  if (!elastic_.is_on() || step.length == 0 || delicate_) return;
-  const bool stuck =
-      step.size < 1e-2 && std::fabs(filter_.promised_decrease()) < 1e-3 * iterates.present.penalty;
+  if (!elastic_.is_on() || step.length == 0 || ill_conditioned_) return;
+  const bool stuck = step.size < kStuckSize && std::fabs(filter_.promised_decrease()) <
+                                                   kStuckDecrease * iterates.present.penalty;
   if (step.length == 1 && elastic_.may_leave() && !progress_.has_converged()) {
     elastic_.leave();
     objective_changed();
@@ -486,8 +368,8 @@ void Sqp::write_log_line() {
   const Iterate& at = iterates.present;
   const std::uint64_t factorisations = nlp_.system.factorisations;
   log.write({double(iterations), at.cost + at.penalty, iterates.error.absolute,
-             iterates.error.infeasibility, iterates.last_step.length, curvature_.damping,
-             double(curvature_.is_exact()), elastic_.penalty,
+             iterates.error.infeasibility, iterates.last_step.length, hessian_.damping,
+             double(hessian_.is_exact()), elastic_.penalty,
              double(factorisations - std::exchange(logged_factorisations_, factorisations))});
 }
 

@@ -6,6 +6,13 @@
 namespace diffmpc {
 namespace {
 
+// HPIPM aims at a barrier value this many times below the one at which it may stop.
+constexpr double kBarrierMargin = 10;
+// With smoothing it may stop at  |product - tau| <= kShareOfTau * tau.  Our own method goes on.
+constexpr double kShareOfTau = 1e-3;
+// The share of the gradient, with its terms in rho, that rounding may leave of stationarity.
+constexpr double kGradientRounding = 1e-13;
+
 // Where a block's rows go in HPIPM's order: rows of one variable first, as simple bounds.
 struct RowOrder {
   RowOrder(const Problem& problem, const Structure& block)
@@ -17,8 +24,8 @@ struct RowOrder {
     }
     for (int row = 0; row < block.rows; ++row) {
       if (entries[row] == 1) position[row] = counts.bounds++;
-      const bool has_price = row >= block.first_kink() + block.lifted && row < block.first_pin();
-      if (has_price || problem.row_flags[row * problem.dims.stride + block.first] & kRowSoft) {
+      const bool is_soft_kink = row >= block.first_kink() + block.lifted && row < block.first_pin();
+      if (is_soft_kink || problem.row_flags[row * problem.dims.stride + block.first] & kRowSoft) {
         slack[row] = counts.soft++;
       }
     }
@@ -40,7 +47,7 @@ class HpipmBackend final : public Backend {
         gradient_(arena, problem.dims.nz(), problem.dims.stride),
         weights_(arena, problem.most([](auto& s) { return s.weights.size(); }),
                  problem.dims.stride),
-        force_(row_table(problem, arena)) {
+        y_step_(row_table(problem, arena)) {
     for_each_row([&](const Structure& block, const RowOrder& order, int row, int stage) {
       const int position = order.position[row];
       full_.qp.idxs_rev[stage + 1][position] = order.slack[row];
@@ -67,35 +74,34 @@ class HpipmBackend final : public Backend {
 
   bool run_interior_point(const Qp& qp, double barrier, InteriorIterate& iterate) override {
     if (!qp.limits.any_inequality || !set_rows(qp, iterate)) return false;
-    // HPIPM would treat an equality as two inequalities with no interior, so it gets the spring.
-    const Table stiffness = iterate.equality_stiffness;
-    force_.assign([&](int i) {
-      return iterate.y_equality[i] - qp.y[i] - only(stiffness[i] > 0, stiffness[i] * qp.gap[1][i]);
+    // HPIPM would treat an equality as two inequalities with no interior, so it is augmented.
+    const Table rho = iterate.equality_rho;
+    y_step_.assign([&](int i) {
+      return iterate.y_equality[i] - qp.y[i] - only(rho[i] > 0, rho[i] * qp.gap[1][i]);
     });
     gradient_.copy(qp.stationarity);
-    qp.matrices.add_rows_transposed(force_, gradient_);
-    qp.matrices.weigh_rows(stiffness, weights_);
+    qp.matrices.add_rows_transposed(y_step_, gradient_);
+    qp.matrices.weigh_rows(rho, weights_);
     full_.set_matrices(qp.matrices, weights_, qp.scaling, qp.damping);
     full_.set_vectors(gradient_, qp.defect);
 
     // The active-set method or Newton's method takes it from here to full accuracy.
-    const double distance = std::sqrt(barrier * largest(qp.scaling.compliance));
+    const double distance = std::sqrt(barrier * largest(qp.scaling.schur));
     d_ocp_qp_ipm_arg& options = full_.options;
-    options.tau_min = std::max(qp.tau, kReduction * barrier / 10);
-    options.res_m_max = std::max(kReduction * barrier, 1e-3 * qp.tau);
+    options.tau_min = std::max(qp.tau, kReduction * barrier / kBarrierMargin);
+    options.res_m_max = std::max(kReduction * barrier, kShareOfTau * qp.tau);
     options.res_g_max =
         kReduction * (largest(qp.stationarity) + largest(qp.y) + barrier / distance) +
-        1e-13 * largest(gradient_);
+        kGradientRounding * largest(gradient_);
     options.res_b_max = options.res_d_max = kReduction * (largest(qp.defect) + distance);
     d_ocp_qp_ipm_solve(&full_.qp, &full_.solution, &options, &full_.workspace);
     if (full_.workspace.status != SUCCESS) return false;
 
-    QpSolution& solution = iterate.solution;
-    full_.get_solution(solution.z, solution.lambda);
-    qp.matrices.rows_times(solution.z, solution.rows);
+    full_.get_solution(iterate.z, iterate.lambda);
+    qp.matrices.rows_times(iterate.z, iterate.rows);
     iterate.y_equality.assign([&](int i) {
-      const Vec miss = solution.rows[i] - qp.gap[1][i];
-      return iterate.y_equality[i] + only(stiffness[i] > 0, stiffness[i] * miss);
+      const Vec miss = iterate.rows[i] - qp.gap[1][i];
+      return iterate.y_equality[i] + only(rho[i] > 0, rho[i] * miss);
     });
     for_each_side(qp, [&](const Side& side) { get_side(iterate, side); });
     return true;
@@ -168,9 +174,9 @@ class HpipmBackend final : public Backend {
       full_.solution.lam[stage].pa[index] = present ? dual : 0;
     };
     set(inequality, -qp.gap[s].data[place] / gain, iterate.distance[s].data[place] / gain,
-        iterate.solution.mu[s].data[place] * gain);
+        iterate.mu[s].data[place] * gain);
     if (slack < 0) return;
-    const double value = present ? iterate.solution.slack[s].data[place] / gain : 0;
+    const double value = present ? iterate.slack[s].data[place] / gain : 0;
     const int variable = full_.dim.nu[stage] + full_.dim.nx[stage] + slack;
     set(slack_inequality, 0, value, iterate.slack_dual[s].data[place] * gain);
     full_.solution.ux[stage].pa[variable] = value;
@@ -183,16 +189,16 @@ class HpipmBackend final : public Backend {
     if (iterate.present[s].data[place] == 0) return;
     const double *distance = full_.solution.t[stage].pa, *dual = full_.solution.lam[stage].pa;
     iterate.distance[s].data[place] = distance[inequality] * gain;
-    iterate.solution.mu[s].data[place] = dual[inequality] / gain;
+    iterate.mu[s].data[place] = dual[inequality] / gain;
     if (slack < 0) return;
-    iterate.solution.slack[s].data[place] = distance[slack_inequality] * gain;
+    iterate.slack[s].data[place] = distance[slack_inequality] * gain;
     iterate.slack_dual[s].data[place] = dual[slack_inequality] / gain;
   }
 
   const Problem& problem_;
   std::vector<RowOrder> orders_;
   HpipmQp newton_, full_;  // without and with the inequalities
-  Table gradient_, weights_, force_;
+  Table gradient_, weights_, y_step_;
 };
 
 }  // namespace

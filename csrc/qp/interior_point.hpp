@@ -1,8 +1,8 @@
 // Mehrotra's predictor-corrector method, one iteration at a time.
 //
 // Each side has the pair (distance t, multiplier mu), and a soft side also the pair (slack s,
-// multiplier nu), with l1 + l2 s = mu + nu. Eliminating all four leaves a weight and a force on
-// each row, so soft rows do not enlarge the Riccati recursion.
+// multiplier nu), with l1 + l2 s = mu + nu. Eliminating all four leaves a weight and a gradient
+// term on each row, so soft rows do not enlarge the Riccati recursion.
 #pragma once
 
 #include "qp/backend.hpp"
@@ -15,27 +15,23 @@ class InteriorPoint {
   InteriorPoint(const Problem& problem, NewtonSystem& system, Backend& backend, Arena& arena);
 
   // Starts on the central path, as near to the QP's iterate as its residuals allow.
-  // `boost` multiplies the barrier value that they suggest.
-  void start(const Qp& qp, double boost);
+  // `barrier_factor` multiplies the barrier value that they suggest.
+  void start(const Qp& qp, double barrier_factor);
   // Gives false if a pivot failed.
   Task<bool> iterate(const Qp& qp);
 
   // The state of each row that the last step points to, as ActiveSet has them, and its multiplier.
   void predict_active_set(const Qp& qp, Table state, Table y) const;
   // Hands over the iterate, after which only start() may follow.
-  void finish(const Qp& qp, QpSolution& solution);
+  void finish(const Qp& qp, QpSolution& solution) { point_.hand_over(qp, solution); }
 
-  struct Progress {
+  struct Statistics {
     double first_barrier, barrier;  // the mean product of the pairs
     double infeasibility;           // the share of the first linear residuals that is left
     double step_length;
-    double centrality;  // the largest relative distance of a product from tau, if tau > 0
-    double row_error;   // the largest violation of a linearised row, relative to what is allowed
-    double equality_error;  // relative to the tolerance
-    double dual_energy;     // the largest mu^2 * compliance, if a row is violated
-    double step_size;  // of the rows, relative to their sizes, where the accuracy depends on it
+    InteriorIterate::Errors errors;
   };
-  const Progress& progress() const { return progress_; }
+  const Statistics& statistics() const { return statistics_; }
 
  private:
   // An absent pair has value 1 and zero in all else.
@@ -44,8 +40,8 @@ class InteriorPoint {
     Table excess;  // the product's target less the product
   };
   // The steps of a side's multiplier and slack, as affine functions of its row's step.
-  struct Response {
-    Table inverse_distance, stiffness, offset, slack_slope, slack_offset;
+  struct Elimination {
+    Table inverse_distance, weight, offset, slack_slope, slack_offset;
   };
 
   // For the pairs' products. The second is for the rows of kinks, where tau > 0.
@@ -53,8 +49,6 @@ class InteriorPoint {
     double smoothed, unsmoothed;
   };
 
-  double initial_barrier(const Qp& qp);
-  void place_on_path(const Qp& qp, double barrier);
   void adopt_point(const Qp& qp);
   void invert_pair(int k, int i) const;
   template <bool kSoft, bool kCorrector>
@@ -65,22 +59,18 @@ class InteriorPoint {
   double barrier_after(double step_length) const;
   double unsmoothed_barrier_after(const Qp& qp, double step_length) const;
   void advance(double step_length);
-  Vec violation(const Qp& qp, int i) const;
-  void measure(const Qp& qp);
 
   NewtonSystem& system_;
   Backend& backend_;
-  QpSolution point_, step_;
+  InteriorIterate point_;
   std::array<Pair, 4> pairs_;  // the two sides, then their slacks
-  std::array<Response, 2> responses_;
-  Sides present_;
-  Table y_equality_, equality_stiffness_, give_, force_, weights_, row_step_;
-  Table y_equality_step_, target_, zero_;
-  Table stationarity_, defect_;  // the linear residuals are these times Progress::infeasibility
-  int pair_count_ = 2, stiffenings_ = 0;
-  bool any_equality_ = false;
+  std::array<Elimination, 2> eliminations_;
+  Table dual_regularisation_, y_step_, weights_, row_step_, y_equality_step_;
+  Table z_step_, lambda_step_, refined_rows_, target_, zero_;  // for meet_equalities
+  Table stationarity_, defect_;  // the linear residuals are these times Statistics::infeasibility
+  int pair_count_ = 2, rho_increases_ = 0;
   double members_ = 0;
-  Progress progress_{};
+  Statistics statistics_{};
 };
 
 }  // namespace diffmpc

@@ -19,12 +19,15 @@ struct Qp {
   Sides gap;        // from the iterate to each bound: negative if violated, infinite if absent
   Sides mu, slack;  // the iterate's, to start from
   Table y;          // mu[1] - mu[0]
-  double tau, damping;
+  double tau;       // 0 unless some inequality is smoothed
+  double damping;
   Table row_size, tolerance;  // for each row its natural size, and a violation that does not matter
-  double least_energy;        // a change in the cost that does not matter
+  double least_cost_scale;    // a change in the cost that does not matter
   double accuracy;            // an error that does not matter, relative to the step
-  bool delicate;              // rows may be nearly dependent, and are to be met all the same
+  bool ill_conditioned;       // rows may be nearly dependent, and are to be met all the same
 
+  // Whether rows of kinks stand among smoothed ones.
+  bool is_partly_smoothed() const { return tau > 0 && limits.any_unsmoothed; }
   // The largest share of its own size by which a row moves.
   double relative_size(Table row_step) const {
     Vec result{};

@@ -44,11 +44,11 @@ void add_to_stage(const Segment::Product& product, const double* matrix, const d
   }
 }
 
-constexpr int kMostVectors = 8;
+constexpr int kMostVectors = 8;  // whose sums stay in registers
 
 // By the number of vectors, with 0 for a single stage.
 template <bool kConstant>
-constexpr auto kKernels = []<int... k>(std::integer_sequence<int, k...>) {
+constexpr auto kAddByWidth = []<int... k>(std::integer_sequence<int, k...>) {
   return std::array{add_to_stage<kConstant>, add_to_block<k + 1, kConstant>...};
 }(std::make_integer_sequence<int, kMostVectors>{});
 
@@ -72,8 +72,8 @@ void SparseProduct::add(Table matrix, std::uint64_t version, const double* in, d
     }
     for (int k = first; k < end; k += kMostVectors * kLanes) {
       const int count = std::min(end - k, kMostVectors * kLanes);
-      const int vectors = count == 1 ? 0 : (count + kLanes - 1) / kLanes;
-      (constants ? kKernels<true> : kKernels<false>)[vectors](
+      const int vectors = count == 1 ? 0 : vectors_for(count);
+      (constants ? kAddByWidth<true> : kAddByWidth<false>)[vectors](
           product, constants ? constants : matrix.data + k, in + k, out + k, matrix.stride, count);
     }
   }

@@ -9,9 +9,9 @@
 
 namespace diffmpc {
 
-class Impasse {
+class NonsmoothStall {
  public:
-  Impasse(Nlp& nlp, Iterates& iterates, const Filter& filter, Arena& arena);
+  NonsmoothStall(Nlp& nlp, Iterates& iterates, const Filter& filter, Arena& arena);
 
   // A smooth model has none, and nothing else here may be called.
   bool is_possible() const { return best_.has_value(); }
@@ -31,7 +31,12 @@ class Impasse {
   void copy_best_to(const Iterate& iterate) const { iterate.copy(*best_); }
 
  private:
-  bool jumps(double Units::Change::* kind, const Direction& step);
+  // In multiples of the step.
+  struct Interval {
+    double from, to;
+  };
+
+  bool jumps(double Units::Change::* kind, const Direction& step, Interval whole);
   // Evaluates `out` at that multiple of the step from the present iterate, with its multipliers.
   bool evaluate_at(double length, const Direction& step, Iterate& out);
 
@@ -39,14 +44,14 @@ class Impasse {
   Iterates& iterates_;
   const Filter& filter_;
   std::optional<Iterate> best_, middle_, far_;
-  Standing first_, of_best_;
+  Merit first_, of_best_;
   // What each of the three measures was when it last gained, since the line searches began.
   struct Marks {
     double error = kInfinity, objective = kInfinity;
-    Standing standing;
+    Merit merit;
   } marks_;
   int fruitless_ = 0;
-  double from_ = 0, to_ = 0;  // the multiples of the step between which the jump lies
+  Interval jump_{};  // where the jump lies
 };
 
 }  // namespace diffmpc
