@@ -1,8 +1,10 @@
 """The manual's code runs, its links lead somewhere, and its reference is complete."""
 
 import dataclasses
+import importlib.util
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -30,8 +32,12 @@ def test_the_code_runs(page, tmp_path):
             import_acados()
         except ImportError:
             pytest.skip("acados is not installed")
-    command = [sys.executable, "-c", code_of(page)]
     environment = os.environ | {"MPLBACKEND": "Agg"}
+    if page.name == "pytorch.md":
+        if importlib.util.find_spec("torch") is None:
+            pytest.skip("torch is not installed")
+        shutil.copy(ROOT / "examples" / "pytorch_layer.py", tmp_path)
+    command = [sys.executable, "-c", code_of(page)]
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 
