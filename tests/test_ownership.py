@@ -225,16 +225,19 @@ def test_the_persistent_cache_finds_each_program_and_confuses_none(tmp_path):
 
 
 def pass_sharded_programs(path, saving):
+    pickles_exports = jax.__version_info__ >= (0, 10)  # before, no sharded one could be pickled
     for kind in AxisType.Auto, AxisType.Explicit:
         mesh, file = jax.make_mesh((2,), ("batch",), axis_types=(kind,)), Path(path, kind.name)
         arguments = jax.device_put(ARGUMENTS, tuple(NamedSharding(mesh, s) for s in SPECS))
         if saving:
             run = in_every_mode(dm.MPC(pendulum()))
-            programs = export(run, *arguments), serialize(run.lower(*arguments).compile())
+            exported = export(run, *arguments) if pickles_exports else None
+            programs = exported, serialize(run.lower(*arguments).compile())
             file.write_bytes(cloudpickle.dumps((*programs, jax.device_get(run(*ARGUMENTS)))))
         else:
             exported, executable, expected = pickle.loads(file.read_bytes())
-            assert_near(jax.jit(exported.call)(*arguments), expected, 1e-9)
+            if pickles_exports:
+                assert_near(jax.jit(exported.call)(*arguments), expected, 1e-9)
             assert_near(deserialize_and_load(*executable)(*arguments), expected, 1e-9)
 
 

@@ -10,6 +10,7 @@ import jax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jax_diffmpc.autodiff.call import batch_shape
+from jax_diffmpc.jax_versions import varying_axes
 
 # For each batch axis, the mesh axes that it is split over, as an entry of a PartitionSpec.
 Split = Sequence[Any]
@@ -62,7 +63,7 @@ def varying_alike(arrays: Sequence[Any]) -> list[Any]:
 
     This moves no data. Its transpose is the psum in a replicated parameter's gradient.
     """
-    varying = [jax.typeof(array).manual_axis_type.varying for array in arrays]
+    varying = [varying_axes(array) for array in arrays]
     axes = frozenset().union(*varying)
     return [
         array if own == axes else jax.lax.pcast(array, tuple(sorted(axes - own)), to="varying")

@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 from jax.extend.core import JaxprEqn, Literal
 
+from jax_diffmpc.jax_versions import bind_equation
+
 Note = TypeVar("Note")
 
 
@@ -29,5 +31,5 @@ def run_annotated(
 
 def evaluate(eqn: JaxprEqn, *values: Any) -> list[Any]:
     """An equation's results, as a list even if there is one."""
-    results = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
+    results = bind_equation(eqn, *values)
     return list(results) if eqn.primitive.multiple_results else [results]

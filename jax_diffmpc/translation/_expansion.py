@@ -17,6 +17,8 @@ import casadi as ca
 import jax
 import numpy as np
 
+from jax_diffmpc.jax_versions import bind_equation
+
 from ._arrays import SymbolicArray, Value, column, joined, split_like, symbol_hashes, varying
 from ._errors import Unsupported
 from ._interpreter import Context, Operation, run
@@ -95,12 +97,12 @@ def _expand(
 
 def _trace_jvp(op: Operation, moving: list[int], real: list[int]) -> Any:
     """The jaxpr from the operands and the tangents of the `moving` to those of the `real`."""
-    primitive, avals = op.eqn.primitive, [atom.aval for atom in op.eqn.invars]
+    avals = [atom.aval for atom in op.eqn.invars]
 
     def jvp(operands: list[Any], tangents: list[Any]) -> Any:
         def fn(*values: Any) -> list[Any]:
             given = dict(enumerate(operands)) | dict(zip(moving, values, strict=True))
-            results = primitive.bind(*given.values(), **primitive.get_bind_params(op.eqn.params))
+            results = bind_equation(op.eqn, *given.values())
             return [results[k] for k in real]
 
         return jax.jvp(fn, [operands[i] for i in moving], tangents)[1]

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal
+
+from jax_diffmpc.jax_versions import bind_equation, inner_jaxprs
 
 from ._constants import as_traced
 from ._origins import in_jax
@@ -20,7 +22,7 @@ _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 
 
 def primitives_of(eqn: JaxprEqn) -> set[str]:
-    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
+    inner = (e for jaxpr in inner_jaxprs(eqn) for e in jaxpr.eqns)
     return {eqn.primitive.name}.union(*map(primitives_of, inner))
 
 
@@ -38,7 +40,7 @@ def run_in_jax(eqn: JaxprEqn, translatable: Container[str], *operands: Any) -> S
         is_plain = all(p in translatable and p not in ("while", "root") for p in primitives_of(eqn))
         if is_plain and not in_jax(body.jaxpr.debug_info.func_filename):
             return _run_body(body, translatable, typed)
-    bind = functools.partial(eqn.primitive.bind, **eqn.primitive.get_bind_params(eqn.params))
+    bind = functools.partial(bind_equation, eqn)
     if name in _GUARDED and all(atom.aval.dtype.kind == "f" for atom in inputs):
         return [_guarded(bind)(*typed)]
     return bind(*typed) if eqn.primitive.multiple_results else [bind(*typed)]

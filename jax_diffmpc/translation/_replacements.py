@@ -16,7 +16,8 @@ from typing import Any, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
-from jax.extend.core import subjaxprs
+
+from jax_diffmpc.jax_versions import inner_jaxprs
 
 from ._arrays import Shape, SymbolicArray, Value, column, positions, take
 from ._errors import Unsupported
@@ -152,7 +153,8 @@ def _find_match(name: str, jaxpr: Any) -> _Match | None:
 def _wraps_namesake(jaxpr: Any) -> bool:
     """A decorator takes the name of what it calls, and may differ where no probe falls."""
     source = jaxpr.jaxpr.debug_info.func_src_info
-    return any(callee.debug_info.func_src_info == source for callee in subjaxprs(jaxpr.jaxpr))
+    callees = (callee for eqn in jaxpr.jaxpr.eqns for callee in inner_jaxprs(eqn))
+    return any(callee.debug_info.func_src_info == source for callee in callees)
 
 
 def _layouts(operand: Shape, rank: int, result: Shape) -> Iterator[np.ndarray]:

@@ -19,8 +19,6 @@ SEAMS = [[0.0, 1.0, -1.0], [-0.0, 4.0, 3.25], [0.3, -1.6, 8.0]]
 WITH_RULES = {
     "fresnel": special.fresnel,
     "sici": lambda x: (special.sici(x)[0], special.sici(x + 3)[1]),
-    "dawsn": special.dawsn,
-    "owens_t": lambda x: special.owens_t(x[0], x[1:]),
     "xlogy": lambda x: [
         f(jnp.outer(x, x), 2 + x[:, None]) for f in (special.xlogy, special.xlog1py)
     ],
@@ -32,8 +30,12 @@ WITH_RULES = {
         for f in (jnp.sinc, jnp.arcsinh, lambda y: special.fresnel(y)[1])
     ],
 }
+# Older versions of JAX lack these.
+NEWER = {"dawsn": lambda x: special.dawsn(x), "owens_t": lambda x: special.owens_t(x[0], x[1:])}
 if jax.__version_info__ < (0, 11):  # Later these work on bits, and are refused.
-    WITH_RULES |= {"erfcx": special.erfcx, "log_ndtr": lambda x: special.log_ndtr(20 * x)}
+    NEWER["erfcx"] = lambda x: special.erfcx(x)
+    WITH_RULES["log_ndtr"] = lambda x: special.log_ndtr(20 * x)
+WITH_RULES |= {name: fn for name, fn in NEWER.items() if hasattr(special, name)}
 
 
 @pytest.mark.parametrize("name", WITH_RULES)
@@ -41,6 +43,7 @@ def test_slopes_at_special_points(name):
     assert_matches_jax(WITH_RULES[name], SEAMS, rtol=1e-8)
 
 
+@pytest.mark.skipif("dawsn" not in WITH_RULES, reason="this JAX has no dawsn")
 def test_a_casadi_model_can_take_two_derivatives_of_its_own():
     """Dawson's integral is x - 2 x**3 / 3 + ..., and solves y' = 1 - 2 x y."""
     x = ca.SX.sym("x")

@@ -53,6 +53,7 @@ def test_every_rule_has_a_case(monkeypatch):
     # A root needs a problem, whose solver finds it. test_roots.py has its cases.
     dm.NLP(n=1, objective=lambda z, p: dm.root(lambda w: w - z[0], 0.0))
     absent = {name for name in NEWER if not hasattr(primitives, f"{name}_p")}
+    absent |= {name for name in ("stack", "unstack") if not hasattr(jax.lax, f"{name}_p")}
     absent |= {"closed_call", "eval_jaxpr"} - {primitives.closed_call_p.name}
     if jax.__version_info__ < (0, 12):
         absent.add("call_hi_primitive")

@@ -47,6 +47,8 @@ ELEMENT_WISE = {
     "maximum": lambda a, b: jnp.maximum(a, 0.5) + jnp.abs(b),
     "root": lambda a, b: cubic_root(a - b),
 }
+if not hasattr(special, "dawsn"):  # in older versions of JAX
+    del ELEMENT_WISE["dawsn"]
 ON_VECTORS = {
     "softmax": lambda a, b: nn.softmax(a) + nn.log_softmax(b),
     "logsumexp": lambda a, b: nn.logsumexp(a, b=1 + b**2) * b,
