@@ -3,15 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PIP := $(BIN)/python -m pip install --quiet
+BUILD_DIR ?= build/{wheel_tag}
+CLANG ?= clang++
+FLOORS := .venv-floors
 ACADOS := .acados
 CORE_SOURCES := CMakeLists.txt $(wildcard cmake/* csrc/*/*)
 WITH_ACADOS = $(if $(wildcard $(ACADOS)/acados),JAX_DIFFMPC_ACADOS=$(abspath $(ACADOS)))
-BUILD := $(PIP) --no-build-isolation --no-deps --config-settings=build-dir=build/{wheel_tag} \
+BUILD := $(PIP) --no-build-isolation --no-deps --config-settings=build-dir=$(BUILD_DIR) \
 	--config-settings=cmake.define.DIFFMPC_WERROR=$(or $(WERROR),OFF)
 
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test bench lint format asan tsan installs clean
+.PHONY: demo test bench lint format asan tsan installs torch floors clang aarch64 clean
 
 demo: $(VENV)/core
 	$(BIN)/python examples/imitation.py
@@ -37,12 +40,28 @@ format: $(VENV)/lint-tools
 asan tsan: $(VENV)/test-tools
 	.ci/sanitize $@
 
-# HOW is any of wheel, sdist and git.
+# HOW is any of wheel, repaired, sdist and git.
 installs: $(VENV)/base
-	.ci/installs $(or $(HOW),wheel sdist git)
+	.ci/installs $(or $(HOW),wheel repaired sdist git)
+
+# Without it, `make test` skips the PyTorch example.
+torch: $(VENV)/base
+	$(PIP) torch==2.13.0
+
+# The tests on the oldest versions that pyproject.toml allows.
+floors: $(FLOORS)/core $(ACADOS)
+	$(WITH_ACADOS) $(FLOORS)/bin/python -m pytest -n auto --dist worksteal $(ARGS)
+
+# The tests with the compiler and the standard library that a Mac has.
+clang:
+	CXX=$(CLANG) CXXFLAGS=-stdlib=libc++ $(MAKE) test WERROR=ON VENV=.venv-clang BUILD_DIR=build/clang
+
+# The reference problems on an emulated ARM processor.
+aarch64: $(VENV)/base
+	.ci/aarch64 $(or $(ARGS),tests/test_references.py)
 
 clean:
-	rm -rf build dist results $(VENV) $(ACADOS)
+	rm -rf build dist results $(VENV) $(FLOORS) .venv-clang $(ACADOS)
 
 # Prints the requirements in pyproject.toml of the build, the package and the given extras.
 requirements = $(BIN)/python cmake/requirements.py $(1) > $@.txt && $(PIP) -r $@.txt && touch $@
@@ -60,6 +79,17 @@ $(VENV)/lint-tools: $(VENV)/base
 $(VENV)/core: $(VENV)/base $(CORE_SOURCES)
 	@echo "Compiling the core. The first time takes a few minutes."
 	$(BUILD) --editable .
+	touch $@
+
+$(FLOORS)/base: pyproject.toml
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python cmake/requirements.py --oldest test > $@.txt
+	$(FLOORS)/bin/python -m pip install --quiet -r $@.txt
+	touch $@
+
+# In isolation, as users build it: the build needs a newer casadi than the package does.
+$(FLOORS)/core: $(FLOORS)/base $(CORE_SOURCES)
+	$(FLOORS)/bin/python -m pip install --quiet --no-deps --editable .
 	touch $@
 
 # Apart from the environment, because the wheel carries a cut-down casadi.
