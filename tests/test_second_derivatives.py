@@ -3,11 +3,13 @@
 import functools
 import itertools
 
+import casadi as ca
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from jax.scipy.special import fresnel, log_ndtr
 from support import (
     MODES,
     X0,
@@ -258,10 +260,11 @@ def by_linear_solve(a):
     [
         by_custom_root,
         by_linear_solve,
-        jax.scipy.special.log_ndtr,
+        log_ndtr,
+        lambda a: fresnel(a)[0],
         lambda a: dm.root(lambda y: y**3 + y - a, 0.0),
     ],
-    ids=["custom_root", "custom_linear_solve", "log_ndtr", "root"],
+    ids=["custom_root", "custom_linear_solve", "log_ndtr", "fresnel", "root"],
 )
 def test_implicit_functions_have_their_third_derivatives(fn):
     def objective(z, p):
@@ -272,11 +275,30 @@ def test_implicit_functions_have_their_third_derivatives(fn):
 
 
 def test_a_function_that_has_changed_since_is_refused():
-    shift = [0.0]
-    nlp = dm.NLP(n=1, params=1.0, objective=lambda z, p: by_custom_root(z[0] + shift[0] - p) ** 2)
-    solver, shift[0] = dm.NLPSolver(nlp), 0.1
-    with pytest.raises(NotImplementedError, match="gave another model"):
-        jax.hessian(lambda p: solver(p).z[0])(0.5)
+    """Even where the change is in a term that is zero at most points."""
+    weight = [1.0]
+
+    def objective(z, p):
+        return by_custom_root(z[0] - p) ** 2 + weight[0] * jnp.maximum(z[0] - 50, 0) ** 3
+
+    solver, weight[0] = dm.NLPSolver(dm.NLP(n=1, params=1.0, objective=objective)), 7.0
+    with pytest.raises(NotImplementedError, match="now give another model"):
+        jax.hessian(lambda p: solver(p).z[0])(60.0)
+
+
+def test_to_casadi_keeps_two_derivatives_for_the_model_only_within_it():
+    def curvature():
+        a = ca.SX.sym("a")
+        return ca.Function("f", [a], [ca.hessian(dm.to_casadi(lambda a: log_ndtr(a[0]))(a), a)[0]])
+
+    def solver_with(function):
+        solver = nlp_solver("simd", 1, lambda z, p: 5 * (z - p) ** 2 + function()(z * p), 1.0)
+        return lambda p: solver(p).z[0]
+
+    assert_hessian(solver_with(curvature), 0.8, orders=ORDERS[1:2])
+    earlier = curvature()
+    with pytest.raises(NotImplementedError, match="Call to_casadi within them"):
+        jax.hessian(solver_with(lambda: earlier))(0.8)
 
 
 def test_a_traced_exponent_at_zero():
@@ -287,6 +309,7 @@ def test_a_traced_exponent_at_zero():
     )
     solver = dm.NLPSolver(nlp)
     assert_hessian(lambda p: solver({"p": p}).z[0], 0.0, -0.75, orders=ORDERS[:2])
+    assert jax.hessian(lambda p: solver({"p": p, "power": 2.5}).z[0])(0.0) < -1e290
 
 
 def test_the_hessian_of_the_cost_needs_no_third_derivative(qp_solver):
@@ -377,9 +400,13 @@ def test_what_is_not_available_says_so(mode, transform):
     with pytest.raises(NotImplementedError, match="third derivative"):
         transform(mode(jax.hessian(cost)))(X0)
     capped = functools.partial(cost, autodiff="reverse", max_grad_norm=1.0)
-    for part in 0, 1:
+
+    def rollout(x0):
+        return jax.lax.scan(lambda x, _: (0.1 * x * capped(x), None), x0, length=2)[0].sum()
+
+    for fn, part in itertools.product((capped, rollout), (0, 1)):
         with pytest.raises(NotImplementedError, match="second derivative through max_grad_norm"):
-            transform(mode(lambda x0, part=part: jax.value_and_grad(capped)(x0)[part]))(X0)
+            transform(mode(lambda x0, fn=fn, part=part: jax.value_and_grad(fn)(x0)[part]))(X0)
     with pytest.raises(NotImplementedError, match="with respect to tau_min"):
         transform(mode(jax.grad(lambda x0, tau: swing()(x0, tau_min=tau).cost), 1))(X0, 0.1)
 

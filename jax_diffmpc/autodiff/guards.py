@@ -1,4 +1,4 @@
-"""Two primitives that JAX takes for linear, and that say what becomes of a missing derivative."""
+"""Primitives that say what becomes of a missing derivative: it is masked, or else refused."""
 
 import functools
 from collections.abc import Sequence
@@ -12,7 +12,9 @@ from jax.interpreters import ad, batching, mlir
 from jax_diffmpc.calls.call import fitted, leading
 from jax_diffmpc.calls.placement import aligned, result_template
 
+# JAX takes the first two for linear.
 _masked_p, _refused_p = Primitive("diffmpc_masked"), Primitive("diffmpc_refused")
+_underived_p = Primitive("diffmpc_without_derivative")
 
 
 def size_of(cotangents: Sequence[jax.Array]) -> jax.Array:
@@ -61,13 +63,12 @@ def refused(tangent: jax.Array, reason: str) -> jax.Array:
     return _refused_p.bind(tangent, reason=reason)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def without_derivative(value: jax.Array, reason: str) -> jax.Array:
-    return value
+    """The value, whose tangent is `refused`. A `scan` would inline a `custom_jvp`, and lose it."""
+    return _underived_p.bind(value, reason=reason)
 
 
-@without_derivative.defjvp
-def _refuse_tangent(reason: str, values: Sequence[Any], tangents: Sequence[Any]) -> Any:
+def _differentiate_underived(values: Sequence[Any], tangents: Sequence[Any], *, reason: str) -> Any:
     return without_derivative(values[0], reason), refused(tangents[0], reason)
 
 
@@ -79,9 +80,19 @@ def _transpose_refused(cotangent: Any, _: Any, *, reason: str) -> list[None]:
     return [None] if type(cotangent) is ad.Zero else _raise(reason=reason)
 
 
+def _batch_unary(primitive: Primitive, values: Sequence[Any], axes: Any, *, reason: str) -> Any:
+    return primitive.bind(*values, reason=reason), axes[0]
+
+
 _refused_p.def_impl(_raise)
-_refused_p.def_abstract_eval(lambda tangent, reason: tangent)
 mlir.register_lowering(_refused_p, _raise)
-batching.primitive_batchers[_refused_p] = lambda x, axes, reason: (refused(x[0], reason), axes[0])
 ad.primitive_jvps[_refused_p] = lambda x, t, reason: (refused(x[0], reason), refused(t[0], reason))
 ad.primitive_transposes[_refused_p] = _transpose_refused
+
+_underived_p.def_impl(lambda value, reason: value)
+mlir.register_lowering(_underived_p, lambda _, value, reason: [value])
+ad.primitive_jvps[_underived_p] = _differentiate_underived
+
+for _primitive in _refused_p, _underived_p:
+    _primitive.def_abstract_eval(lambda value, reason: value)
+    batching.primitive_batchers[_primitive] = functools.partial(_batch_unary, _primitive)

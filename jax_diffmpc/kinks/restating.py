@@ -1,6 +1,8 @@
 """A model as the solver gets it: with rows for its kinks, or with the kinks rounded."""
 
 import functools
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.kinks.arithmetic import Table
+from jax_diffmpc.kinks.arithmetic import Read, Table
 from jax_diffmpc.kinks.exact import with_kink_rows
 from jax_diffmpc.kinks.graph import Graph
 from jax_diffmpc.kinks.norms import norm_terms
@@ -23,6 +25,8 @@ from jax_diffmpc.translation import AXES, unknowns_of
 
 _WRAPPING = frozenset((ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_ATAN2, ca.OP_COPYSIGN))
 _ROOTS = frozenset((ca.OP_SQRT, ca.OP_HYPOT, ca.OP_POW, ca.OP_CONSTPOW))
+# Two translations of a function agree to this share.
+_ROUNDING = 1e-9
 
 
 class Restatement:
@@ -46,16 +50,31 @@ class Restatement:
         width = ca.SX.sym("kink_width")
         return self.stated.restated([look.rounded(width) for look in self._looks], width)
 
-    def fingerprint(self) -> np.ndarray:
-        """Numbers that two statements share if their functions and their native tables agree."""
-        model, samples = self.stated, self._samples
-        parts: list[Any] = [samples.scalars()[1], *map(samples.of, model.arrays)]
-        for segment, look in zip(model.segments, self._looks, strict=True):
-            columns = [*segment.expressions()]
-            columns += [segment.stacked(attrgetter(n)) for n in ("lower", "upper", "l1", "l2")]
-            graph = _graph(model, samples, segment, ca.vertcat(*columns))
-            parts += [[graph.samples[node] for node in graph.outputs], look.places_of_kinks()]
-        return np.concatenate(parts)
+    def has_functions_of(self, other: "Restatement") -> bool:
+        """Whether two statements have the same operations on the same numbers."""
+        pairs = itertools.zip_longest(self._numbers(), other._numbers(), fillvalue=())
+        return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
+
+    def has_tables_of(self, other: "Restatement") -> bool:
+        """Whether the native tables of two statements have their rows for the same things."""
+        ours, theirs = (
+            np.concatenate([*each._parameters(), *(look.places_of_rows() for look in each._looks)])
+            for each in (self, other)
+        )
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, _ROUNDING, 0, True)
+
+    def _parameters(self) -> list[np.ndarray]:
+        return [self._samples.scalars()[1], *map(self._samples.of, self.stated.arrays)]
+
+    def _numbers(self) -> Iterator[Any]:
+        """Every node has its sample, even in a branch that is not taken."""
+        yield from self._parameters()
+        for segment in self.stated.segments:
+            limits = [segment.stacked(attrgetter(name)) for name in ("lower", "upper", "l1", "l2")]
+            columns = ca.vertcat(*segment.expressions(), *limits)
+            graph = _graph(self.stated, self._samples, segment, columns)
+            yield from (graph.samples, graph.outputs, list(itertools.chain(*graph.operands)))
+            yield [-1 if isinstance(code, Read) else code for code in graph.operations]
 
 
 class _Look:
@@ -83,8 +102,9 @@ class _Look:
         if not self.can_round:
             del self._graph, self._lines  # they are as large as the model
 
-    def places_of_kinks(self) -> list[float]:
-        lines = (kink.switch.first for kink in self._kinks)
+    def places_of_rows(self) -> list[float]:
+        """The sample of each kink that may get a row."""
+        lines = (kink.switch.first for kink in self._kinks if kink.is_plain)
         return [self._graph.samples[line.core] + self._graph.samples[line.offset] for line in lines]
 
     def exact(self) -> Segment:

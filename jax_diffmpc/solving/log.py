@@ -26,7 +26,7 @@ class Iteration(NamedTuple):
     step: float  # the share of the QP's step that the line search took
     damping: float  # the multiple of each variable's own curvature added to the Hessian
     exact: bool  # whether the Hessian was exact, rather than Gauss-Newton
-    penalty: float  # in the elastic mode, the multiple of their first price that hard rows cost
+    penalty: float  # in the elastic mode, the multiple of their first l1 weight that hard rows cost
     factorisations: int
 
 

@@ -2,16 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from typing import NoReturn
 
 import casadi as ca
-import numpy as np
 
 from jax_diffmpc.kinks.restating import Restatement
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.translation import has_limited_order, one_order_more
-
-# Far above the rounding errors of two translations, and far below a change of the model.
-_AGREEMENT = 1e-9
 
 
 class ThirdOrder:
@@ -28,17 +25,29 @@ class ThirdOrder:
 
     @functools.cached_property
     def _restatement(self) -> Restatement:
-        columns = (c for segment in self._first.stated.segments for c in segment.expressions())
-        if not has_limited_order(ca.vertcat(*columns)):
-            return self._first
+        first = self._first
+        if not _lacks_third_order(first.stated):
+            return first
+        if not first.has_functions_of(Restatement(self._state_again())):
+            _refuse(
+                "they now give another model. Keep what they read unchanged, a loop's variable too"
+            )
         with one_order_more():
             second = Restatement(self._state_again())
-        old, new = self._first.fingerprint(), second.fingerprint()
-        if old.shape != new.shape or not np.allclose(old, new, _AGREEMENT, 0, equal_nan=True):
-            raise NotImplementedError(
-                "Second derivatives are not available for this problem. It has a function with a "
-                "custom derivative rule, such as lax.custom_root, so its functions were called "
-                "again for their third derivatives, and gave another model or other kinks. Keep "
-                "what the functions read unchanged, or use dm.root."
-            )
+        if _lacks_third_order(second.stated):
+            _refuse("they use an earlier result of to_casadi. Call to_casadi within them")
+        if not first.has_tables_of(second):
+            _refuse("that derivative has kinks of its own. For an implicit function, use dm.root")
         return second
+
+
+def _lacks_third_order(model: Model) -> bool:
+    return has_limited_order(ca.vertcat(*(c for s in model.segments for c in s.expressions())))
+
+
+def _refuse(cause: str) -> NoReturn:
+    raise NotImplementedError(
+        "Second derivatives are not available for this problem. It follows a custom derivative "
+        "rule of JAX, as lax.custom_root does, so its functions were called again for one more "
+        f"derivative, but {cause}."
+    )

@@ -22,7 +22,8 @@ from jax_diffmpc.jax_versions import bind_equation
 from ._arrays import SymbolicArray, Value, column, joined, split_like, symbol_hashes, varying
 from ._errors import Unsupported
 from ._interpreter import Context, Operation, run
-from ._maths import SLOPE_MARK, Ties, is_finite, without_slope
+from ._maths import Ties, is_finite, without_slope
+from ._order import zero_in_value
 
 # Computes an equation's results from its operands, with no regard to its derivative rule.
 Body = Callable[[Sequence[Value], Context], list[Value]]
@@ -133,11 +134,6 @@ def as_linear_map(fn: Callable[[ca.SX], ca.SX], size: int) -> Callable[[ca.SX], 
     columns = (ca.substitute(y, x, unit) for unit in ca.horzsplit(ca.SX(np.eye(size))))
     matrix = ca.project(ca.horzcat(*columns), ca.jacobian_sparsity(y, x))
     return lambda vector: ca.densify(matrix @ vector)
-
-
-def zero_in_value(change: ca.SX) -> ca.SX:
-    """An infinite slope times a zero step is NaN. This lets it into the derivatives only."""
-    return ca.fmax(change, -SLOPE_MARK) + SLOPE_MARK * ca.logic_not(change > -SLOPE_MARK)
 
 
 def _substitute(x: Value, symbols: ca.SX, values: ca.SX) -> Value:

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from ._arrays import SymbolicArray, Value, joined, split_like
-from ._expansion import as_linear_map, is_real, zero_in_value
+from ._expansion import as_linear_map, is_real
 from ._interpreter import Operation, jax_function, rule, run
 from ._maths import without_slope
+from ._order import zero_in_value
 
 
 @rule("custom_linear_solve", constants=True)

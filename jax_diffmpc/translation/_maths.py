@@ -12,8 +12,6 @@ Elementwise = Callable[..., Any]
 
 # The test for a finite maximum uses this limit, by which its tie-breaking term can be recognised.
 TIE_MARK = 2.0**1023
-# Likewise for `without_slope` and `zero_in_value`, whose switches are no kinks of the model.
-SLOPE_MARK = 2.0**970
 
 
 class Ties(enum.Enum):
@@ -48,7 +46,7 @@ def minimum(a: ca.SX, b: ca.SX, ties: Ties = Ties.JAX) -> ca.SX:
     return ca.if_else(a >= b, b, a) if ties is Ties.ONE_SIDED else ca.fmin(a, b)
 
 
-def without_slope(x: ca.SX, large: float = SLOPE_MARK) -> ca.SX:
+def without_slope(x: ca.SX, large: float = 2.0**970) -> ca.SX:
     """The value of x with the derivative 0. It is exact unless 0 < |x| < 2**52 / `large`.
 
     In SX only rounding has no derivative, so x is scaled until it is a whole number.
@@ -115,4 +113,6 @@ def power(x: ca.SX, y: ca.SX) -> ca.SX:
         return ca.power(x, y)
     # CasADi's derivative in y is log(x) * x**y, which is NaN at x = 0 where the limit is 0.
     smooth_zero = ca.logic_and(x == 0, ca.logic_or(y == 1, y >= 2))
-    return ca.if_else(smooth_zero, (y == 1) * x + ((y == 2) + (y == 3) * x) * x**2, ca.power(x, y))
+    # Between 2 and 3 the third derivative is infinite, for which a huge number stands.
+    cubic = (y == 3) + 1e300 * ca.logic_and(y > 2, y < 3)
+    return ca.if_else(smooth_zero, (y == 1) * x + ((y == 2) + cubic * x) * x**2, ca.power(x, y))
