@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jax_diffmpc as dm
-from jax_diffmpc.translation import _elementwise
+from jax_diffmpc.translation import elementwise
 
 X0 = np.array([0.0, 0.5])
 
@@ -27,7 +27,7 @@ def ocp(**changes):
 
 def test_a_wrong_translation_is_named(monkeypatch):
     """The solver and its differences agree with each other, on the wrong model."""
-    monkeypatch.setitem(_elementwise._PLAIN, "sin", ca.tanh)
+    monkeypatch.setitem(elementwise._PLAIN, "sin", ca.tanh)
     report = dm.check_gradients(dm.MPC(ocp()), X0)
     assert {check.verdict for check in report.checks.values()} == {"ok"}
     assert set(report.functions) == {"dynamics", "stage_cost", "u_bounds's upper"}

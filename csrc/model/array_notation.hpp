@@ -8,7 +8,7 @@
 //
 // The first two are linear in each factor, so CasADi's derivatives of them are in the notation too.
 // They are the same with a seed for w, products with the transpose, and for the gradient in w a sum
-// of multiples of `entry == i`, or of outer products. translation/_whole.py writes it.
+// of multiples of `entry == i`, or of outer products. translation/whole.py writes it.
 #pragma once
 
 #include "model/tape.hpp"

@@ -6,30 +6,38 @@ and the work on parameters alone that is large or has no rule.
 """
 
 # Importing these modules registers their rules.
-from . import (  # noqa: F401
-    _contractions,
-    _control_flow,
-    _derivative_rules,
-    _elementwise,
-    _equinox,
-    _indexing,
-    _linalg,
-    _linear_solve,
-    _movement,
-    _reductions,
-    _roots,
+from jax_diffmpc.translation import (  # noqa: F401
+    contractions,
+    control_flow,
+    derivative_rules,
+    elementwise,
+    equinox,
+    indexing,
+    linalg,
+    linear_solve,
+    movement,
+    reductions,
+    roots,
 )
-from ._arrays import Deferred, SymbolicArray
-from ._errors import TranslationError
-from ._maths import TIE_MARK
-from ._order import has_limited_order, one_order_more
-from ._recipes import Origin, compute
-from ._stops import refuse_stopped_variables, stopped_symbols
-from ._store import LARGE, Store
-from ._to_casadi import to_casadi
-from ._trace import translate
-from ._unknowns import ROOTS, Root, Roots, columns_of, flattened, through, unknowns_of
-from ._whole import AXES, WholeArray, axis_of
+from jax_diffmpc.translation.arrays import Deferred, SymbolicArray
+from jax_diffmpc.translation.casadi_calls import to_casadi
+from jax_diffmpc.translation.errors import TranslationError
+from jax_diffmpc.translation.maths import TIE_MARK
+from jax_diffmpc.translation.order import has_limited_order, one_order_more
+from jax_diffmpc.translation.recipes import Origin, compute
+from jax_diffmpc.translation.stops import refuse_stopped_variables, stopped_symbols
+from jax_diffmpc.translation.store import LARGE, Store
+from jax_diffmpc.translation.trace import translate
+from jax_diffmpc.translation.unknowns import (
+    ROOTS,
+    Root,
+    Roots,
+    columns_of,
+    flattened,
+    through,
+    unknowns_of,
+)
+from jax_diffmpc.translation.whole import AXES, WholeArray, axis_of
 
 __all__ = [
     "AXES",

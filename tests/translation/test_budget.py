@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from translation_helpers import expression, instructions
 
-from jax_diffmpc.translation import TranslationError, _budget
+from jax_diffmpc.translation import TranslationError, budget
 
 
 def vector(x, n):
@@ -82,7 +82,7 @@ def test_constant_zeros_cost_nothing():
 
 
 def test_many_small_operations_add_up(monkeypatch):
-    monkeypatch.setattr(_budget, "LIMIT", 1000)
+    monkeypatch.setattr(budget, "LIMIT", 1000)
     expression(lambda x: jnp.sin(vector(x, 400)), 2)
     with pytest.raises(TranslationError, match="the limit is 1,000"):
         expression(lambda x: jnp.sin(jnp.sin(vector(x, 400))), 2)
@@ -92,5 +92,5 @@ def test_a_loop_is_not_judged_by_its_first_step(monkeypatch):
     def step(i, y):
         return lax.cond(i == 0, lambda: y + jnp.sin(vector(y, 10**4)).sum(), lambda: y)
 
-    monkeypatch.setattr(_budget, "LIMIT", 10**5)
+    monkeypatch.setattr(budget, "LIMIT", 10**5)
     expression(lambda x: lax.fori_loop(0, 100, step, x), 2)

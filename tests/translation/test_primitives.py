@@ -9,7 +9,7 @@ from translation_helpers import assert_matches_jax, symbol
 
 import jax_diffmpc as dm
 from jax_diffmpc.translation import translate
-from jax_diffmpc.translation._interpreter import RULES
+from jax_diffmpc.translation.interpreter import RULES
 
 POINTS = np.random.default_rng(2).normal(size=(8, SIZE))
 

@@ -11,16 +11,16 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from . import _constants
-from ._arrays import Deferred, Shape, SymbolicArray, Value
-from ._assertions import Assertions
-from ._budget import EQUATION, LIMIT, ON_PARAMETERS, Budget
-from ._errors import COMPLEX, Unsupported, no_rule, refuse_impure
-from ._in_jax import primitives_of, run_in_jax
-from ._maths import Ties
-from ._origins import in_jax, visiting
-from ._stops import Stops
-from ._store import CURRENT, has_origin
+from jax_diffmpc.translation.arrays import Deferred, Shape, SymbolicArray, Value
+from jax_diffmpc.translation.assertions import Assertions
+from jax_diffmpc.translation.budget import EQUATION, LIMIT, ON_PARAMETERS, Budget
+from jax_diffmpc.translation.constants import evaluate, to_numpy
+from jax_diffmpc.translation.errors import COMPLEX, Unsupported, no_rule, refuse_impure
+from jax_diffmpc.translation.in_jax import primitives_of, run_in_jax
+from jax_diffmpc.translation.maths import Ties
+from jax_diffmpc.translation.provenance import in_jax, visiting
+from jax_diffmpc.translation.stops import Stops
+from jax_diffmpc.translation.store import CURRENT, has_origin
 
 
 @dataclass(frozen=True)
@@ -92,10 +92,10 @@ def run(jaxpr: Any, args: Sequence[Value], context: Context) -> list[Value]:
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     env: dict[Any, Value] = dict(zip(jaxpr.invars, args, strict=True))
     for var, const in zip(jaxpr.constvars, consts, strict=True):
-        env[var] = _constants.to_numpy(const, var.aval)
+        env[var] = to_numpy(const, var.aval)
 
     def read(atom: Any) -> Value:
-        return _constants.to_numpy(atom.val, atom.aval) if isinstance(atom, Literal) else env[atom]
+        return to_numpy(atom.val, atom.aval) if isinstance(atom, Literal) else env[atom]
 
     # Repeated equations share their results. `casadi.cse` would cost more than all the rest.
     done: dict[Hashable, list[Value]] = {}
@@ -178,7 +178,7 @@ def _apply(op: Operation, args: list[Value]) -> list[Value]:
     constants = [arg for arg in args if isinstance(arg, np.ndarray)]
     if len(constants) == len(args):
         if name not in _TAKE_CONSTANTS:
-            return list(_constants.evaluate(op.eqn, constants))
+            return list(evaluate(op.eqn, constants))
     elif name not in RULES:
         raise no_rule(name)
     elif any(jax.dtypes.issubdtype(out.dtype, np.complexfloating) for out in op.outputs):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ._errors import Unsupported
+from jax_diffmpc.translation.errors import Unsupported
 
 # JAX compiles each operation that it runs, at tens of milliseconds each, so NumPy does those that
 # index arithmetic and physical constants are made of.

@@ -8,8 +8,16 @@ import traceback
 import casadi as ca
 import jax
 
-from ._origins import Frame, Origin, Trail, current_trail, in_jax, origin_in, origin_of
-from ._remedies import Cause, library_remedy
+from jax_diffmpc.translation.provenance import (
+    Frame,
+    Origin,
+    Trail,
+    current_trail,
+    in_jax,
+    origin_in,
+    origin_of,
+)
+from jax_diffmpc.translation.remedies import Cause, library_remedy
 
 _CASADI = os.path.dirname(ca.__file__) + os.sep
 

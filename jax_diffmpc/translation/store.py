@@ -10,11 +10,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ._arrays import Deferred, Shape, SymbolicArray, Value, column, positions, take
-from ._errors import COMPLEX, Unsupported
-from ._guard import Guard
-from ._recipes import Origin, results_of
-from ._whole import WholeArray
+from jax_diffmpc.translation.arrays import (
+    Deferred,
+    Shape,
+    SymbolicArray,
+    Value,
+    column,
+    positions,
+    take,
+)
+from jax_diffmpc.translation.errors import COMPLEX, Unsupported
+from jax_diffmpc.translation.guard import Guard
+from jax_diffmpc.translation.recipes import Origin, results_of
+from jax_diffmpc.translation.whole import WholeArray
 
 # An array of so many entries gets no symbols unless something needs them one by one.
 LARGE = 8192

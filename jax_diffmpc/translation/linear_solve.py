@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from ._arrays import SymbolicArray, Value, joined, split_like
-from ._expansion import as_linear_map, is_real
-from ._interpreter import Operation, jax_function, rule, run
-from ._maths import without_slope
-from ._order import zero_in_value
+from jax_diffmpc.translation.arrays import SymbolicArray, Value, joined, split_like
+from jax_diffmpc.translation.expansion import as_linear_map, is_real
+from jax_diffmpc.translation.interpreter import Operation, jax_function, rule, run
+from jax_diffmpc.translation.maths import without_slope
+from jax_diffmpc.translation.order import zero_in_value
 
 
 @rule("custom_linear_solve", constants=True)

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from ._arrays import (
+from jax_diffmpc.translation.arrays import (
     Shape,
     SymbolicArray,
     Value,
@@ -26,10 +26,10 @@ from ._arrays import (
     stack,
     take,
 )
-from ._budget import READ, WRITE
-from ._errors import Unsupported
-from ._interpreter import Operation, rule
-from ._store import MOST_CHOICES, whole
+from jax_diffmpc.translation.budget import READ, WRITE
+from jax_diffmpc.translation.errors import Unsupported
+from jax_diffmpc.translation.interpreter import Operation, rule
+from jax_diffmpc.translation.store import MOST_CHOICES, whole
 
 
 @dataclass(frozen=True)

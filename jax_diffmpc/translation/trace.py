@@ -8,13 +8,13 @@ import casadi as ca
 import jax
 import numpy as np
 
-from ._arrays import SymbolicArray, Value, column
-from ._errors import USE_CASADI, Unsupported, diagnose
-from ._interpreter import Context, run
-from ._nan_check import refuse_nan_results
-from ._order import EXTRA_ORDERS
-from ._stops import Stops
-from ._unknowns import ROOTS, Roots, columns_of, unknowns_of
+from jax_diffmpc.translation.arrays import SymbolicArray, Value, column
+from jax_diffmpc.translation.errors import USE_CASADI, Unsupported, diagnose
+from jax_diffmpc.translation.interpreter import Context, run
+from jax_diffmpc.translation.nan_check import refuse_nan_results
+from jax_diffmpc.translation.order import EXTRA_ORDERS
+from jax_diffmpc.translation.stops import Stops
+from jax_diffmpc.translation.unknowns import ROOTS, Roots, columns_of, unknowns_of
 
 
 def translate(

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 import casadi as ca
 import numpy as np
 
-from . import _maths
-from ._arrays import SymbolicArray, Value, from_lanes, lanes
-from ._budget import SORT
-from ._errors import Unsupported
-from ._interpreter import Operation, rule
+from jax_diffmpc.translation import maths
+from jax_diffmpc.translation.arrays import SymbolicArray, Value, from_lanes, lanes
+from jax_diffmpc.translation.budget import SORT
+from jax_diffmpc.translation.errors import Unsupported
+from jax_diffmpc.translation.interpreter import Operation, rule
 
 
 def extremum(rows: ca.SX, largest: bool) -> ca.SX:
@@ -24,7 +24,7 @@ def extremum(rows: ca.SX, largest: bool) -> ca.SX:
     tied = ca.logic_not(rows < repeated if largest else rows > repeated)
     # Zero in value; its derivative replaces that of `best` with the mean.
     correction = ca.sum2(ca.if_else(tied, rows - repeated, 0)) / ca.sum2(tied)
-    return best + ca.if_else(ca.fabs(best) < _maths.TIE_MARK, correction, 0)
+    return best + ca.if_else(ca.fabs(best) < maths.TIE_MARK, correction, 0)
 
 
 def _fold(combine: Callable[[ca.SX, ca.SX], ca.SX]) -> Callable[[ca.SX], ca.SX]:
@@ -40,7 +40,7 @@ _REDUCE: dict[str, Callable[[ca.SX], ca.SX]] = {
     "reduce_sum": ca.sum2,
 }
 _ACCUMULATE: dict[str, Callable[[ca.SX, ca.SX], ca.SX]] = {
-    "cumlogsumexp": _maths.logaddexp,
+    "cumlogsumexp": maths.logaddexp,
     "cummax": ca.fmax,
     "cummin": ca.fmin,
     "cumprod": operator.mul,

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._arrays import SymbolicArray, Value, column, stack
-from ._elementwise import select
-from ._equinox import checked
-from ._errors import Unsupported
-from ._interpreter import Operation, rule, run
-from ._remedies import Cause
-from ._replacements import replacement
-from ._store import slice_of
+from jax_diffmpc.translation.arrays import SymbolicArray, Value, column, stack
+from jax_diffmpc.translation.elementwise import select
+from jax_diffmpc.translation.equinox import checked
+from jax_diffmpc.translation.errors import Unsupported
+from jax_diffmpc.translation.interpreter import Operation, rule, run
+from jax_diffmpc.translation.remedies import Cause
+from jax_diffmpc.translation.replacements import replacement
+from jax_diffmpc.translation.store import slice_of
 
 _MOST_ITERATIONS = 10_000
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import casadi as ca
 import numpy as np
 
-from ._recipes import Origin
+from jax_diffmpc.translation.recipes import Origin
 
 AXES = ca.SX.sym("axis", 3)
 ENTRY, ROW, COLUMN = AXES.nonzeros()

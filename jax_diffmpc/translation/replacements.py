@@ -18,13 +18,12 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.jax_versions import inner_jaxprs
-
-from ._arrays import Shape, SymbolicArray, Value, column, positions, take
-from ._errors import Unsupported
-from ._interpreter import Context, Operation, jax_function, run
-from ._linalg import determinant
-from ._maths import erfc
-from ._store import MOST_CHOICES, whole
+from jax_diffmpc.translation.arrays import Shape, SymbolicArray, Value, column, positions, take
+from jax_diffmpc.translation.errors import Unsupported
+from jax_diffmpc.translation.interpreter import Context, Operation, jax_function, run
+from jax_diffmpc.translation.linalg import determinant
+from jax_diffmpc.translation.maths import erfc
+from jax_diffmpc.translation.store import MOST_CHOICES, whole
 
 _MOST_LAYOUTS = 1000
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ._arrays import Value, join, positions, stack, take
-from ._interpreter import Operation, rule
+from jax_diffmpc.translation.arrays import Value, join, positions, stack, take
+from jax_diffmpc.translation.interpreter import Operation, rule
 
 
 def _broadcast_in_dim(op: Operation, where: np.ndarray) -> np.ndarray:

@@ -18,12 +18,19 @@ import jax
 import numpy as np
 
 from jax_diffmpc.jax_versions import bind_equation
-
-from ._arrays import SymbolicArray, Value, column, joined, split_like, symbol_hashes, varying
-from ._errors import Unsupported
-from ._interpreter import Context, Operation, run
-from ._maths import Ties, is_finite, without_slope
-from ._order import zero_in_value
+from jax_diffmpc.translation.arrays import (
+    SymbolicArray,
+    Value,
+    column,
+    joined,
+    split_like,
+    symbol_hashes,
+    varying,
+)
+from jax_diffmpc.translation.errors import Unsupported
+from jax_diffmpc.translation.interpreter import Context, Operation, run
+from jax_diffmpc.translation.maths import Ties, is_finite, without_slope
+from jax_diffmpc.translation.order import zero_in_value
 
 # Computes an equation's results from its operands, with no regard to its derivative rule.
 Body = Callable[[Sequence[Value], Context], list[Value]]

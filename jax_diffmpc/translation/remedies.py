@@ -2,7 +2,7 @@
 
 import enum
 
-from ._origins import Origin
+from jax_diffmpc.translation.provenance import Origin
 
 
 class Cause(enum.Enum):

@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ._recipes import Origin
+from jax_diffmpc.translation.recipes import Origin
 
 Shape = tuple[int, ...]
 

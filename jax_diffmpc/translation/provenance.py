@@ -17,7 +17,7 @@ Trail = tuple[JaxprEqn, ...]
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
 _STANDARD = sysconfig.get_path("stdlib") + os.sep
-_ENTRY = os.path.join(os.path.dirname(__file__), "_trace.py")
+_ENTRY = os.path.join(os.path.dirname(__file__), "trace.py")
 _PLUMBING = ("jax", "jaxlib", "casadi", "numpy", "jax_diffmpc", "jaxtyping", "python")
 # These are never the user's, even if they are not installed in the usual place.
 _KNOWN = (*_PLUMBING, *"diffrax equinox flax gymnax interpax lineax mujoco optimistix".split())

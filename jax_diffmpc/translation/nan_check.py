@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from ._constants import to_numpy
-from ._errors import USE_CASADI, Unsupported
-from ._origins import Trail
+from jax_diffmpc.translation.constants import to_numpy
+from jax_diffmpc.translation.errors import USE_CASADI, Unsupported
+from jax_diffmpc.translation.provenance import Trail
 
 # A NaN anywhere in an operand of these is certain to be in the result. NaN is a fair fill value
 # for `where` or a table, so nothing that selects is listed.

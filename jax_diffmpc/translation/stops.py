@@ -14,12 +14,12 @@ from operator import attrgetter
 
 import casadi as ca
 
-from ._arrays import SymbolicArray, Value, joined, symbol_hashes, varying
-from ._errors import Unsupported
-from ._invariance import influential
-from ._maths import without_slope
-from ._origins import Trail, current_trail
-from ._remedies import Cause
+from jax_diffmpc.translation.arrays import SymbolicArray, Value, joined, symbol_hashes, varying
+from jax_diffmpc.translation.errors import Unsupported
+from jax_diffmpc.translation.invariance import influential
+from jax_diffmpc.translation.maths import without_slope
+from jax_diffmpc.translation.provenance import Trail, current_trail
+from jax_diffmpc.translation.remedies import Cause
 
 # The scale of a user's stopped values, and of no others. It survives whatever CasADi does to them.
 _MARK = 2.0**969

@@ -11,12 +11,12 @@ from typing import Any
 import jax
 from jax.extend.core import JaxprEqn
 
-from ._arrays import SymbolicArray, Value
-from ._expansion import follow_rule, is_real
-from ._interpreter import Context, Operation, jax_function, rule, run
-from ._maths import Ties, without_slope
-from ._origins import in_jax, origin_of
-from ._replacements import replacement
+from jax_diffmpc.translation.arrays import SymbolicArray, Value
+from jax_diffmpc.translation.expansion import follow_rule, is_real
+from jax_diffmpc.translation.interpreter import Context, Operation, jax_function, rule, run
+from jax_diffmpc.translation.maths import Ties, without_slope
+from jax_diffmpc.translation.provenance import in_jax, origin_of
+from jax_diffmpc.translation.replacements import replacement
 
 # Functions of JAX whose bodies have the derivatives of their rules everywhere, in fewer operations.
 _FAITHFUL_BODIES = frozenset(

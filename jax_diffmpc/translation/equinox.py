@@ -9,10 +9,10 @@ import casadi as ca
 import jax
 import numpy as np
 
-from ._arrays import SymbolicArray, Value, column
-from ._constants import evaluate
-from ._errors import Unsupported, no_rule
-from ._interpreter import Operation, rule, run
+from jax_diffmpc.translation.arrays import SymbolicArray, Value, column
+from jax_diffmpc.translation.constants import evaluate
+from jax_diffmpc.translation.errors import Unsupported, no_rule
+from jax_diffmpc.translation.interpreter import Operation, rule, run
 
 
 @rule("nonbatchable", "nondifferentiable_backward", "nontraceable", constants=True)

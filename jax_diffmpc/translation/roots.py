@@ -6,12 +6,12 @@ from typing import Any
 
 import casadi as ca
 
-from ._arrays import SymbolicArray, Value, column, stack
-from ._errors import Unsupported
-from ._interpreter import Operation, rule, run
-from ._maths import Ties
-from ._store import slice_of
-from ._unknowns import ROOTS
+from jax_diffmpc.translation.arrays import SymbolicArray, Value, column, stack
+from jax_diffmpc.translation.errors import Unsupported
+from jax_diffmpc.translation.interpreter import Operation, rule, run
+from jax_diffmpc.translation.maths import Ties
+from jax_diffmpc.translation.store import slice_of
+from jax_diffmpc.translation.unknowns import ROOTS
 
 
 @rule("root")

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
-from ._arrays import Shape, Value
-from ._errors import Unsupported
-from ._origins import current_trail
+from jax_diffmpc.translation.arrays import Shape, Value
+from jax_diffmpc.translation.errors import Unsupported
+from jax_diffmpc.translation.provenance import current_trail
 
 # Scalar operations in one function. Even with no derivatives, so many take 5 minutes and 8 GB.
 LIMIT = 25_000_000

@@ -7,12 +7,21 @@ import casadi as ca
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ._arrays import SymbolicArray, Value, column, from_matrices, join, matrix, positions, take
-from ._budget import PRODUCT
-from ._interpreter import Operation, rule
-from ._movement import padded
-from ._reductions import extremum
-from ._store import LARGE, whole
+from jax_diffmpc.translation.arrays import (
+    SymbolicArray,
+    Value,
+    column,
+    from_matrices,
+    join,
+    matrix,
+    positions,
+    take,
+)
+from jax_diffmpc.translation.budget import PRODUCT
+from jax_diffmpc.translation.interpreter import Operation, rule
+from jax_diffmpc.translation.movement import padded
+from jax_diffmpc.translation.reductions import extremum
+from jax_diffmpc.translation.store import LARGE, whole
 
 # A matrix that is narrower or sparser than this is better written out.
 _LEAST_WIDTH, _LEAST_DENSITY = 16, 0.5

@@ -8,11 +8,11 @@ from typing import Any
 import casadi as ca
 import jax
 
-from ._arrays import Deferred, Shape, SymbolicArray, from_matrices
-from ._errors import TranslationError
-from ._store import CURRENT
-from ._trace import translate
-from ._unknowns import ROOTS
+from jax_diffmpc.translation.arrays import Deferred, Shape, SymbolicArray, from_matrices
+from jax_diffmpc.translation.errors import TranslationError
+from jax_diffmpc.translation.store import CURRENT
+from jax_diffmpc.translation.trace import translate
+from jax_diffmpc.translation.unknowns import ROOTS
 
 # The solver takes two derivatives, and the caller may take two before it.
 _ORDER = 4

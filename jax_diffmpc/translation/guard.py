@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import casadi as ca
 
-from ._arrays import symbol_hashes
+from jax_diffmpc.translation.arrays import symbol_hashes
 
 
 class Guard:

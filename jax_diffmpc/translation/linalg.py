@@ -6,10 +6,10 @@ import math
 import casadi as ca
 import numpy as np
 
-from ._arrays import Value, from_matrices, lanes, matrix, positions
-from ._budget import FACTORS, filled
-from ._interpreter import Operation, rule
-from ._reductions import first_largest
+from jax_diffmpc.translation.arrays import Value, from_matrices, lanes, matrix, positions
+from jax_diffmpc.translation.budget import FACTORS, filled
+from jax_diffmpc.translation.interpreter import Operation, rule
+from jax_diffmpc.translation.reductions import first_largest
 
 # The expansion by minors has n * 2**n terms.
 _LARGEST_EXPANSION = 7

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import casadi as ca
 
-from ._stops import has_constant
+from jax_diffmpc.translation.stops import has_constant
 
 EXTRA_ORDERS = contextvars.ContextVar("extra_orders", default=0)
 # What a rule was translated to has this constant, or a multiple that tells its extra orders.

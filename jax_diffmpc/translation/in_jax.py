@@ -10,9 +10,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from jax_diffmpc.jax_versions import bind_equation, inner_jaxprs
-
-from ._constants import as_traced
-from ._origins import in_jax
+from jax_diffmpc.translation.constants import as_traced
+from jax_diffmpc.translation.provenance import in_jax
 
 # Element-wise, with slopes that need not be finite in a branch that is not taken.
 _GUARDED = frozenset(

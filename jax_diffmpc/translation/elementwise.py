@@ -8,12 +8,12 @@ import casadi as ca
 import jax
 import numpy as np
 
-from . import _maths
-from ._arrays import SymbolicArray, Value, broadcast, column
-from ._budget import CALL
-from ._errors import Unsupported
-from ._interpreter import Operation, rule
-from ._maths import Elementwise, Ties
+from jax_diffmpc.translation import maths
+from jax_diffmpc.translation.arrays import SymbolicArray, Value, broadcast, column
+from jax_diffmpc.translation.budget import CALL
+from jax_diffmpc.translation.errors import Unsupported
+from jax_diffmpc.translation.interpreter import Operation, rule
+from jax_diffmpc.translation.maths import Elementwise, Ties
 
 _PLAIN: dict[str, Elementwise] = {
     "acos": ca.acos,
@@ -30,25 +30,25 @@ _PLAIN: dict[str, Elementwise] = {
     "cos": ca.cos,
     "cosh": ca.cosh,
     "erf": ca.erf,
-    "erf_inv": _maths.erf_inv,
-    "erfc": _maths.erfc,
+    "erf_inv": maths.erf_inv,
+    "erfc": maths.erfc,
     "exp": ca.exp,
     "exp2": lambda x: 2**x,
     "expm1": ca.expm1,
     "floor": ca.floor,
     "ge": operator.ge,
     "gt": operator.gt,
-    "is_finite": _maths.is_finite,
+    "is_finite": maths.is_finite,
     "le": operator.le,
     "le_to": operator.le,
     "log": ca.log,
     "log1p": ca.log1p,
-    "logistic": _maths.logistic,
+    "logistic": maths.logistic,
     "lt": operator.lt,
     "lt_to": operator.lt,
     "mul": operator.mul,
     "neg": operator.neg,
-    "pow": _maths.power,
+    "pow": maths.power,
     "rem": ca.fmod,
     "rsqrt": lambda x: 1 / ca.sqrt(x),
     "sign": ca.sign,
@@ -106,24 +106,24 @@ def _logical(op: Operation, *args: Value) -> Value:
 
 @rule("eq")
 def _eq(op: Operation, a: Value, b: Value) -> Value:
-    return apply(op, _maths.is_number, a) if a is b else apply(op, operator.eq, a, b)
+    return apply(op, maths.is_number, a) if a is b else apply(op, operator.eq, a, b)
 
 
 @rule("ne")
 def _ne(op: Operation, a: Value, b: Value) -> Value:
     if a is b:
-        return apply(op, lambda x: ca.logic_not(_maths.is_number(x)), a)
+        return apply(op, lambda x: ca.logic_not(maths.is_number(x)), a)
     return apply(op, operator.ne, a, b)
 
 
 @rule("abs")
 def _abs(op: Operation, x: Value) -> Value:
-    return apply(op, functools.partial(_maths.absolute, ties=op.context.ties), x)
+    return apply(op, functools.partial(maths.absolute, ties=op.context.ties), x)
 
 
 @rule("max", "min")
 def _extremum(op: Operation, a: Value, b: Value) -> Value:
-    fn = _maths.maximum if op.eqn.primitive.name == "max" else _maths.minimum
+    fn = maths.maximum if op.eqn.primitive.name == "max" else maths.minimum
     return apply(op, functools.partial(fn, ties=op.context.ties), a, b)
 
 
@@ -131,7 +131,7 @@ def _extremum(op: Operation, a: Value, b: Value) -> Value:
 def _clamp(op: Operation, *args: Value) -> Value:
     def clamp(lower: ca.SX, x: ca.SX, upper: ca.SX) -> ca.SX:
         # Unlike `jnp.clip`, `lax.clamp` has slope 0 at its bounds.
-        return _maths.minimum(_maths.maximum(x, lower, Ties.ONE_SIDED), upper, Ties.ONE_SIDED)
+        return maths.minimum(maths.maximum(x, lower, Ties.ONE_SIDED), upper, Ties.ONE_SIDED)
 
     return apply(op, clamp, *args)
 
@@ -139,7 +139,7 @@ def _clamp(op: Operation, *args: Value) -> Value:
 @rule("div")
 def _div(op: Operation, a: Value, b: Value) -> Value:
     if op.dtype.kind in "iu":
-        return apply(op, lambda a, b: _maths.truncate(a / b), a, b)
+        return apply(op, lambda a, b: maths.truncate(a / b), a, b)
     return apply(op, operator.truediv, a, b)
 
 
@@ -151,7 +151,7 @@ def _integer_pow(op: Operation, x: Value) -> Value:
 @rule("round")
 def _round(op: Operation, x: Value) -> Value:
     to_even = op["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
-    return apply(op, lambda x: _maths.nearest(x, to_even), x)
+    return apply(op, lambda x: maths.nearest(x, to_even), x)
 
 
 def select(which: ca.SX, *cases: ca.SX) -> ca.SX:
@@ -184,4 +184,4 @@ def _convert(op: Operation, x: Value) -> Value:
         return x
     if op.dtype.kind == "u":
         return apply(op, lambda x: ca.fmax(ca.floor(x), 0), x)
-    return apply(op, _maths.truncate, x)
+    return apply(op, maths.truncate, x)

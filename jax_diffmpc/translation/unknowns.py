@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 
-from ._arrays import symbol_hashes
-from ._guard import Guard
+from jax_diffmpc.translation.arrays import symbol_hashes
+from jax_diffmpc.translation.guard import Guard
 
 
 @dataclass(frozen=True, eq=False)
