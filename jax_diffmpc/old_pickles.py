@@ -7,6 +7,7 @@ import sys
 import types
 from typing import Any
 
+from jax_diffmpc.acados.exporting import solver
 from jax_diffmpc.problems import nlp, ocp, phases
 from jax_diffmpc.terms import costs_and_constraints, integrators, parameters
 from jax_diffmpc.version import check_stamp
@@ -21,6 +22,7 @@ vars(_problems).update(
     _restate=_refuse, OCP=ocp.OCP, MultiPhaseOCP=phases.MultiPhaseOCP, NLP=nlp.NLP
 )
 sys.modules |= {
+    "jax_diffmpc.acados.solver": solver,
     "jax_diffmpc.ocp": _problems,
     "jax_diffmpc.problems.integrators": integrators,
     "jax_diffmpc.problems.parameters": parameters,

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from jax_diffmpc.acados.conventions import is_empty
+from jax_diffmpc.acados.importing.rows import Group, group_names, lower_bound, read_indices
+from jax_diffmpc.acados.importing.source import Source, StageFunction, sized, unsupported, vector
 from jax_diffmpc.acados.loading import has_initial_constraints
-from jax_diffmpc.acados.rows import Group, group_names, lower_bound, read_indices
-from jax_diffmpc.acados.source import Source, StageFunction, is_empty, sized, unsupported, vector
 
 
 class Penalty(NamedTuple):

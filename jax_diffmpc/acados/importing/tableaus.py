@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.acados.source import unsupported
+from jax_diffmpc.acados.conventions import SCHEMES
+from jax_diffmpc.acados.importing.source import unsupported
 from jax_diffmpc.terms.integrators import collocation_tableau
 
-SCHEMES = {"GAUSS_LEGENDRE": "legendre", "GAUSS_RADAU_IIA": "radau"}
 EXPLICIT = "EXPLICIT_RUNGE_KUTTA"
 
 # Butcher's A and b, by the number of stages: Euler, midpoint, Kutta's third order, classic.

@@ -3,7 +3,8 @@
 import re
 from typing import Any
 
-from jax_diffmpc.acados.source import is_empty, unsupported
+from jax_diffmpc.acados.conventions import is_empty
+from jax_diffmpc.acados.importing.source import unsupported
 
 # Every field of acados 0.2.2 to 0.6, without its ending "_0" or "_e".
 _KNOWN = {

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_diffmpc.acados.initial_state import given_entries, initial_rows
-from jax_diffmpc.acados.rows import Group, group_names, read_group
-from jax_diffmpc.acados.slacks import Penalty, soften
-from jax_diffmpc.acados.source import Source, at_the_end, unsupported
+from jax_diffmpc.acados.importing.initial_state import given_entries, initial_rows
+from jax_diffmpc.acados.importing.rows import Group, group_names, read_group
+from jax_diffmpc.acados.importing.slacks import Penalty, soften
+from jax_diffmpc.acados.importing.source import Source, at_the_end, unsupported
 from jax_diffmpc.terms.costs_and_constraints import Constraint, Soft
 
 Penalties = dict[str, Penalty]  # by the ending of the stage's fields

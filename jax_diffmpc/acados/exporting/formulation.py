@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.acados.initial_box import initial_box
-from jax_diffmpc.acados.layout import Block, row_name, running_blocks, terminal_blocks
+from jax_diffmpc.acados.exporting.initial_box import initial_box
+from jax_diffmpc.acados.exporting.layout import Block, row_name, running_blocks, terminal_blocks
+from jax_diffmpc.acados.exporting.options import write_options
+from jax_diffmpc.acados.exporting.stages import stages_of
 from jax_diffmpc.acados.loading import has_initial_constraints, import_acados, infinity
-from jax_diffmpc.acados.options import write_options
-from jax_diffmpc.acados.stages import stages_of
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Cost, Segment, uses
 from jax_diffmpc.nominal.interface import evaluate

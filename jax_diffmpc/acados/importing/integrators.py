@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.acados.branches import Branch, guarded_start
-from jax_diffmpc.acados.source import StageFunction
-from jax_diffmpc.acados.tableaus import Tableau
+from jax_diffmpc.acados.importing.branches import Branch, guarded_start
+from jax_diffmpc.acados.importing.source import StageFunction
+from jax_diffmpc.acados.importing.tableaus import Tableau
 from jax_diffmpc.terms.integrators import Integrator, Node, Step, SymbolicStage
 
 _NONE = ca.SX(0, 1)

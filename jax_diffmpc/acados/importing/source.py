@@ -11,16 +11,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from jax_diffmpc.acados.conventions import is_empty
 from jax_diffmpc.inlining import call_model
 from jax_diffmpc.terms.parameters import PerStage
 
 StageFunction = Callable[[ca.SX, ca.SX, Any], ca.SX]
-
-
-def is_empty(value: Any) -> bool:
-    if isinstance(value, ca.SX | ca.MX | ca.DM):
-        return value.is_empty()
-    return value is None or np.size(value) == 0
 
 
 def is_symbolic(value: Any) -> bool:

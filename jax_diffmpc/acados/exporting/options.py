@@ -4,7 +4,7 @@ from typing import Any
 
 import casadi as ca
 
-from jax_diffmpc.acados.source import is_empty
+from jax_diffmpc.acados.conventions import is_empty
 
 _ENDINGS = ("_0", "", "_e")
 

@@ -5,19 +5,19 @@ from typing import Any
 
 import casadi as ca
 
-from jax_diffmpc.acados.branches import declare_z_start
-from jax_diffmpc.acados.constraints import constraint_arguments, nlp_constraint_arguments
-from jax_diffmpc.acados.costs import integrated_cost, stage_cost, terminal_cost
-from jax_diffmpc.acados.discretisation import (
+from jax_diffmpc.acados.importing.branches import declare_z_start
+from jax_diffmpc.acados.importing.constraints import constraint_arguments, nlp_constraint_arguments
+from jax_diffmpc.acados.importing.costs import integrated_cost, stage_cost, terminal_cost
+from jax_diffmpc.acados.importing.discretisation import (
     IMPLICIT_TYPES,
     Method,
     cost_scaling,
     dynamics,
     read_method,
 )
-from jax_diffmpc.acados.fields import check_phase, check_problem
+from jax_diffmpc.acados.importing.fields import check_phase, check_problem
+from jax_diffmpc.acados.importing.source import Source, at_the_end, unsupported
 from jax_diffmpc.acados.loading import import_acados
-from jax_diffmpc.acados.source import Source, at_the_end, unsupported
 from jax_diffmpc.problems.nlp import NLP
 from jax_diffmpc.problems.ocp import OCP
 from jax_diffmpc.problems.phases import MultiPhaseOCP

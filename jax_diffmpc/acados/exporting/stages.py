@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.acados.integrators import Implicit
-from jax_diffmpc.acados.tableaus import SCHEMES
+from jax_diffmpc.acados.conventions import SCHEMES
+from jax_diffmpc.acados.importing.integrators import Implicit
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Cost, Rows, Segment, total_cost, uses
 from jax_diffmpc.problems.nlp import NLP

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_diffmpc.acados.conventions import is_empty
+from jax_diffmpc.acados.importing.source import Source, StageFunction, sized, unsupported, vector
 from jax_diffmpc.acados.loading import has_initial_constraints, infinity
-from jax_diffmpc.acados.source import Source, StageFunction, is_empty, sized, unsupported, vector
 
 _OLD_INFINITY = 1e9  # ACADOS_POS_INFTY of 0.2.2
 

@@ -7,9 +7,9 @@ import casadi as ca
 import jax.numpy as jnp
 import numpy as np
 
-from jax_diffmpc.acados.initial_state import typical_state
-from jax_diffmpc.acados.rows import read_group
-from jax_diffmpc.acados.source import Source, unsupported
+from jax_diffmpc.acados.importing.initial_state import typical_state
+from jax_diffmpc.acados.importing.rows import read_group
+from jax_diffmpc.acados.importing.source import Source, unsupported
 from jax_diffmpc.modeling.segment import uses
 from jax_diffmpc.terms.parameters import PerStage
 from jax_diffmpc.translation import to_casadi

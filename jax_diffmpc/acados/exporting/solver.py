@@ -7,9 +7,9 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.acados.building import build, set_stage_values
-from jax_diffmpc.acados.formulation import Formulation, Numbers
+from jax_diffmpc.acados.exporting.formulation import Formulation, Numbers
+from jax_diffmpc.acados.exporting.stages import check_exportable
 from jax_diffmpc.acados.loading import import_acados
-from jax_diffmpc.acados.stages import check_exportable
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.ports import default_parameters
 from jax_diffmpc.nominal.interface import Instance, Nominal, Point, evaluate

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_diffmpc.acados.layout import bare_rows
+from jax_diffmpc.acados.exporting.layout import bare_rows
 from jax_diffmpc.modeling.segment import Segment
 
 

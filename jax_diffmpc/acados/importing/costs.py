@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.acados.constraints import Penalties
-from jax_diffmpc.acados.slacks import Penalty
-from jax_diffmpc.acados.source import (
+from jax_diffmpc.acados.conventions import is_empty
+from jax_diffmpc.acados.importing.constraints import Penalties
+from jax_diffmpc.acados.importing.slacks import Penalty
+from jax_diffmpc.acados.importing.source import (
     Source,
     StageFunction,
     at_the_end,
-    is_empty,
     is_symbolic,
     sized,
     unsupported,

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jax_diffmpc.acados.rows import Group, read_group
-from jax_diffmpc.acados.source import Source, is_empty, unsupported, vector
+from jax_diffmpc.acados.conventions import is_empty
+from jax_diffmpc.acados.importing.rows import Group, read_group
+from jax_diffmpc.acados.importing.source import Source, unsupported, vector
 
 
 def given_entries(source: Source) -> np.ndarray:

@@ -7,10 +7,10 @@ import casadi as ca
 import jax
 import numpy as np
 
-from jax_diffmpc.acados.formulation import Formulation, differs_by_stage
-from jax_diffmpc.acados.layout import Block, row_name
+from jax_diffmpc.acados.exporting.formulation import Formulation, differs_by_stage
+from jax_diffmpc.acados.exporting.layout import Block, row_name
+from jax_diffmpc.acados.exporting.stages import check_exportable
 from jax_diffmpc.acados.loading import has_initial_constraints, import_acados
-from jax_diffmpc.acados.stages import check_exportable
 from jax_diffmpc.modeling.segment import uses
 from jax_diffmpc.problems.ocp import OCP
 from jax_diffmpc.problems.problem import statement_of, unrolled

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.acados.branches import choose_branch
-from jax_diffmpc.acados.integrators import Explicit, Grid, Implicit
-from jax_diffmpc.acados.source import Source, unsupported, vector
-from jax_diffmpc.acados.tableaus import EXPLICIT, packed_tableaus
+from jax_diffmpc.acados.importing.branches import choose_branch
+from jax_diffmpc.acados.importing.integrators import Explicit, Grid, Implicit
+from jax_diffmpc.acados.importing.source import Source, unsupported, vector
+from jax_diffmpc.acados.importing.tableaus import EXPLICIT, packed_tableaus
 
 IMPLICIT_TYPES = ("IRK", "LIFTED_IRK", "GNSF")
 

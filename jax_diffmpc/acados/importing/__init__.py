@@ -1,0 +1,1 @@
+"""From acados's problems to ours. `problem.py` is the way in."""
