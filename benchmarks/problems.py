@@ -1,40 +1,18 @@
 """The three control problems of Frey et al., "Differentiable Nonlinear Model Predictive Control".
 
 Each can be stated in either modelling language. The tests check them against tests/reference/.
+The cart-pole and the chain come from the examples.
 """
 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
-import casadi as ca
-import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
 import jax_diffmpc as dm
-
-# The few functions that the two languages spell differently.
-LANGUAGES = {
-    "jax": SimpleNamespace(
-        sin=jnp.sin,
-        cos=jnp.cos,
-        join=lambda *parts: jnp.hstack(parts),
-        norm=jnp.linalg.norm,
-        row=lambda matrix, i: matrix[i],
-        quadratic=lambda matrix, v: v @ matrix @ v,
-    ),
-    "casadi": SimpleNamespace(
-        sin=ca.sin,
-        cos=ca.cos,
-        join=ca.vertcat,
-        norm=ca.norm_2,
-        row=lambda matrix, i: matrix[i, :].T,
-        quadratic=lambda matrix, v: v.T @ (matrix @ v),
-    ),
-}
+from examples.paper import problems as paper
 
 
 @dataclass(frozen=True)
@@ -58,7 +36,7 @@ def lqr(
     nu: int = 4,
 ) -> Benchmark:
     """A random linear system with bounded controls. All its matrices are parameters."""
-    m = LANGUAGES[language]
+    m = paper.LANGUAGES[language]
     rng = np.random.RandomState(42)
     spread = 0.2 * np.sqrt(8 / nx)  # keeps the eigenvalues alike at every size
     params = {
@@ -82,100 +60,13 @@ def lqr(
 
 
 def cart_pole(language: Any = "casadi", *, batch: int = 128) -> Benchmark:
-    """The cart's mass theta enters the dynamics, the cost and a constraint."""
-    m = LANGUAGES[language]
-    horizon, dt, tip, length, gravity = 50, 0.04, 0.1, 0.8, 9.81
-    weights = np.diag([2e3, 2e3, 2e-2, 2e-2])
-
-    def ode(x: Any, u: Any, p: Any) -> Any:
-        sin, cos, spin, force = m.sin(x[1]), m.cos(x[1]), x[3], u[0]
-        inertia = p["theta"] + tip - tip * cos**2
-        swing = -tip * length * sin * spin**2
-        return m.join(
-            x[2],
-            spin,
-            (swing + tip * gravity * cos * sin + force) / inertia,
-            ((swing + force) * cos + (p["theta"] + tip) * gravity * sin) / (length * inertia),
-        )
-
-    ocp = dm.OCP(
-        horizon=horizon,
-        nx=4,
-        nu=1,
-        params={"theta": 1.2},
-        dynamics=dm.rk4(ode, dt),
-        stage_cost=lambda x, u, p: dt * (p["theta"] * m.quadratic(weights, x) + 0.2 * u[0] ** 2),
-        terminal_cost=lambda x, p: p["theta"] * m.quadratic(weights, x),
-        u_bounds=(-80, 80),
-        constraints=[dm.Constraint(lambda x, u, p: p["theta"] * x[0], -1.5, 1.5)],
-        language=language,
-    )
-    x0 = np.tile([0, np.pi / 2, 0, 0], (batch, 1))
-    return Benchmark("Cart-pole", ocp, x0, {"theta": np.linspace(1.05, 1.4, batch)})
-
-
-def _chain_ode(m: Any, masses: int) -> Any:
-    links = masses - 1
-
-    def ode(x: Any, u: Any, p: Any) -> Any:
-        positions = [np.zeros(3)] + [x[3 * i : 3 * i + 3] for i in range(links)]
-        free = [x[3 * i : 3 * i + 3] for i in range(links, 2 * links - 1)]
-        velocities = [np.zeros(3), *free, u]
-        forces = []
-        for i in range(links):
-            stiffness, rest, damping = (m.row(p[name], i) for name in "DLC")
-            r = positions[i + 1] - positions[i]
-            spring = stiffness / p["m"][i] * (1 - rest / m.norm(r)) * r
-            forces.append(spring + damping * (velocities[i + 1] - velocities[i]))
-        gravity = np.array([0, 0, -9.81])
-        pulls = [forces[i + 1] - forces[i] + m.row(p["w"], i) + gravity for i in range(links - 1)]
-        return m.join(*free, u, *pulls)
-
-    return ode
+    x0, thetas = paper.cart_pole_sweep(batch)
+    ocp = paper.cart_pole(language)
+    return Benchmark("Cart-pole", ocp, np.tile(x0, (batch, 1)), {"theta": thetas})
 
 
 def chain(masses: int = 3, language: Any = "casadi", *, batch: int = 128) -> Benchmark:
-    """Masses on springs, steered by the velocity of the last. Three have 113 parameters."""
-    m = LANGUAGES[language]
-    links, dt = masses - 1, 0.2
-    nx = 6 * links - 3
-    state_weights = np.full(nx, 2.0)
-    state_weights[3 * links - 3 : 3 * links] = 2 * links
-    params = {
-        "m": np.full(links, 0.033),
-        "D": np.ones((links, 3)),
-        "L": np.full((links, 3), 0.033),
-        "C": np.full((links, 3), 0.1),
-        "w": np.zeros((links - 1, 3)),
-        "Q": np.diag(state_weights),
-        "R": 0.02 * np.eye(3),
-    }
-    straight = np.zeros(nx)
-    straight[: 3 * links : 3] = 0.198 * np.arange(1, masses)
-
-    def accelerations(hanging: np.ndarray) -> np.ndarray:
-        x = ca.DM(np.concatenate([hanging, straight[hanging.size :]]))
-        values = {name: ca.DM(value) for name, value in params.items()}
-        slope = _chain_ode(LANGUAGES["casadi"], masses)(x, ca.DM.zeros(3), values)
-        return slope.full().ravel()[3 * links :]
-
-    rest = straight.copy()
-    rest[: 3 * links - 3] = scipy.optimize.root(accelerations, rest[: 3 * links - 3], tol=1e-14).x
-
-    ocp = dm.OCP(
-        horizon=40,
-        nx=nx,
-        nu=3,
-        params=params,
-        dynamics=dm.rk4(_chain_ode(m, masses), dt, steps=2),
-        stage_cost=lambda x, u, p: (
-            dt * (m.quadratic(p["Q"], x - rest) + m.quadratic(p["R"], u)) / 2
-        ),
-        terminal_cost=lambda x, p: m.quadratic(p["Q"], x - rest) / 2,
-        u_bounds=(-1, 1),
-        language=language,
-    )
-    x0 = straight + 0.02 * np.random.RandomState(7).randn(batch, nx)
+    ocp, x0 = paper.chain(masses, language), paper.chain_starts(masses, batch)
     return Benchmark(f"Chain of {masses} masses", ocp, x0, {})
 
 

@@ -16,8 +16,8 @@ import numpy as np
 from tqdm import tqdm
 
 import jax_diffmpc as dm
-from benchmarks.problems import cart_pole
-from examples.paper import save
+from examples.paper.figures import save
+from examples.paper.problems import cart_pole, cart_pole_sweep
 
 TAUS = (0.0, 1e-3, 1e-2)
 STEP = 1e-6
@@ -42,10 +42,10 @@ def gauss_newton_qp(ocp: dm.OCP) -> dm.OCP:
 
 @jax.enable_x64(True)
 def main(points: int = 350, output: str | Path = "results") -> dict[str, Any]:
-    problem = cart_pole("jax", batch=points)
-    x0, thetas = problem.x0[0], problem.batched["theta"]
-    mpc = dm.MPC(problem.ocp, tol=1e-10, on_failure="raise")
-    qp = dm.MPC(gauss_newton_qp(problem.ocp), on_failure="raise")
+    ocp = cart_pole("jax")
+    x0, thetas = cart_pole_sweep(points)
+    mpc = dm.MPC(ocp, tol=1e-10, on_failure="raise")
+    qp = dm.MPC(gauss_newton_qp(ocp), on_failure="raise")
 
     def first_control(theta: jax.Array, tau_min: float, guess: Any) -> tuple[jax.Array, Any]:
         solution = mpc(x0, {"theta": theta}, tau_min=tau_min, guess=guess)

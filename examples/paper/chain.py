@@ -15,23 +15,23 @@ from jax.flatten_util import ravel_pytree
 from tqdm import tqdm
 
 import jax_diffmpc as dm
-from benchmarks.problems import chain
-from examples.paper import save
+from examples.paper.figures import save
+from examples.paper.problems import chain, chain_starts
 
 
 @jax.enable_x64(True)
 def main(repeats: int = 200, output: str | Path = "results") -> dict[str, Any]:
-    problem = chain(masses=3, batch=1)
-    mpc = dm.MPC(problem.ocp, threads=1)
-    theta, as_params = ravel_pytree(problem.ocp.params)
+    ocp, (x0,) = chain(masses=3), chain_starts(masses=3, count=1)
+    mpc = dm.MPC(ocp, threads=1)
+    theta, as_params = ravel_pytree(ocp.params)
 
     def controls(theta: jax.Array) -> jax.Array:
-        return mpc(problem.x0[0], as_params(theta)).u.ravel()
+        return mpc(x0, as_params(theta)).u.ravel()
 
     u, forward = jax.linearize(controls, theta)
     _, adjoint = jax.vjp(controls, theta)
     push, pull = jax.jit(jax.vmap(forward)), jax.jit(jax.vmap(lambda seed: adjoint(seed)[0]))
-    nu, outputs = problem.ocp.nu, np.eye(u.size)
+    nu, outputs = ocp.nu, np.eye(u.size)
     variants = {
         "forward": (push, np.eye(theta.size), "forward: every parameter"),
         "one_adjoint": (pull, outputs[:1], "adjoint: one scalar"),

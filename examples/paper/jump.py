@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jax_diffmpc as dm
-from examples.paper import save
+from examples.paper.figures import save
 
 LIMIT = 0.75
 GUESSES = (-1.0, 0.0, 1.0)

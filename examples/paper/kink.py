@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jax_diffmpc as dm
-from examples.paper import save
+from examples.paper.figures import save
 
 TAUS = (0.0, 1e-3, 1e-2, 1e-1)
 
