@@ -6,7 +6,7 @@ import casadi as ca
 
 from jax_diffmpc.inlining import interpolants
 from jax_diffmpc.inlining.errors import NEVER_INLINE, NotInlinable
-from jax_diffmpc.inlining.interpolants import Rule
+from jax_diffmpc.inlining.interpolants import NodeRule
 from jax_diffmpc.inlining.nodes import node_rule
 
 _GRAPHS = ("SXFunction", "MXFunction")
@@ -26,7 +26,7 @@ class Inliner:
 
     def __init__(self) -> None:
         # The keys are addresses, so each entry also keeps their objects alive.
-        self._rules: dict[int, tuple[object, Rule]] = {}
+        self._rules: dict[int, tuple[object, NodeRule]] = {}
         self._calls: dict[tuple[int, ...], tuple[object, list[ca.SX]]] = {}
 
     def expression(self, expression: ca.SX) -> ca.SX:

@@ -19,14 +19,14 @@ from jax_diffmpc.inlining.fields import Fields
 from jax_diffmpc.tables import fitting, splines
 from jax_diffmpc.translation import to_casadi
 
-Rule = Callable[[Sequence[ca.SX]], list[ca.SX]]
+NodeRule = Callable[[Sequence[ca.SX]], list[ca.SX]]
 
 # CasADi's B-splines drop to zero outside their knots. Ours do so this many grid lengths further
 # out, as a bound at the end of the grid holds only to a tolerance, or to the rounding of float32.
 _MARGIN = 1e-7
 
 
-def linear(function: ca.Function) -> Rule:
+def linear(function: ca.Function) -> NodeRule:
     """For a "linear" interpolant or its Jacobian. Its grid and its values may be arguments."""
     is_jacobian = function.class_name() == "LinearInterpolantJac"
     with _reading(function.name()):
@@ -51,7 +51,7 @@ def linear(function: ca.Function) -> Rule:
     return lambda args: [to_casadi(interpolant)(*args[:count]), *zeros]
 
 
-def bspline(function: ca.Function, name: str) -> Rule:
+def bspline(function: ca.Function, name: str) -> NodeRule:
     """For a Function that is one B-spline node. Its coefficients may be an argument."""
     with _reading(name):
         fields = Fields(function)

@@ -10,13 +10,13 @@ from jax.lax.linalg import lu, triangular_solve
 
 from jax_diffmpc.inlining import interpolants
 from jax_diffmpc.inlining.errors import NotInlinable
-from jax_diffmpc.inlining.interpolants import Rule
+from jax_diffmpc.inlining.interpolants import NodeRule
 from jax_diffmpc.translation import to_casadi
 
 _NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 
 
-def node_rule(node: ca.MX, owner: str) -> Rule:
+def node_rule(node: ca.MX, owner: str) -> NodeRule:
     """From the node's operands to its results. `owner` names the Function that it is in."""
     operation = node.op()
     if operation == ca.OP_PARAMETER:

@@ -13,7 +13,7 @@ import numpy as np
 from jax_diffmpc.translation import WholeArray
 
 
-class Table:
+class SampledArray:
     """A whole array, with typical values."""
 
     def __init__(self, array: WholeArray, find_values: Callable[[], np.ndarray]) -> None:
@@ -27,7 +27,7 @@ class Table:
 class Read(NamedTuple):
     """A unary operation: the entry at an index, or with a `side` the index of a value."""
 
-    table: Table
+    table: SampledArray
     side: Literal["left", "right"] | None = None
 
     def value(self, a: float) -> float:
@@ -41,7 +41,7 @@ class Read(NamedTuple):
         return array.count_below(a, self.side == "right") if self.side else array.entries(a)
 
 
-Operation = int | Read
+Opcode = int | Read
 
 
 COMPARISONS = frozenset((ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE))
@@ -59,7 +59,7 @@ _BINARY = frozenset(
 )
 
 # A call into CasADi takes fifty times as long, so the commonest are written out.
-_VALUES: dict[Operation, Callable[[float, float], float]] = {
+_VALUES: dict[Opcode, Callable[[float, float], float]] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
     ca.OP_MUL: operator.mul,
@@ -71,7 +71,7 @@ _VALUES: dict[Operation, Callable[[float, float], float]] = {
     ca.OP_NOT: lambda a, _: float(a == 0),
     ca.OP_IF_ELSE_ZERO: lambda a, b: b if a else 0.0,
 }
-_SLOPES: dict[Operation, Callable[[float, float], tuple[float, float]]] = {
+_SLOPES: dict[Opcode, Callable[[float, float], tuple[float, float]]] = {
     ca.OP_ADD: lambda a, b: (1, 1),
     ca.OP_SUB: lambda a, b: (1, -1),
     ca.OP_MUL: lambda a, b: (b, a),
@@ -81,22 +81,22 @@ _SLOPES: dict[Operation, Callable[[float, float], tuple[float, float]]] = {
 }
 
 
-def is_step(operation: Operation) -> bool:
+def is_step(operation: Opcode) -> bool:
     return operation in STEPS or isinstance(operation, Read)
 
 
-def is_search(operation: Operation) -> bool:
+def is_search(operation: Opcode) -> bool:
     return isinstance(operation, Read) and operation.side is not None
 
 
-def value_of(operation: Operation, a: float, b: float) -> float:
+def value_of(operation: Opcode, a: float, b: float) -> float:
     """A unary operation takes its operand twice."""
     if known := _VALUES.get(operation):
         return known(a, b)
     return operation.value(a) if isinstance(operation, Read) else _rule(operation)(a, b)[0]
 
 
-def slope_of(operation: Operation, a: float, b: float, slope_a: float, slope_b: float) -> float:
+def slope_of(operation: Opcode, a: float, b: float, slope_a: float, slope_b: float) -> float:
     if (slope_a == 0 and slope_b == 0) or is_step(operation):
         return 0.0
     known = _SLOPES.get(operation)

@@ -71,7 +71,7 @@ class _ExactPieces(Pieces):
 
     def is_above(self, kink: Kink, scale: int = 0) -> ca.SX:
         if kink not in self._sides:
-            self._sides[kink] = self._thresholds[kink] < self.place(kink).value
+            self._sides[kink] = self._thresholds[kink] < self.position(kink).value
         return self._sides[kink]
 
     def addition(self, kink: Kink, scale: int) -> ca.SX:
@@ -82,16 +82,16 @@ class _ExactPieces(Pieces):
             crossings = ca.vertcat(*self._crossings.values())
             return np.array(ca.which_depends(ca.vertcat(*columns), crossings, 1, False))
 
-        values = [self.place(kink).value for kink in self._crossings]
+        values = [self.position(kink).value for kink in self._crossings]
         in_dynamics = reached(segment.next_state, *columns_of(segment.roots))
         in_rows = reached(segment.stacked(lambda rows: rows.value), *values) & ~in_dynamics
         lifted = in_rows & (in_rows.sum() <= _MOST_LIFTED)
         free, exact = list(self._crossings), lifted | ~(in_rows | in_dynamics)
         kinks = [free[index] for index in np.lexsort((~exact, ~lifted))]
         return KinkRows(
-            values=ca.vertcat(*(self.place(kink).value for kink in kinks)),
+            values=ca.vertcat(*(self.position(kink).value for kink in kinks)),
             sides=2 * ca.vertcat(*map(self.is_above, kinks)) - 1,
-            spacings=ca.vertcat(*(self.place(kink).spacing for kink in kinks)),
+            spacings=ca.vertcat(*(self.position(kink).spacing for kink in kinks)),
             thresholds=ca.vertcat(*map(self._thresholds.get, kinks)),
             crossings=ca.vertcat(*map(self._crossings.get, kinks)),
             confinement=ca.vertcat(*map(strays.get, kinks)),

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import casadi as ca
 
-from jax_diffmpc.kinks.arithmetic import Operation, Read, Table, is_step, value_of
+from jax_diffmpc.kinks.arithmetic import Opcode, Read, SampledArray, is_step, value_of
 from jax_diffmpc.translation import AXES, TIE_MARK
 
 _COMMUTATIVE = (ca.OP_ADD, ca.OP_MUL, ca.OP_EQ, ca.OP_NE)
@@ -21,10 +21,10 @@ class Graph:
         variables: ca.SX,
         parameters: ca.SX,
         samples: Sequence[float],
-        tables: Sequence[Table] = (),
+        tables: Sequence[SampledArray] = (),
     ) -> None:
         """`samples` has a value for each variable, and then for each parameter."""
-        self.operations: list[Operation] = []
+        self.operations: list[Opcode] = []
         self.operands: list[tuple[int, ...]] = []
         self.samples: list[float] = []
         self.varies: list[bool] = []  # with the variables
@@ -63,7 +63,7 @@ class Graph:
 
     def _append(
         self,
-        operation: Operation,
+        operation: Opcode,
         operands: tuple[int, ...],
         sample: float,
         varies: bool,
@@ -88,7 +88,7 @@ class Graph:
     def is_constant(self, node: int, value: float | None = None) -> bool:
         return self.operations[node] == ca.OP_CONST and value in (None, self.samples[node])
 
-    def add(self, operation: Operation, *operands: int) -> int:
+    def add(self, operation: Opcode, *operands: int) -> int:
         if operation in _COMMUTATIVE and operands[0] > operands[1]:
             operands = operands[::-1]
         key = (operation, *operands)
@@ -97,7 +97,7 @@ class Graph:
             self._known[key] = self._new(operation, operands) if simpler is None else simpler
         return self._known[key]
 
-    def _new(self, operation: Operation, operands: tuple[int, ...]) -> int:
+    def _new(self, operation: Opcode, operands: tuple[int, ...]) -> int:
         a, b = operands[0], operands[-1]
         sample = value_of(operation, self.samples[a], self.samples[b])
         is_limited = operation in (ca.OP_FMAX, ca.OP_FMIN) and not (
@@ -113,7 +113,7 @@ class Graph:
         varies = self.varies[a] or self.varies[b]
         return self._append(operation, operands, sample, varies, sloped and not is_step(operation))
 
-    def _simplified(self, operation: Operation, operands: tuple[int, ...]) -> int | None:
+    def _simplified(self, operation: Opcode, operands: tuple[int, ...]) -> int | None:
         a, b = operands[0], operands[-1]
         if a in self._tables and operation in (ca.OP_LT, ca.OP_LE):
             return self.add(Read(self._tables[a], "left" if operation == ca.OP_LT else "right"), b)
@@ -201,7 +201,7 @@ class Graph:
         return [node for node, readers in enumerate(self.readers) if readers or node in outputs]
 
 
-def expression(operation: Operation, operands: Sequence[ca.SX]) -> ca.SX:
+def expression(operation: Opcode, operands: Sequence[ca.SX]) -> ca.SX:
     if isinstance(operation, Read):
         return operation.expression(*operands)
     return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)

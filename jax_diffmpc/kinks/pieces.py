@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from jax_diffmpc.kinks.arithmetic import CORNERS, ROUNDINGS, Operation, Read
+from jax_diffmpc.kinks.arithmetic import CORNERS, ROUNDINGS, Opcode, Read
 from jax_diffmpc.kinks.graph import Graph, expression
-from jax_diffmpc.kinks.survey import Finding, Kind, pivot_of
+from jax_diffmpc.kinks.survey import Finding, Smoothness, pivot_of
 from jax_diffmpc.kinks.switches import Switch
 from jax_diffmpc.modeling.segment import MARKED_ZERO, Segment
 
 # Each corner is something smooth plus this share of the absolute value of its argument.
-_SHARES: dict[Operation, float] = {ca.OP_FABS: 1.0, ca.OP_FMAX: 0.5, ca.OP_FMIN: -0.5}
+_SHARES: dict[Opcode, float] = {ca.OP_FABS: 1.0, ca.OP_FMAX: 0.5, ca.OP_FMIN: -0.5}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +33,10 @@ class Kink:
 
     @property
     def is_plain(self) -> bool:
-        return self.finding.kind == Kind.KINK
+        return self.finding.smoothness == Smoothness.KINK
 
 
-class Place(NamedTuple):
+class Position(NamedTuple):
     """Where the model is with respect to a kink."""
 
     value: ca.SX  # core + offset
@@ -58,7 +58,7 @@ class Pieces(ABC):
                 self._members.setdefault(member, []).append(kink)
             for corner in kink.finding.corners if kink.is_plain else explicit:
                 self._corners.setdefault(corner, []).append(kink)
-        self._places: dict[Kink, Place] = {}
+        self._positions: dict[Kink, Position] = {}
         self._built: dict[int, ca.SX] = {}
 
     @abstractmethod
@@ -107,13 +107,13 @@ class Pieces(ABC):
         is_explicit = node in kink.switch.members and self._graph.operations[node] in CORNERS
         return (kink.switch.members[node] if is_explicit else kink.switch.first).scale
 
-    def place(self, kink: Kink) -> Place:
-        if kink not in self._places:
+    def position(self, kink: Kink) -> Position:
+        if kink not in self._positions:
             core = self[kink.switch.core]
             find = self._nearest_in_grid if kink.switch.grid else self._nearest_knot
             offset, *rest = find(kink.switch, kink.parity, core)
-            self._places[kink] = Place(core + offset, offset, *rest)
-        return self._places[kink]
+            self._positions[kink] = Position(core + offset, offset, *rest)
+        return self._positions[kink]
 
     def _nearest_in_grid(self, switch: Switch, parity: int, core: ca.SX) -> tuple[ca.SX, ...]:
         assert switch.grid is not None
@@ -136,7 +136,7 @@ class Pieces(ABC):
         """The result of a search, from the two knots that its argument lies between."""
         scale = ends[0].switch.first.scale
         passed = sum(self._signs(end, node, self.is_above(end, scale))[1] for end in ends)
-        return ca.fmin(*(self.place(end).number for end in ends)) + passed
+        return ca.fmin(*(self.position(end).number for end in ends)) + passed
 
     def _nearest_knot(self, switch: Switch, parity: int, core: ca.SX) -> tuple[ca.SX, ...]:
         if not switch.offsets:
@@ -159,7 +159,7 @@ class Pieces(ABC):
         """A floor or a ceiling, from the two whole numbers that its argument lies between."""
         line = ends[0].switch.first
         scale, offset = self[line.scale], self[line.offset]
-        middle = sum(scale * (offset - self.place(end).offset) for end in ends) / 2
+        middle = sum(scale * (offset - self.position(end).offset) for end in ends) / 2
         below = sum(self._signs(end, node, self.is_above(end, line.scale))[0] for end in ends)
         return ca.floor(middle) - below + (2 if self._graph.operations[node] == ca.OP_CEIL else 1)
 
@@ -167,7 +167,7 @@ class Pieces(ABC):
         """Whether a member's argument counts as negative, and whether as positive."""
         line = kink.switch.members[node]
         if len(kink.switch.offsets) > 1:
-            offset = self.place(kink).offset
+            offset = self.position(kink).offset
             beyond = self[line.offset] - offset
             is_above = ca.if_else(beyond**2 <= (1e-14 * offset) ** 2, is_above, beyond > 0)
         scale = self[line.scale]
@@ -182,7 +182,7 @@ class Pieces(ABC):
         negative, positive = self._signs(kink, node, is_above)
         match operation:
             case Read():
-                return self.place(kink).number + positive
+                return self.position(kink).number + positive
             case ca.OP_LT:
                 return negative
             case ca.OP_LE:
@@ -209,7 +209,7 @@ class Pieces(ABC):
     def _slope(self, kink: Kink, corner: int, is_above: bool) -> ca.SX:
         """The slope of a node in the kink's value, right beside the kink."""
         graph, step = self._graph, ca.SX.sym("step")
-        pivot, moved = pivot_of(graph, kink.switch), step - self.place(kink).offset
+        pivot, moved = pivot_of(graph, kink.switch), step - self.position(kink).offset
         copies = {kink.switch.core: moved}
         if pivot != kink.switch.core:
             copies[pivot] = ca.if_else(self[pivot] + MARKED_ZERO < 0, -moved, moved)

@@ -10,14 +10,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.kinks.arithmetic import Read, Table
+from jax_diffmpc.kinks.arithmetic import Read, SampledArray
 from jax_diffmpc.kinks.exact import with_kink_rows
 from jax_diffmpc.kinks.graph import Graph
 from jax_diffmpc.kinks.norms import norm_terms
 from jax_diffmpc.kinks.pieces import Kink
 from jax_diffmpc.kinks.rounded import with_bends
 from jax_diffmpc.kinks.samples import Samples
-from jax_diffmpc.kinks.survey import Kind, pivot_of, survey
+from jax_diffmpc.kinks.survey import Smoothness, pivot_of, survey
 from jax_diffmpc.kinks.switches import SWITCHING, Lines, find_switches
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Segment
@@ -95,7 +95,7 @@ class _Look:
         graph.mark_reach([pivot_of(graph, switch) for switch in switches])
         for index, switch in enumerate(switches):
             finding = survey(graph, switch, 1 << index)
-            if finding.kind != Kind.SMOOTH:
+            if finding.smoothness != Smoothness.SMOOTH:
                 self._kinks += Kink(switch, finding, 1 << index).parts()
         self._segment = replace(segment, is_rough=has_norm or wraps)
         self.can_round = has_norm or bool(self._kinks)
@@ -137,5 +137,7 @@ def _graph(model: Model, samples: Samples, segment: Segment, outputs: ca.SX) -> 
     fractions = ca.vertcat(ca.SX(0, 1), *(root.fraction for root in segment.roots))
     parameters, values = samples.scalars()
     point = np.r_[rng.uniform(0.3, 0.9, variables.numel()), values, np.ones(fractions.numel())]
-    tables = [Table(p.whole, functools.partial(samples.of, p)) for p in model.arrays if p.whole]
+    tables = [
+        SampledArray(p.whole, functools.partial(samples.of, p)) for p in model.arrays if p.whole
+    ]
     return Graph(outputs, variables, ca.vertcat(parameters, fractions), point.tolist(), tables)

@@ -64,12 +64,13 @@ class _Bending(Pieces):
         if graph.is_constant(scale):
             scale = graph.constant(abs(graph.samples[scale]))
         if (kink, scale) not in self.bends:
-            place, size = self.place(kink), ca.fabs(self[scale])
+            position, size = self.position(kink), ca.fabs(self[scale])
             factor, reach, density = size / self._reach, self._reach, ca.SX(0)
-            if not place.spacing.is_zero():  # at its neighbours, another knot becomes the nearest
-                factor = ca.fmax(factor + MARKED_ZERO, 1 / place.spacing)
-                reach, density = size / factor, 1 / (factor * place.spacing)
-            bend = self._bend_at(factor * place.value)
+            # At its neighbours, another knot becomes the nearest.
+            if not position.spacing.is_zero():
+                factor = ca.fmax(factor + MARKED_ZERO, 1 / position.spacing)
+                reach, density = size / factor, 1 / (factor * position.spacing)
+            bend = self._bend_at(factor * position.value)
             self.bends[kink, scale] = bend._replace(addition=reach * bend.addition, density=density)
         return self.bends[kink, scale]
 

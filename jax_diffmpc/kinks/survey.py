@@ -34,7 +34,7 @@ _SATURATING = (ca.OP_TANH, ca.OP_ERF, ca.OP_EXP)  # their slopes round to zero, 
 _LINEAR = CORNERS | {*_SUMS, ca.OP_NEG, ca.OP_TWICE, ca.OP_IF_ELSE_ZERO}
 
 
-class Kind(enum.IntEnum):
+class Smoothness(enum.IntEnum):
     SMOOTH = 0  # the model's slopes do not change
     KINK = 1  # they change, by a finite amount that the corners account for
     ROUGH = 2  # a jump, a cusp, or a kink that is too tangled to account for
@@ -42,7 +42,7 @@ class Kind(enum.IntEnum):
 
 @dataclass
 class Finding:
-    kind: Kind = Kind.SMOOTH
+    smoothness: Smoothness = Smoothness.SMOOTH
     corners: set[int] = field(default_factory=set)  # the nodes at which a kink starts
 
 
@@ -70,13 +70,18 @@ def survey(graph: Graph, switch: Switch, mask: int) -> Finding:
     for offset in _trial_offsets(graph, switch):
         for sign in (1.0, -1.0) if pivot_of(graph, switch) != switch.core else (1.0,):
             finding = _Walk(graph, switch, mask, offset, sign).run()
-            total = Finding(max(total.kind, finding.kind), total.corners | finding.corners)
-    if len(switch.offsets) == 1 or total.kind == Kind.ROUGH or not total.corners:
+            worst = max(total.smoothness, finding.smoothness)
+            total = Finding(worst, total.corners | finding.corners)
+    if len(switch.offsets) == 1 or total.smoothness == Smoothness.ROUGH or not total.corners:
         return total
     # The knots that were tried may lie where a table is straight.
     last = _last_corners(graph, total.corners)
     has_double_knots = switch.grid and not (np.diff(switch.grid.values) > 0).all()
-    return Finding(Kind.ROUGH) if last is None or has_double_knots else Finding(Kind.KINK, last)
+    return (
+        Finding(Smoothness.ROUGH)
+        if last is None or has_double_knots
+        else Finding(Smoothness.KINK, last)
+    )
 
 
 def _last_corners(graph: Graph, corners: set[int]) -> set[int] | None:
@@ -134,17 +139,17 @@ class _Walk:
             if graph.is_in_product(node):
                 given = [self._read(operand) for operand in graph.operands[node]]
                 if any(reading.jumps for reading in given):
-                    return Finding(Kind.ROUGH, self._corners)
+                    return Finding(Smoothness.ROUGH, self._corners)
                 lasting = lasting.union(*(reading.sources for reading in given))
                 continue
             reading = self._read(node)
             if reading.jumps:
                 jump_patience -= 1
                 if node in outputs or jump_patience < 0:
-                    return Finding(Kind.ROUGH, self._corners)
+                    return Finding(Smoothness.ROUGH, self._corners)
             elif reading.sources:
                 if not math.isfinite(sum(reading.slopes)):
-                    return Finding(Kind.ROUGH, self._corners)
+                    return Finding(Smoothness.ROUGH, self._corners)
                 kink_patience -= 1
                 if node in outputs or kink_patience < 0:
                     lasting |= reading.sources
@@ -157,8 +162,10 @@ class _Walk:
                     seen.add(reader)
                     heapq.heappush(pending, reader)
         if lasting & self._absorbed:
-            return Finding(Kind.ROUGH, self._corners)
-        return Finding(Kind.KINK if lasting else Kind.SMOOTH, self._corners - self._absorbed)
+            return Finding(Smoothness.ROUGH, self._corners)
+        return Finding(
+            Smoothness.KINK if lasting else Smoothness.SMOOTH, self._corners - self._absorbed
+        )
 
     def _read(self, node: int) -> _Reading:
         graph, readings = self._graph, self._readings

@@ -11,9 +11,9 @@ from jax_diffmpc.kinks.arithmetic import (
     COMPARISONS,
     CORNERS,
     ROUNDINGS,
-    Operation,
+    Opcode,
     Read,
-    Table,
+    SampledArray,
     is_search,
 )
 from jax_diffmpc.kinks.graph import Graph
@@ -45,7 +45,7 @@ class Switch:
     members: dict[int, Line] = field(default_factory=dict)
     offsets: list[int] = field(default_factory=list)  # none for floor, ceil and a search
     parities: dict[int, int] = field(default_factory=dict)  # of each member's knot in a ladder
-    grid: Table | None = None
+    grid: SampledArray | None = None
 
     @property
     def first(self) -> Line:
@@ -105,7 +105,7 @@ class Lines:
         line = self._lines[inner]
         return line._replace(scale=graph.add(operation, line.scale, *factor))
 
-    def _sum(self, a: int, b: int, operation: Operation) -> Line | None:
+    def _sum(self, a: int, b: int, operation: Opcode) -> Line | None:
         """None if the offset would divide by a parameter, which may be zero."""
         graph = self._graph
         if graph.varies[a] and graph.varies[b]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jax_diffmpc.modeling.derived import Parameter, derived_parameters
 from jax_diffmpc.modeling.functions import Scope
-from jax_diffmpc.modeling.model import Layout, Model, Span
+from jax_diffmpc.modeling.model import Model, Span, StatedLayout
 from jax_diffmpc.modeling.segment import Cost, Segment, split_like, total_cost, uses
 from jax_diffmpc.modeling.segment_builder import substituted_cost
 from jax_diffmpc.translation import Root, flattened
@@ -44,7 +44,7 @@ class Phase(NamedTuple):
 def single_stage(scope: Scope, stage: Segment) -> Model:
     """The model of an NLP, whose state is its Free parameters."""
     stage = _with_roots(scope, replace(stage, x=ca.vertcat(_NONE, *scope.free.values())))
-    layout = Layout((), (scope.params,), np.ones(stage.x.numel(), dtype=bool))
+    layout = StatedLayout((), (scope.params,), np.ones(stage.x.numel(), dtype=bool))
     return Model([stage], scope.parameters(), derived_parameters(scope.store), layout=layout)
 
 
@@ -85,7 +85,7 @@ def chained(phases: Sequence[Phase], has_u_previous: bool) -> Model:
         spans.append(Span(first, *sizes, bool(phase.opening), remembered[index], phase.free_x0))
 
     is_free = np.r_[np.ones(carried.numel()), phases[0].free_x0, np.zeros(remembered[0].size)] > 0
-    layout = Layout(tuple(spans), tuple(phase.scope.params for phase in phases), is_free)
+    layout = StatedLayout(tuple(spans), tuple(phase.scope.params for phase in phases), is_free)
     return Model(segments, parameters, derived, layout=layout)
 
 

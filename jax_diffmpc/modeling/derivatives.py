@@ -75,7 +75,7 @@ class Derivatives:
     def __init__(self, model: Model) -> None:
         self._model = model
         self.lagrangians = lagrangians(model)
-        self._stages = [_Stage(model, stage) for stage in self.lagrangians]
+        self._stages = [_SegmentTapes(model, stage) for stage in self.lagrangians]
 
     def description(self) -> ProblemDescription:
         model = self._model
@@ -110,7 +110,7 @@ class Derivatives:
         )
 
 
-class _Stage:
+class _SegmentTapes:
     """The tapes of one segment."""
 
     def __init__(self, model: Model, stage: Lagrangian) -> None:

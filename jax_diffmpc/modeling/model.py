@@ -34,7 +34,7 @@ class Span(NamedTuple):
         return self.first + self.horizon
 
 
-class Layout(NamedTuple):
+class StatedLayout(NamedTuple):
     """How a model's stages and states relate to those that were stated. See chain.py."""
 
     spans: tuple[Span, ...]  # an NLP has none
@@ -70,7 +70,7 @@ class Model:
         given_control: ca.SX | None = None,
         kink_width: ca.SX | None = None,
         *,
-        layout: Layout,
+        layout: StatedLayout,
     ) -> None:
         self.layout = layout
         self.given_control = ca.SX(0, 1) if given_control is None else given_control
@@ -158,7 +158,7 @@ class Model:
         return Model(segments, parameters, self.derived, given, layout=self.layout)
 
 
-def _without_given_rows(segment: Segment, layout: Layout) -> Segment:
+def _without_given_rows(segment: Segment, layout: StatedLayout) -> Segment:
     """Switches off, at stage 0, the hard rows that the solver cannot move: the state is given."""
     if segment.next_state.numel() == 0:
         return segment  # an NLP, where nothing is given

@@ -30,7 +30,9 @@ def solution_ports(model: Model, is_phased: bool) -> Solution | NLPSolution:
 
 def _nlp_solution_ports(model: Model) -> NLPSolution:
     (params,) = model.layout.params
-    multipliers, slacks = (_Rows(model, f, range(1)) for f in (Field.ROW_MULTIPLIERS, Field.SLACKS))
+    multipliers, slacks = (
+        _RowPorts(model, f, range(1)) for f in (Field.ROW_MULTIPLIERS, Field.SLACKS)
+    )
     z: Any = Port(Field.VARIABLES, np.arange(model.segments[0].u.numel()))
     return NLPSolution(
         z=z,
@@ -112,19 +114,19 @@ def _phase_ports(model: Model, index: int) -> dict[str, Any]:
 
     def constraints(field: Field) -> dict[str, Any]:
         return {
-            "constraints": _Rows(model, field, whole[:-1]).of("constraints"),
-            "terminal_constraints": _Rows(model, field, whole).at("terminal_constraints", -1),
-            "initial_constraints": _Rows(model, field, range(opening, span.first)).at(
+            "constraints": _RowPorts(model, field, whole[:-1]).of("constraints"),
+            "terminal_constraints": _RowPorts(model, field, whole).at("terminal_constraints", -1),
+            "initial_constraints": _RowPorts(model, field, range(opening, span.first)).at(
                 "initial_constraints", 0
             ),
         }
 
-    running = _Rows(model, Field.ROW_MULTIPLIERS, whole[:-1])
-    every = _Rows(model, Field.ROW_MULTIPLIERS, range(opening, span.last))
+    running = _RowPorts(model, Field.ROW_MULTIPLIERS, whole[:-1])
+    every = _RowPorts(model, Field.ROW_MULTIPLIERS, range(opening, span.last))
     multipliers: dict[str, Any] = {
         "dynamics": costates(own, whole[1:]),
         "u_bounds": running.of("u_bounds")[0],
-        "x_bounds": _Rows(model, Field.ROW_MULTIPLIERS, whole).of("x_bounds")[0],
+        "x_bounds": _RowPorts(model, Field.ROW_MULTIPLIERS, whole).of("x_bounds")[0],
         "rate_bounds": next(iter(running.of("rate_bounds")), None),
         "free": every.of_free(params),
         "_of_added_states": costates(added, whole[1:]) if added.size else None,
@@ -140,7 +142,7 @@ def _phase_ports(model: Model, index: int) -> dict[str, Any]:
     }
 
 
-class _Rows:
+class _RowPorts:
     """The ports of bounds and constraints in a table of the rows, over some stages."""
 
     def __init__(self, model: Model, field: Field, stages: range) -> None:

@@ -42,7 +42,7 @@ class Ipopt(Nominal):
             return _Transcription(model, _DEFAULTS | self.options)
 
 
-class _Stages:
+class _SegmentTables:
     """A segment's variables and constraints, each as a table with a column a stage.
 
     The variables are u, x, the roots' unknowns, and a slack for each side of each soft row. The
@@ -120,7 +120,8 @@ class _Transcription:
     def __init__(self, model: Model, options: dict[str, Any]) -> None:
         self._model, self._options = model, options
         self._parts = parts = [
-            _Stages(model, *pair) for pair in zip(model.segments, model.first_stages, strict=True)
+            _SegmentTables(model, *pair)
+            for pair in zip(model.segments, model.first_stages, strict=True)
         ]
         shared = ca.MX.sym("shared", model.shared_symbols.numel())
         per_stage = ca.MX.sym("stage", model.stage_symbols.numel(), model.stride)

@@ -19,7 +19,7 @@ SHORT, SHORTEST, NOISE_MOVES = 1e-6, 1e-30, 100
 PROBE, FACTOR, MAX_ROUNDS = 1e-3, 4, 400
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     z: jax.Array
     residual: jax.Array
     jacobian: jax.Array
@@ -30,8 +30,8 @@ class _Point(NamedTuple):
     jitter: jax.Array  # what the residual's rounding makes of it
 
 
-class _Search(NamedTuple):
-    anchor: _Point
+class _BranchSearch(NamedTuple):
+    anchor: _Iterate
     length: jax.Array
     reach: jax.Array
     rounds: jax.Array
@@ -43,17 +43,17 @@ def follow_branch(residual: Callable[[jax.Array], jax.Array], start: jax.Array) 
     """The vector z with `residual(z) = 0`, or NaN. It has no derivatives."""
     epsilon = float(jnp.finfo(start.dtype).eps)
 
-    def visit(z: jax.Array) -> _Point:
+    def visit(z: jax.Array) -> _Iterate:
         value, jacobian = residual(z), jax.jacfwd(residual)(z)
         inverse, determinant = solve(jacobian, jnp.eye(z.size, dtype=z.dtype))
         jitter = jnp.abs(inverse) @ (epsilon * rounding_bound(residual, z))
         sides = denominator_signs(residual, z)
-        return _Point(z, value, jacobian, inverse, determinant, sides, -inverse @ value, jitter)
+        return _Iterate(z, value, jacobian, inverse, determinant, sides, -inverse @ value, jitter)
 
-    def is_small(point: _Point) -> jax.Array:
+    def is_small(point: _Iterate) -> jax.Array:
         return jnp.abs(point.step) <= max(TOLERANCE, epsilon) * jnp.abs(point.z)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _BranchSearch) -> _BranchSearch:
         anchor, length = search.anchor, search.length
         point = visit(anchor.z + length * anchor.step)
         change = jnp.diag(point.inverse @ anchor.jacobian)
@@ -68,7 +68,7 @@ def follow_branch(residual: Callable[[jax.Array], jax.Array], start: jax.Array) 
         is_settled = (jnp.abs(change - 1) <= max(SETTLED, epsilon**0.5)).all()
         doubling = jnp.abs(length * anchor.step / ((1 / change - 1) * point.step))
         safe_length = jnp.where((anchor.step != 0) & (doubling < 1), doubling, 1).min()
-        return _Search(
+        return _BranchSearch(
             jax.tree.map(lambda new, old: jnp.where(taken, new, old), point, anchor),
             jnp.maximum(jnp.where(taken, safe_length, 0), length / FACTOR),
             jnp.where(taken, jnp.maximum(jnp.abs(point.z), search.reach), search.reach),
@@ -77,20 +77,22 @@ def follow_branch(residual: Callable[[jax.Array], jax.Array], start: jax.Array) 
             lost=~taken & ((finite & is_short) | (length < SHORTEST / FACTOR)),
         )
 
-    def goes_on(search: _Search) -> jax.Array:
+    def goes_on(search: _BranchSearch) -> jax.Array:
         return ~search.found & ~search.lost & (search.rounds < MAX_ROUNDS)
 
     # Under shard_map, all that the loop carries must vary between devices as the start does.
     zero, first = jnp.zeros_like(start[0]), visit(start)
     first = jax.tree.map(lambda part: part + zero, first)
     lost = ~jnp.isfinite(first.step).all()
-    search = _Search(first, zero + PROBE, jnp.abs(start), zero, ~lost & is_small(first).all(), lost)
+    search = _BranchSearch(
+        first, zero + PROBE, jnp.abs(start), zero, ~lost & is_small(first).all(), lost
+    )
     search = jax.lax.while_loop(goes_on, advance, search)
     return jnp.where(search.found, search.anchor.z + search.anchor.step, jnp.nan)
 
 
 def _is_smooth(
-    anchor: _Point, point: _Point, length: jax.Array, change: jax.Array, stays: jax.Array
+    anchor: _Iterate, point: _Iterate, length: jax.Array, change: jax.Array, stays: jax.Array
 ) -> jax.Array:
     def is_near_one(ratio: jax.Array) -> jax.Array:
         return (ratio <= MOST_CHANGE) & (ratio * MOST_CHANGE >= 1)

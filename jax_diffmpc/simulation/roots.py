@@ -41,7 +41,7 @@ class _Newton(NamedTuple):
     crossed: Any
 
 
-class _Search(NamedTuple):
+class _PathSearch(NamedTuple):
     phase: Any
     anchor: jax.Array  # the last point on the path, or before that, where to try to enter it
     tangent: jax.Array
@@ -76,14 +76,14 @@ def _search(homotopy: Homotopy, zero: jax.Array, offset: jax.Array) -> jax.Array
     end = jnp.append(zero, 1)
     offset = jnp.append(jnp.abs(offset), 0)
     at_zero = denominator_signs(lambda w: homotopy(w, end[-1]), zero)
-    first = _Search(
+    first = _PathSearch(
         _ENTER, end, end, end, True, FIRST_LENGTH * end[-1], 0, jnp.ones_like(at_zero), True, False
     )
 
     def sides(w: jax.Array, t: jax.Array) -> jax.Array:
         return at_zero * denominator_signs(lambda w: homotopy(w, t), w) if at_zero.size else at_zero
 
-    def attempt(search: _Search) -> _Search:
+    def attempt(search: _PathSearch) -> _PathSearch:
         anchor, tangent = search.anchor, search.tangent
         following = search.phase == _FOLLOW
         landing = following & (anchor[-1] + search.length * tangent[-1] >= 1)
@@ -111,7 +111,7 @@ def _search(homotopy: Homotopy, zero: jax.Array, offset: jax.Array) -> jax.Array
     return jnp.where(last.phase == _FOUND, last.anchor[:-1], jnp.nan)
 
 
-def _review_start(search: _Search, newton: _Newton, offset: jax.Array) -> _Search:
+def _review_start(search: _PathSearch, newton: _Newton, offset: jax.Array) -> _PathSearch:
     """After Newton's method from w = 0."""
     t = search.anchor[-1]
     linear = (t == 1) & (newton.iterations <= 2)
@@ -123,7 +123,9 @@ def _review_start(search: _Search, newton: _Newton, offset: jax.Array) -> _Searc
     return _choose(entered, _move(search, newton, offset, 0 * offset, 1), retreat)
 
 
-def _review_step(search: _Search, start: jax.Array, newton: _Newton, offset: jax.Array) -> _Search:
+def _review_step(
+    search: _PathSearch, start: jax.Array, newton: _Newton, offset: jax.Array
+) -> _PathSearch:
     """After the corrector of a step along the path."""
     direction = _relative(jnp.append(newton.velocity, 1), search.sizes)
     cosine = _relative(search.tangent, search.sizes) @ direction / jnp.linalg.norm(direction)
@@ -144,8 +146,8 @@ def _review_step(search: _Search, start: jax.Array, newton: _Newton, offset: jax
 
 
 def _move(
-    search: _Search, newton: _Newton, offset: jax.Array, sizes: jax.Array, sign: Any
-) -> _Search:
+    search: _PathSearch, newton: _Newton, offset: jax.Array, sizes: jax.Array, sign: Any
+) -> _PathSearch:
     """Makes Newton's point the anchor, with t running in the direction of `sign`."""
     floor = jnp.append(NOISE_SIZES * jnp.abs(newton.jitter), 0)
     sizes = jnp.maximum(sizes, offset + jnp.abs(newton.point) + floor)
@@ -160,7 +162,7 @@ def _move(
     )
 
 
-def _last_resort(search: _Search) -> _Search:
+def _last_resort(search: _PathSearch) -> _PathSearch:
     return search._replace(phase=_LAST_RESORT, anchor=jnp.zeros_like(search.anchor).at[-1].set(1))
 
 
@@ -221,5 +223,5 @@ def _relative(vector: jax.Array, sizes: jax.Array) -> jax.Array:
     return jnp.where(sizes > 0, vector / sizes, 0)
 
 
-def _choose(condition: Any, yes: _Search, no: _Search) -> _Search:
+def _choose(condition: Any, yes: _PathSearch, no: _PathSearch) -> _PathSearch:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -153,7 +153,7 @@ def _findings(
     if not (point.size and function.expression.numel()):
         return
     owners, seeds = zip(*_directions(arguments, count), strict=True)
-    model = _Model(scope, held, function, stages)
+    model = _Translated(scope, held, function, stages)
     original = _run_in_jax(scope, held, function, stages, point, np.stack(seeds))
     stopped = {leaf.name for leaf in stopped_leaves(scope, function)}
 
@@ -236,7 +236,7 @@ def _directions(arguments: dict[str, np.ndarray], count: int) -> Iterator[tuple[
         first += width
 
 
-class _Model:
+class _Translated:
     """A function as the solver has it: its value, and two derivatives along a direction."""
 
     def __init__(

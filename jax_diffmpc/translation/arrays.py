@@ -53,7 +53,7 @@ class Deferred(SymbolicArray):
 
     @property
     def is_prepared(self) -> bool:
-        return self.origin is not None and self.origin.step is not None
+        return self.origin is not None and self.origin.work is not None
 
 
 # Symbolic integers and booleans are stored as floats; only the jaxpr knows their types.
@@ -124,7 +124,7 @@ def joined(values: Sequence[Value]) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *map(column, values))
 
 
-def split_like(entries: ca.SX, like: Sequence[Any]) -> list[Value]:
+def unjoined(entries: ca.SX, like: Sequence[Any]) -> list[Value]:
     """The inverse of `joined`, for anything with the arrays' shapes and sizes."""
     parts = ca.vertsplit(entries, np.cumsum([0, *(x.size for x in like)]).tolist())
     return [SymbolicArray(part, x.shape) for part, x in zip(parts, like, strict=True)]

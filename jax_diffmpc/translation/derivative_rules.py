@@ -15,7 +15,7 @@ from jax_diffmpc.translation.arrays import SymbolicArray, Value
 from jax_diffmpc.translation.expansion import follow_rule, is_real
 from jax_diffmpc.translation.interpreter import Context, Operation, jax_function, rule, run
 from jax_diffmpc.translation.maths import Ties, without_slope
-from jax_diffmpc.translation.provenance import in_jax, origin_of
+from jax_diffmpc.translation.provenance import in_jax, provenance_of
 from jax_diffmpc.translation.replacements import replacement
 
 # Functions of JAX whose bodies have the derivatives of their rules everywhere, in fewer operations.
@@ -33,7 +33,7 @@ def _stop_gradient(op: Operation, x: SymbolicArray) -> Value:
     if author or op.context.in_solve or not is_real(op.outputs[0]):
         return x
     # gymnax hides every transition from a learner's gradient, but a planner needs its true slope.
-    if "gymnax" in sys.modules and origin_of([op.eqn]).libraries[:1] == ["gymnax"]:
+    if "gymnax" in sys.modules and provenance_of([op.eqn]).libraries[:1] == ["gymnax"]:
         return x
     return op.context.stops.add(x)
 

@@ -10,12 +10,12 @@ import jax
 
 from jax_diffmpc.translation.provenance import (
     Frame,
-    Origin,
+    Provenance,
     Trail,
     current_trail,
     in_jax,
-    origin_in,
-    origin_of,
+    provenance_in,
+    provenance_of,
 )
 from jax_diffmpc.translation.remedies import Cause, library_remedy
 
@@ -38,25 +38,27 @@ class Unsupported(Exception):
         self.remedy = remedy
         self.cause = cause
         self.trail = current_trail()
-        self.origin: Origin | None = None  # For a failure in tracing, which has no equation.
+        self.provenance: Provenance | None = (
+            None  # For a failure in tracing, which has no equation.
+        )
 
     def explain(self, name: str) -> TranslationError:
-        origin = self.origin or origin_of(self.trail)
-        inside = _inside(self.trail, origin)
+        provenance = self.provenance or provenance_of(self.trail)
+        inside = _inside(self.trail, provenance)
         what = f"{self.what} (inside {inside})" if inside else self.what
         where = ""
-        if origin.location:
-            file, line = origin.location
+        if provenance.location:
+            file, line = provenance.location
             where = f"\n  at {file}:{line}\n    {linecache.getline(file, line).strip()}".rstrip()
-        remedy = library_remedy(self.cause, origin) or self.remedy
+        remedy = library_remedy(self.cause, provenance) or self.remedy
         return TranslationError(f"Cannot translate {name}: it uses {what}.{where}\n{remedy}")
 
 
-def _inside(trail: Trail, origin: Origin) -> str | None:
+def _inside(trail: Trail, provenance: Provenance) -> str | None:
     """What the user's line called."""
-    if origin.libraries:
+    if provenance.libraries:
         # Other libraries wrap their functions in Equinox's `filter_jit`.
-        return f"`{next((p for p in origin.libraries[::-1] if p != 'equinox'), 'equinox')}`"
+        return f"`{next((p for p in provenance.libraries[::-1] if p != 'equinox'), 'equinox')}`"
     called = (eqn.params["jaxpr"] for eqn in trail if eqn.primitive.name == "jit")
     infos = (getattr(jaxpr, "jaxpr", jaxpr).debug_info for jaxpr in called)
     return next((f"JAX's `{i.func_name}`" for i in infos if in_jax(i.func_filename)), None)
@@ -100,7 +102,7 @@ def diagnose(error: Exception) -> Unsupported | None:
     frames = [Frame(f.f_code.co_filename, line, f.f_code.co_name) for f, line in stack]
     problem = _classify(error, any(frame.file.startswith(_CASADI) for frame in frames))
     if problem:
-        problem.origin = origin_in(reversed(frames))
+        problem.provenance = provenance_in(reversed(frames))
     return problem
 
 

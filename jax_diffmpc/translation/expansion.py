@@ -23,8 +23,8 @@ from jax_diffmpc.translation.arrays import (
     Value,
     column,
     joined,
-    split_like,
     symbol_hashes,
+    unjoined,
     varying,
 )
 from jax_diffmpc.translation.errors import Unsupported
@@ -85,14 +85,14 @@ def _expand(
         ]
 
     def slope(fraction: float, tangent: ca.SX) -> ca.SX:
-        tangents = split_like(tangent, [centre[i] for i in steps])
+        tangents = unjoined(tangent, [centre[i] for i in steps])
         return joined(run(jvp, [*moved(fraction), *tangents], lower))
 
     integral = sum(
         weight * as_linear_map(functools.partial(slope, fraction), step.numel())(step)
         for fraction, weight in _quadrature(context.order)
     )
-    changes = map(column, split_like(integral, outputs))
+    changes = map(column, unjoined(integral, outputs))
     results = body(centre, replace(context, order=0, steps=None, in_solve=True))
     plain = functools.cache(lambda: body(moved(1), context))
     for k, change in zip(real, changes, strict=True):

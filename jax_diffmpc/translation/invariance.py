@@ -52,11 +52,11 @@ _FLAT = (*_BOOLEAN, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
 def influential(results: Sequence[ca.SX], groups: Sequence[ca.SX]) -> list[int]:
     """The indices of the groups of nudges in which some result might have a slope."""
     options = {"allow_free": True, "live_variables": False}
-    graph = _Graph(ca.Function("nudged", list(groups), list(results), options))
+    graph = _Influences(ca.Function("nudged", list(groups), list(results), options))
     return sorted({group for node in graph.outputs for group, _ in _unknown(graph.effect(node))})
 
 
-class _Graph:
+class _Influences:
     """A function's nodes by number, and the effect of its inputs on each."""
 
     def __init__(self, function: ca.Function) -> None:

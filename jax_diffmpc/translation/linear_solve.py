@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jax_diffmpc.translation.arrays import SymbolicArray, Value, joined, split_like
+from jax_diffmpc.translation.arrays import SymbolicArray, Value, joined, unjoined
 from jax_diffmpc.translation.expansion import as_linear_map, is_real
 from jax_diffmpc.translation.interpreter import Operation, jax_function, rule, run
 from jax_diffmpc.translation.maths import without_slope
@@ -34,13 +34,13 @@ def _linear_solve(op: Operation, *args: Value) -> list[Value]:
     ]
     plain = replace(context, order=0, steps=None, in_solve=True)
     inverse = as_linear_map(
-        lambda rhs: joined(run(jaxprs.solve, [*held, *split_like(rhs, b)], plain)[: len(b)]),
+        lambda rhs: joined(run(jaxprs.solve, [*held, *unjoined(rhs, b)], plain)[: len(b)]),
         sum(x.size for x in b),
     )
     # With an inverse of slope 0, each round of refinement makes one more derivative exact.
     y = inverse(joined(b))
     for _ in range(context.order):
-        y += inverse(joined(b) - joined(run(jaxprs.matvec, [*matrix, *split_like(y, b)], context)))
+        y += inverse(joined(b) - joined(run(jaxprs.matvec, [*matrix, *unjoined(y, b)], context)))
     if not in_rule:
         y = without_slope(joined(results[: len(b)])) + zero_in_value(y - without_slope(y))
-    return [*split_like(y, b), *results[len(b) :]]
+    return [*unjoined(y, b), *results[len(b) :]]

@@ -31,7 +31,7 @@ class Frame(NamedTuple):
     function: str
 
 
-class Origin(NamedTuple):
+class Provenance(NamedTuple):
     location: Location | None = None
     # The packages and functions from the operation out to that line, without JAX's.
     calls: tuple[tuple[str, str], ...] = ()
@@ -59,7 +59,7 @@ def in_jax(file: str | None) -> bool:
     return file is not None and file.startswith(_JAX)
 
 
-def origin_of(trail: Sequence[JaxprEqn]) -> Origin:
+def provenance_of(trail: Sequence[JaxprEqn]) -> Provenance:
     frames: list[Frame] = []
     for depth, eqn in reversed(list(enumerate(trail))):
         stack = eqn.source_info.traceback
@@ -69,10 +69,10 @@ def origin_of(trail: Sequence[JaxprEqn]) -> Origin:
             if depth and in_jax(frame.file_name) and "trace_to_jaxpr" in frame.function_name:
                 break
             frames.append(Frame(frame.file_name, frame.line_num, frame.function_name))
-    return origin_in(frames)
+    return provenance_in(frames)
 
 
-def origin_in(stack: Iterable[Frame]) -> Origin:
+def provenance_in(stack: Iterable[Frame]) -> Provenance:
     """`stack` starts with the innermost frame."""
     frames = []
     for frame in stack:
@@ -86,7 +86,7 @@ def origin_in(stack: Iterable[Frame]) -> Origin:
     own = None if None in packages else next((p for p in packages[::-1] if p not in _KNOWN), None)
     depth = packages.index(own) if own in packages else len(frames)
     calls = tuple((str(package), frame.function) for package, frame in frames[:depth])
-    return Origin(frames[depth][1][:2] if depth < len(frames) else None, calls)
+    return Provenance(frames[depth][1][:2] if depth < len(frames) else None, calls)
 
 
 def _package(file: str) -> str | None:

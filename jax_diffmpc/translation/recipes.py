@@ -9,7 +9,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Work:
     """`fn` takes the operands' values, and returns a list."""
 
     fn: Callable[..., Sequence[Any]]
@@ -22,11 +22,11 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """The result `index` of a step, or without one the only leaf itself."""
+    """The result `index` of some work, or without any the only leaf itself."""
 
     leaves: frozenset[Hashable]
     per_stage: bool
-    step: Step | None = None
+    work: Work | None = None
     index: int = 0
     stopped: frozenset[Hashable] = frozenset()  # the leaves that pass through a stop_gradient
 
@@ -37,29 +37,29 @@ def results_of(
     count: int,
     stops: bool,
 ) -> list[Origin]:
-    step = Step(fn, tuple(operands))
-    leaves = frozenset().union(*(origin.leaves for origin in step.origins))
-    per_stage = any(origin.per_stage for origin in step.origins)
-    stopped = leaves if stops else frozenset().union(*(origin.stopped for origin in step.origins))
-    return [Origin(leaves, per_stage, step, index, stopped) for index in range(count)]
+    work = Work(fn, tuple(operands))
+    leaves = frozenset().union(*(origin.leaves for origin in work.origins))
+    per_stage = any(origin.per_stage for origin in work.origins)
+    stopped = leaves if stops else frozenset().union(*(origin.stopped for origin in work.origins))
+    return [Origin(leaves, per_stage, work, index, stopped) for index in range(count)]
 
 
 def compute(origins: Sequence[Origin], leaves: Mapping[Any, Any]) -> list[Any]:
     """Their values for one stage. The types are those of the trace, so x64 must be on."""
-    done: dict[Step, Sequence[Any]] = {}
+    done: dict[Work, Sequence[Any]] = {}
 
     def value(operand: Origin | np.ndarray) -> Any:
         if not isinstance(operand, Origin):
             return operand
-        if operand.step is None:
+        if operand.work is None:
             return leaves[next(iter(operand.leaves))]
-        return done[operand.step][operand.index]
+        return done[operand.work][operand.index]
 
-    pending = [origin.step for origin in origins if origin.step]
+    pending = [origin.work for origin in origins if origin.work]
     while pending:  # an unrolled loop is too deep for recursion
-        step = pending[-1]
-        if missing := [o.step for o in step.origins if o.step and o.step not in done]:
+        work = pending[-1]
+        if missing := [o.work for o in work.origins if o.work and o.work not in done]:
             pending += missing
         elif pending.pop() not in done:
-            done[step] = step.fn(*map(value, step.operands))
+            done[work] = work.fn(*map(value, work.operands))
     return [value(origin) for origin in origins]

@@ -2,7 +2,7 @@
 
 import enum
 
-from jax_diffmpc.translation.provenance import Origin
+from jax_diffmpc.translation.provenance import Provenance
 
 
 class Cause(enum.Enum):
@@ -39,17 +39,17 @@ _GYMNAX_NOISE = (
 )
 
 
-def library_remedy(cause: Cause | None, origin: Origin) -> str | None:
+def library_remedy(cause: Cause | None, provenance: Provenance) -> str | None:
     # The others build their loops and calls out of Equinox's.
-    libraries = [package for package in origin.libraries if package != "equinox"]
+    libraries = [package for package in provenance.libraries if package != "equinox"]
     if cause is None or not libraries:
         return None
     innermost = libraries[0]
     if cause is Cause.RANDOM:
-        draws = any(function.endswith("step_env") for _, function in origin.calls)
+        draws = any(function.endswith("step_env") for _, function in provenance.calls)
         return None if innermost != "gymnax" else _GYMNAX_NOISE if draws else _GYMNAX_RESET
     if innermost == "mujoco":
-        solving = cause is Cause.LOOP and ("mujoco", "solve") in origin.calls
+        solving = cause is Cause.LOOP and ("mujoco", "solve") in provenance.calls
         return _MJX_SOLVER if solving else None
     if innermost == "diffrax":
         return _DIFFRAX_STEPS

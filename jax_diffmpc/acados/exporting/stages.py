@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.acados.conventions import SCHEMES
-from jax_diffmpc.acados.importing.integrators import Implicit
+from jax_diffmpc.acados.importing.integrators import ImplicitRungeKutta
 from jax_diffmpc.modeling.model import Model
 from jax_diffmpc.modeling.segment import Cost, Rows, Segment, total_cost, uses
 from jax_diffmpc.problems.nlp import NLP
@@ -34,7 +34,7 @@ class ImplicitForm(NamedTuple):
     step_counts: np.ndarray
 
 
-class Stages(NamedTuple):
+class ExportedStages(NamedTuple):
     """The rows of `running` are its own, then those of the opening, and then any that pin u0."""
 
     running: Segment
@@ -68,7 +68,7 @@ def check_exportable(ocp: Any, caller: str) -> None:
         refuse("a root in terminal_cost or terminal_constraints", "Its last stage has no z. ")
 
 
-def stages_of(ocp: OCP, model: Model) -> Stages:
+def stages_of(ocp: OCP, model: Model) -> ExportedStages:
     """`model` is that of `ocp`, or its variant for calls with u0."""
     *openings, running, last = statement_of(ocp).model.segments
     opening = openings[0] if openings else None
@@ -90,13 +90,13 @@ def stages_of(ocp: OCP, model: Model) -> Stages:
     first_cost = running.cost
     if opening and ocp.initial_cost is not None:
         first_cost = total_cost([opening.cost, running.cost])
-    stages = Stages(
+    stages = ExportedStages(
         running, last, opening, first_cost, implicit, statement_of(ocp).model.layout.is_free
     )
     return _padded(stages)
 
 
-def _padded(stages: Stages) -> Stages:
+def _padded(stages: ExportedStages) -> ExportedStages:
     """Residuals that use z get as many entries as it has, with zeros added to either.
 
     acados keeps their slopes in z in memory of the transposed shape, and would overrun it.
@@ -147,7 +147,7 @@ def _as_collocation(ocp: OCP, running: Segment) -> ImplicitForm | None:
         (kind,) = (name for name, scheme in SCHEMES.items() if scheme == method.scheme)
         counts = method.degree * ones, method.steps * ones
         return ImplicitForm(xdot, ca.SX(0, 1), residual, kind, *counts)
-    if not isinstance(method, Implicit) or method.collocation_type not in SCHEMES:
+    if not isinstance(method, ImplicitRungeKutta) or method.collocation_type not in SCHEMES:
         return None
     grid, own_z = method.grid, method.symbols(scope, "z")
     residual = scope.vector(method.residual, "f_impl_expr", running.x, running.u)

@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.acados.importing.branches import choose_branch
-from jax_diffmpc.acados.importing.integrators import Explicit, Grid, Implicit
-from jax_diffmpc.acados.importing.source import Source, unsupported, vector
+from jax_diffmpc.acados.importing.integrators import ExplicitRungeKutta, Grid, ImplicitRungeKutta
+from jax_diffmpc.acados.importing.source import AcadosPhase, unsupported, vector
 from jax_diffmpc.acados.importing.tableaus import EXPLICIT, packed_tableaus
 
 IMPLICIT_TYPES = ("IRK", "LIFTED_IRK", "GNSF")
@@ -87,7 +87,7 @@ def _time_steps(options: Any, horizon: int) -> np.ndarray:
     return steps
 
 
-def dynamics(source: Source, method: Method) -> Any:
+def dynamics(source: AcadosPhase, method: Method) -> Any:
     """Call this last, when the costs and constraints have declared their placeholders."""
     kind = method.integrator_type
     if kind == "DISCRETE":
@@ -96,7 +96,7 @@ def dynamics(source: Source, method: Method) -> Any:
         return lambda x, u, p: ca.vertcat(function(x, u, p), ca.SX.zeros(padding))
     if kind == "ERK":
         ode = source.stage_function("model.f_expl_expr")
-        return Explicit(_grid(source, method, EXPLICIT), _placeholders(source), ode)
+        return ExplicitRungeKutta(_grid(source, method, EXPLICIT), _placeholders(source), ode)
     if kind not in IMPLICIT_TYPES:
         raise unsupported("solver_options.integrator_type", f"{kind} is not known")
 
@@ -108,10 +108,12 @@ def dynamics(source: Source, method: Method) -> Any:
     for name in ("xdot", "z") if source.nz else ("xdot",):
         source.placeholder(name)
     grid, branch = _grid(source, method, method.collocation_type), choose_branch(source)
-    return Implicit(grid, _placeholders(source), residual, method.collocation_type, branch)
+    return ImplicitRungeKutta(
+        grid, _placeholders(source), residual, method.collocation_type, branch
+    )
 
 
-def _grid(source: Source, method: Method, collocation_type: str) -> Grid:
+def _grid(source: AcadosPhase, method: Method, collocation_type: str) -> Grid:
     running = range(source.horizon)
     tableaus = packed_tableaus(collocation_type, method.num_stages.tolist())
     return Grid(
@@ -124,6 +126,6 @@ def _grid(source: Source, method: Method, collocation_type: str) -> Grid:
     )
 
 
-def _placeholders(source: Source) -> dict[str, int]:
+def _placeholders(source: AcadosPhase) -> dict[str, int]:
     names = (name for name in ("xdot", "z", "t") if name in source.stage_data)
     return {name: source.symbol(name).numel() for name in names}

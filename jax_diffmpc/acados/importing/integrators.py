@@ -82,7 +82,7 @@ class _RungeKutta(Integrator):
 
 
 @dataclass(frozen=True, eq=False)
-class Explicit(_RungeKutta):
+class ExplicitRungeKutta(_RungeKutta):
     """acados's ERK."""
 
     ode: StageFunction
@@ -100,7 +100,7 @@ class Explicit(_RungeKutta):
 
 
 @dataclass(frozen=True, eq=False)
-class Implicit(_RungeKutta):
+class ImplicitRungeKutta(_RungeKutta):
     """acados's IRK, for `residual = 0`. Without a `branch` that is linear in (xdot, z)."""
 
     residual: StageFunction

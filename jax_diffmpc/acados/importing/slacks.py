@@ -12,7 +12,13 @@ import numpy as np
 
 from jax_diffmpc.acados.conventions import is_empty
 from jax_diffmpc.acados.importing.rows import Group, group_names, lower_bound, read_indices
-from jax_diffmpc.acados.importing.source import Source, StageFunction, sized, unsupported, vector
+from jax_diffmpc.acados.importing.source import (
+    AcadosPhase,
+    StageFunction,
+    sized,
+    unsupported,
+    vector,
+)
 from jax_diffmpc.acados.loading import has_initial_constraints
 
 
@@ -23,7 +29,7 @@ class Penalty(NamedTuple):
     is_constant: bool
 
 
-class _Slacks(NamedTuple):
+class _SlackWeights(NamedTuple):
     """Each has a row for the lower and for the upper sides, and a column a slack."""
 
     floor: np.ndarray
@@ -31,7 +37,9 @@ class _Slacks(NamedTuple):
     quadratic: np.ndarray
 
 
-def soften(source: Source, suffix: str, groups: list[Group]) -> tuple[list[Group], Penalty | None]:
+def soften(
+    source: AcadosPhase, suffix: str, groups: list[Group]
+) -> tuple[list[Group], Penalty | None]:
     """`groups`, which are all those of a stage, with their slacks."""
     by_row = not is_empty(getattr(source.constraints, f"idxs_rev{suffix}", None))
     owners, floor = (_owners_by_row if by_row else _owners_by_field)(source, suffix, groups)
@@ -47,7 +55,7 @@ def soften(source: Source, suffix: str, groups: list[Group]) -> tuple[list[Group
         raise unsupported(
             f"constraints.ls{suffix} and us{suffix}", "a slack has neither a bound nor a row"
         )
-    in_rows = _Slacks(*(np.where(in_cost, 0.0, values) for values in slacks))
+    in_rows = _SlackWeights(*(np.where(in_cost, 0.0, values) for values in slacks))
     softened = [_with_slacks(*pair, in_rows) for pair in zip(groups, owners, strict=True)]
 
     constant = float(_price(*in_rows).sum())
@@ -63,7 +71,7 @@ def _price(slack: Any, linear: Any, quadratic: Any) -> Any:
     return linear * slack + quadratic * slack**2 / 2
 
 
-def _with_slacks(group: Group, owners: np.ndarray, slacks: _Slacks) -> Group:
+def _with_slacks(group: Group, owners: np.ndarray, slacks: _SlackWeights) -> Group:
     soft = owners >= 0
     floor, linear, quadratic = (values[:, owners] * soft for values in slacks)
     slope = np.maximum(linear + quadratic * floor, 0.0)  # only rounding makes it negative
@@ -76,7 +84,7 @@ def _with_slacks(group: Group, owners: np.ndarray, slacks: _Slacks) -> Group:
 
 
 def _largest_violation(
-    groups: list[Group], owners: list[np.ndarray], slacks: _Slacks, side: int, slack: int
+    groups: list[Group], owners: list[np.ndarray], slacks: _SlackWeights, side: int, slack: int
 ) -> StageFunction:
     """The price of a slack that is as small as its floor and its rows allow."""
     floor, linear, quadratic = (float(values[side, slack]) for values in slacks)
@@ -97,7 +105,7 @@ def _largest_violation(
 
 
 def _owners_by_field(
-    source: Source, suffix: str, groups: list[Group]
+    source: AcadosPhase, suffix: str, groups: list[Group]
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Each row's slack or -1, and the floors, where fields such as `idxsbx` list the soft rows."""
     sizes = {group.name: group.lower.size for group in groups}
@@ -113,7 +121,7 @@ def _owners_by_field(
 
 
 def _owners_by_row(
-    source: Source, suffix: str, groups: list[Group]
+    source: AcadosPhase, suffix: str, groups: list[Group]
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The same, where `idxs_rev` has an entry for each row."""
     sizes = [group.lower.size for group in groups]
@@ -121,7 +129,7 @@ def _owners_by_row(
     return np.split(owners, np.cumsum(sizes))[:-1], _floor(source, suffix, owners.max() + 1)
 
 
-def _floor(source: Source, ending: str, count: int) -> np.ndarray:
+def _floor(source: AcadosPhase, ending: str, count: int) -> np.ndarray:
     def read(name: str) -> np.ndarray:
         if is_empty(getattr(source.constraints, name, None)):
             return np.zeros(count)
@@ -131,8 +139,12 @@ def _floor(source: Source, ending: str, count: int) -> np.ndarray:
 
 
 def _read_slacks(
-    source: Source, suffix: str, floor: np.ndarray, groups: list[Group], owners: list[np.ndarray]
-) -> _Slacks:
+    source: AcadosPhase,
+    suffix: str,
+    floor: np.ndarray,
+    groups: list[Group],
+    owners: list[np.ndarray],
+) -> _SlackWeights:
     weights = _weights(source, suffix, floor.shape[1])
     linear, quadratic = weights[::2], weights[1::2]
     for slack in np.flatnonzero(((quadratic < 0) | ((quadratic == 0) & (linear < 0))).any(axis=0)):
@@ -144,10 +156,10 @@ def _read_slacks(
     # No slack stays below the value at which it is cheapest.
     cheapest = np.divide(-linear, quadratic, out=np.full_like(floor, -np.inf), where=quadratic > 0)
     floor = np.where((linear == 0) & (quadratic == 0), 0.0, np.maximum(floor, cheapest))
-    return _Slacks(floor, linear, quadratic)
+    return _SlackWeights(floor, linear, quadratic)
 
 
-def _weights(source: Source, suffix: str, count: int) -> np.ndarray:
+def _weights(source: AcadosPhase, suffix: str, count: int) -> np.ndarray:
     names, cost = ("zl", "Zl", "zu", "Zu"), source.cost
     if suffix == "_0" and not has_initial_constraints():
         # 0.2.2 takes the first of the path's weights, although stage 0 lacks the soft state bounds.
