@@ -21,10 +21,12 @@ _problems = types.ModuleType("jax_diffmpc.ocp")
 vars(_problems).update(
     _restate=_refuse, OCP=ocp.OCP, MultiPhaseOCP=phases.MultiPhaseOCP, NLP=nlp.NLP
 )
+_integrators = types.ModuleType("jax_diffmpc.problems.integrators")
+vars(_integrators).update(vars(integrators), _Collocation=integrators.Collocation)
 sys.modules |= {
     "jax_diffmpc.acados.solver": solver,
     "jax_diffmpc.ocp": _problems,
-    "jax_diffmpc.problems.integrators": integrators,
+    "jax_diffmpc.problems.integrators": _integrators,
     "jax_diffmpc.problems.parameters": parameters,
     "jax_diffmpc.problems.terms": costs_and_constraints,
 }

@@ -52,21 +52,23 @@ class Restatement:
 
     def has_functions_of(self, other: "Restatement") -> bool:
         """Whether two statements have the same operations on the same numbers."""
-        pairs = itertools.zip_longest(self._numbers(), other._numbers(), fillvalue=())
+        pairs = itertools.zip_longest(self.numbers(), other.numbers(), fillvalue=())
         return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
 
     def has_tables_of(self, other: "Restatement") -> bool:
         """Whether the native tables of two statements have their rows for the same things."""
-        ours, theirs = (
-            np.concatenate([*each._parameters(), *(look.places_of_rows() for look in each._looks)])
-            for each in (self, other)
-        )
+        ours, theirs = self.table_samples(), other.table_samples()
         return ours.shape == theirs.shape and np.allclose(ours, theirs, _ROUNDING, 0, True)
+
+    def table_samples(self) -> np.ndarray:
+        """Those of the parameters, and of the kinks that may get a row."""
+        of_rows = (look.places_of_rows() for look in self._looks)
+        return np.concatenate([*self._parameters(), *of_rows])
 
     def _parameters(self) -> list[np.ndarray]:
         return [self._samples.scalars()[1], *map(self._samples.of, self.stated.arrays)]
 
-    def _numbers(self) -> Iterator[Any]:
+    def numbers(self) -> Iterator[Any]:
         """Every node has its sample, even in a branch that is not taken."""
         yield from self._parameters()
         for segment in self.stated.segments:

@@ -89,7 +89,7 @@ def stated_again(problem: AnyProblem) -> AnyProblem:
 
 def unrolled(problem: AnyProblem) -> AnyProblem:
     """The same problem in scalars alone, for solvers that take it from CasADi."""
-    model = problem._statement.model
+    model = statement_of(problem).model
     has_all = all(p.symbols.numel() == p.leaf.size for p in model.parameters if not p.leaf.free)
     return problem if has_all and not model.derived else problem._unrolled
 

@@ -129,7 +129,7 @@ def collocation_tableau(degree: int, scheme: str) -> tuple[np.ndarray, np.ndarra
 
 
 @dataclass(frozen=True, eq=False)
-class _Collocation(_FixedStep):
+class Collocation(_FixedStep):
     """The unknowns are the state's increments at the nodes, which stay small in stiff models.
 
     Their equations can have several roots. The homotopy lets the step grow from nothing.
@@ -195,4 +195,4 @@ def collocation(
     check_choice("scheme", scheme, ("radau", "legendre"))
     if check_count("degree", degree, 1) > 9:
         raise ValueError(f"degree must be at most 9, but got {degree}.")
-    return _Collocation(ode, dt, steps, degree, scheme)
+    return Collocation(ode, dt, steps, degree, scheme)

@@ -44,9 +44,6 @@ class Free:
     lower: Any = -math.inf
     upper: Any = math.inf
 
-    def _has_bounds_of(self, other: "Free | None") -> bool:
-        return other is not None and self.tree_flatten()[1] == other.tree_flatten()[1]
-
     def tree_flatten(self) -> tuple[tuple[Any], tuple["_Bound", ...]]:
         return (self.value,), (_Bound(self.lower), _Bound(self.upper))
 
@@ -159,11 +156,15 @@ def _default(name: str, value: Any) -> np.ndarray:
     return array.astype(np.float64)
 
 
+def _have_same_bounds(given: Free, declared: Free | None) -> bool:
+    return declared is not None and given.tree_flatten()[1] == declared.tree_flatten()[1]
+
+
 def _match(declared: Any, given: Any, name: str, found: dict[Leaf, Any]) -> None:
     if given is None:
         return
     if isinstance(declared, Leaf):
-        if isinstance(given, Free) and not given._has_bounds_of(declared.free):
+        if isinstance(given, Free) and not _have_same_bounds(given, declared.free):
             raise ValueError(
                 f"{name} is passed as a Free that differs from the problem's. A call only gives a "
                 "value. For a bound that changes, state it as a function of another parameter."

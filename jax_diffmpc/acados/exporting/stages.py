@@ -18,7 +18,7 @@ from jax_diffmpc.problems.nlp import NLP
 from jax_diffmpc.problems.ocp import OCP
 from jax_diffmpc.problems.phases import MultiPhaseOCP
 from jax_diffmpc.problems.problem import statement_of
-from jax_diffmpc.terms.integrators import _Collocation
+from jax_diffmpc.terms.integrators import Collocation
 from jax_diffmpc.translation import flattened, unknowns_of
 from jax_diffmpc.validation import describe
 
@@ -141,7 +141,7 @@ def _as_collocation(ocp: OCP, running: Segment) -> ImplicitForm | None:
         return None
     method, scope = ocp.dynamics, statement_of(ocp).scopes[0]
     xdot, ones = ca.SX.sym("xdot", ocp.nx), np.ones(ocp.horizon, dtype=int)
-    if isinstance(method, _Collocation):
+    if isinstance(method, Collocation):
         slope = scope.vector(method.ode, "ode", running.x, running.u)
         residual = xdot - scope.coefficient(method.dt, "dt", 1) * slope
         (kind,) = (name for name, scheme in SCHEMES.items() if scheme == method.scheme)
