@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_diffmpc.acados.importing.initial_state import typical_state
 from jax_diffmpc.acados.importing.rows import read_group
-from jax_diffmpc.acados.importing.source import AcadosPhase, unsupported
+from jax_diffmpc.acados.importing.source import SourcePhase, unsupported
 from jax_diffmpc.modeling.segment import uses
 from jax_diffmpc.terms.parameters import PerStage
 from jax_diffmpc.translation import to_casadi
@@ -28,7 +28,7 @@ class Branch(NamedTuple):
     anchor: np.ndarray | None
 
 
-def declare_z_start(source: AcadosPhase, z_start: Any) -> None:
+def declare_z_start(source: SourcePhase, z_start: Any) -> None:
     if not source.nz or not source.is_implicit:
         raise ValueError("z_start is given, but there is no model.z with an implicit integrator.")
     values, shape = np.array(z_start, dtype=np.float64), (source.horizon + 1, source.nz)
@@ -43,7 +43,7 @@ def declare_z_start(source: AcadosPhase, z_start: Any) -> None:
     )
 
 
-def choose_branch(source: AcadosPhase) -> Branch | None:
+def choose_branch(source: SourcePhase) -> Branch | None:
     """None if the model is linear in (xdot, z), so that there is nothing to choose.
 
     Without "z_start" it is the root that Newton's method finds at the initial state: from zero, as
@@ -107,14 +107,14 @@ def _fixed(start: np.ndarray, anchor: np.ndarray | None) -> Branch:
     return Branch(lambda p: values, anchor)
 
 
-def _anchor(source: AcadosPhase) -> np.ndarray:
+def _anchor(source: SourcePhase) -> np.ndarray:
     control, bounds = np.zeros(source.nu), read_group(source, "bu")
     if bounds is not None:
         control[bounds.variables] = np.clip(0.0, bounds.lower, bounds.upper)
     return np.append(typical_state(source), control)
 
 
-def _linearisation(source: AcadosPhase, residual: Any, unknowns: Any) -> _Linearise:
+def _linearisation(source: SourcePhase, residual: Any, unknowns: Any) -> _Linearise:
     """The residual and its Jacobian for (xdot, z) and (x, u), at time zero and the default p."""
     variables = ca.vertcat(source.symbol("x"), source.symbol("u"))
     inputs = [unknowns, variables, *map(source.symbol, ("t", "p", "p_global"))]

@@ -8,13 +8,13 @@ import numpy as np
 from jax_diffmpc.acados.importing.initial_state import given_entries, initial_rows
 from jax_diffmpc.acados.importing.rows import Group, group_names, read_group
 from jax_diffmpc.acados.importing.slacks import Penalty, soften
-from jax_diffmpc.acados.importing.source import AcadosPhase, at_the_end, unsupported
+from jax_diffmpc.acados.importing.source import SourcePhase, at_the_end, unsupported
 from jax_diffmpc.terms.costs_and_constraints import Constraint, Soft
 
 Penalties = dict[str, Penalty]  # by the ending of the stage's fields
 
 
-class _StagedGroup(NamedTuple):
+class _GroupSpan(NamedTuple):
     """A group, the stages it holds at, and its scaled slack weights as (stage, weight, row)."""
 
     group: Group
@@ -22,7 +22,7 @@ class _StagedGroup(NamedTuple):
     weights: np.ndarray
 
 
-def constraint_arguments(source: AcadosPhase) -> tuple[dict[str, Any], Penalties]:
+def constraint_arguments(source: SourcePhase) -> tuple[dict[str, Any], Penalties]:
     """The arguments of an `OCP` that constrain it. Hard boxes become its bounds."""
     free = ~given_entries(source) if source.is_first else np.zeros(0, dtype=bool)
     spans, penalties = _spans(source)
@@ -42,7 +42,7 @@ def constraint_arguments(source: AcadosPhase) -> tuple[dict[str, Any], Penalties
     return arguments, penalties
 
 
-def nlp_constraint_arguments(source: AcadosPhase) -> tuple[dict[str, Any], Penalties]:
+def nlp_constraint_arguments(source: SourcePhase) -> tuple[dict[str, Any], Penalties]:
     """The same for an `NLP`, which has the terminal fields alone."""
     spans, penalties = _spans(source)
     return {
@@ -51,16 +51,16 @@ def nlp_constraint_arguments(source: AcadosPhase) -> tuple[dict[str, Any], Penal
     }, penalties
 
 
-def _argument(source: AcadosPhase, span: _StagedGroup) -> str:
+def _argument(source: SourcePhase, span: _GroupSpan) -> str:
     if span.stages[0] == source.horizon:
         return "terminal_constraints"
     return "initial_constraints" if span.group.name == "bx_0" else "constraints"
 
 
-def _spans(source: AcadosPhase) -> tuple[list[_StagedGroup], Penalties]:
+def _spans(source: SourcePhase) -> tuple[list[_GroupSpan], Penalties]:
     horizon, penalties = source.horizon, {}
 
-    def spans(suffix: str, stages: range) -> list[_StagedGroup]:
+    def spans(suffix: str, stages: range) -> list[_GroupSpan]:
         if not stages:
             return []
         read = (
@@ -70,7 +70,7 @@ def _spans(source: AcadosPhase) -> tuple[list[_StagedGroup], Penalties]:
         groups, penalty = soften(source, suffix, [group for group in read if group is not None])
         if penalty is not None:
             penalties[suffix] = penalty
-        return [_StagedGroup(g, stages, source.scaling[:, None, None] * g.weights) for g in groups]
+        return [_GroupSpan(g, stages, source.scaling[:, None, None] * g.weights) for g in groups]
 
     result = spans("", range(int(source.is_first), horizon))
     for initial in spans("_0", range(min(int(source.is_first), horizon))):
@@ -90,7 +90,7 @@ def _same_rows(a: Group, b: Group) -> bool:
 
 
 def _bounds(
-    source: AcadosPhase, spans: list[_StagedGroup], kind: str, size: int, stages: range
+    source: SourcePhase, spans: list[_GroupSpan], kind: str, size: int, stages: range
 ) -> Any:
     lower, upper = (np.full((source.horizon + 1, size), side) for side in (-np.inf, np.inf))
     for group, holds, _ in spans:
@@ -102,7 +102,7 @@ def _bounds(
     return source.constant(f"l{kind}", lower, stages), source.constant(f"u{kind}", upper, stages)
 
 
-def _constraints(source: AcadosPhase, span: _StagedGroup) -> Iterator[Constraint]:
+def _constraints(source: SourcePhase, span: _GroupSpan) -> Iterator[Constraint]:
     """The hard rows, the soft ones, and the upper sides of those whose sides cost differently."""
     group, stages, weights = span
     shape = (source.horizon + 1, group.soft.size)
@@ -133,8 +133,8 @@ def _constraints(source: AcadosPhase, span: _StagedGroup) -> Iterator[Constraint
 
 
 def _constraint(
-    source: AcadosPhase,
-    span: _StagedGroup,
+    source: SourcePhase,
+    span: _GroupSpan,
     part: str,
     rows: np.ndarray,
     lower: np.ndarray,

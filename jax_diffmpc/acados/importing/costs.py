@@ -10,7 +10,7 @@ from jax_diffmpc.acados.conventions import is_empty
 from jax_diffmpc.acados.importing.constraints import Penalties
 from jax_diffmpc.acados.importing.slacks import Penalty
 from jax_diffmpc.acados.importing.source import (
-    AcadosPhase,
+    SourcePhase,
     StageFunction,
     at_the_end,
     is_symbolic,
@@ -41,12 +41,12 @@ class _Term(NamedTuple):
         return _Term(lambda x, u, p: self.value(x, u, p) + penalty.function(x, u, p))
 
 
-def stage_cost(source: AcadosPhase, penalties: Penalties) -> Any:
+def stage_cost(source: SourcePhase, penalties: Penalties) -> Any:
     """The cost at the start of each stage."""
     return _running_cost(source, penalties, source.scaling)
 
 
-def integrated_cost(source: AcadosPhase, penalties: Penalties, time_steps: np.ndarray) -> Integral:
+def integrated_cost(source: SourcePhase, penalties: Penalties, time_steps: np.ndarray) -> Integral:
     """acados scales the cost's mean over a stage."""
     for suffix, penalty in penalties.items():
         if suffix != "_e" and not penalty.is_constant:
@@ -59,14 +59,14 @@ def integrated_cost(source: AcadosPhase, penalties: Penalties, time_steps: np.nd
     return Integral(_running_cost(source, penalties, source.scaling / np.append(time_steps, 1.0)))
 
 
-def terminal_cost(source: AcadosPhase, penalties: Penalties) -> Any:
+def terminal_cost(source: SourcePhase, penalties: Penalties) -> Any:
     if not source.is_last:
         return None
     scaling = float(source.scaling[-1])
     return _scaled(_read(source, "_e").plus(penalties.get("_e")), lambda p: scaling, at_the_end)
 
 
-def _running_cost(source: AcadosPhase, penalties: Penalties, factors: np.ndarray) -> Any:
+def _running_cost(source: SourcePhase, penalties: Penalties, factors: np.ndarray) -> Any:
     running = range(source.horizon)
     scaling = source.constant("cost_scaling", factors, running)
     first = _read(source, "_0" if _has_initial_cost(source) else "")
@@ -114,7 +114,7 @@ def _only_if(condition: ca.SX, function: StageFunction, x: ca.SX, u: ca.SX, p: A
     return mask(function(mask(x), mask(u), {key: mask(value) for key, value in p.items()}))
 
 
-def _has_initial_cost(source: AcadosPhase) -> bool:
+def _has_initial_cost(source: SourcePhase) -> bool:
     """Building a solver copies the path's cost to stage 0. Such a copy does not count."""
     cost, model = source.cost, source.model
     if not source.is_first or cost.cost_type_0 is None:
@@ -136,7 +136,7 @@ def _has_initial_cost(source: AcadosPhase) -> bool:
     )
 
 
-def _read(source: AcadosPhase, suffix: str) -> _Term:
+def _read(source: SourcePhase, suffix: str) -> _Term:
     cost = source.cost
     kind = getattr(cost, f"cost_type{suffix}")
     if getattr(cost, f"cost_ext_fun_type{suffix}") != "casadi":
@@ -170,7 +170,7 @@ def _read(source: AcadosPhase, suffix: str) -> _Term:
     return _Term(lambda x, u, p: timed(residual(x, u, p), time(p), p))
 
 
-def _reference(source: AcadosPhase, suffix: str, size: int) -> Callable[[Any], ca.SX]:
+def _reference(source: SourcePhase, suffix: str, size: int) -> Callable[[Any], ca.SX]:
     name = f"yref{suffix}"
     if is_symbolic(getattr(source.cost, name)):
         return _of_parameters(source, name, (size, 1))
@@ -179,7 +179,7 @@ def _reference(source: AcadosPhase, suffix: str, size: int) -> Callable[[Any], c
     return lambda p: p[name]
 
 
-def _weight(source: AcadosPhase, suffix: str, size: int) -> Callable[[Any], ca.SX]:
+def _weight(source: SourcePhase, suffix: str, size: int) -> Callable[[Any], ca.SX]:
     name = f"W{suffix}"
     if is_symbolic(getattr(source.cost, name)):
         return _of_parameters(source, name, (size, size))
@@ -190,7 +190,7 @@ def _weight(source: AcadosPhase, suffix: str, size: int) -> Callable[[Any], ca.S
 
 
 def _of_parameters(
-    source: AcadosPhase, name: str, shape: tuple[int, int]
+    source: SourcePhase, name: str, shape: tuple[int, int]
 ) -> Callable[[Any], ca.SX]:
     """leap-c states W and yref in p and p_global, so they are no parameters of their own."""
     if (given := getattr(source.cost, name).shape) not in (shape, shape[::-1]):
@@ -199,7 +199,7 @@ def _of_parameters(
     return lambda p: ca.reshape(function(p), *shape)
 
 
-def _linear_output(source: AcadosPhase, suffix: str, size: int) -> StageFunction:
+def _linear_output(source: SourcePhase, suffix: str, size: int) -> StageFunction:
     of_u = None if suffix == "_e" else f"Vu{suffix}"
     output = source.linear_function(source.cost, size, f"Vx{suffix}", of_u)
     if not (source.nz and vector(source.cost, f"Vz{suffix}").any()):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_diffmpc.acados.importing.branches import choose_branch
 from jax_diffmpc.acados.importing.integrators import ExplicitRungeKutta, Grid, ImplicitRungeKutta
-from jax_diffmpc.acados.importing.source import AcadosPhase, unsupported, vector
+from jax_diffmpc.acados.importing.source import SourcePhase, unsupported, vector
 from jax_diffmpc.acados.importing.tableaus import EXPLICIT, packed_tableaus
 
 IMPLICIT_TYPES = ("IRK", "LIFTED_IRK", "GNSF")
@@ -87,7 +87,7 @@ def _time_steps(options: Any, horizon: int) -> np.ndarray:
     return steps
 
 
-def dynamics(source: AcadosPhase, method: Method) -> Any:
+def dynamics(source: SourcePhase, method: Method) -> Any:
     """Call this last, when the costs and constraints have declared their placeholders."""
     kind = method.integrator_type
     if kind == "DISCRETE":
@@ -113,7 +113,7 @@ def dynamics(source: AcadosPhase, method: Method) -> Any:
     )
 
 
-def _grid(source: AcadosPhase, method: Method, collocation_type: str) -> Grid:
+def _grid(source: SourcePhase, method: Method, collocation_type: str) -> Grid:
     running = range(source.horizon)
     tableaus = packed_tableaus(collocation_type, method.num_stages.tolist())
     return Grid(
@@ -126,6 +126,6 @@ def _grid(source: AcadosPhase, method: Method, collocation_type: str) -> Grid:
     )
 
 
-def _placeholders(source: AcadosPhase) -> dict[str, int]:
+def _placeholders(source: SourcePhase) -> dict[str, int]:
     names = (name for name in ("xdot", "z", "t") if name in source.stage_data)
     return {name: source.symbol(name).numel() for name in names}

@@ -4,10 +4,10 @@ import numpy as np
 
 from jax_diffmpc.acados.conventions import is_empty
 from jax_diffmpc.acados.importing.rows import Group, read_group
-from jax_diffmpc.acados.importing.source import AcadosPhase, unsupported, vector
+from jax_diffmpc.acados.importing.source import SourcePhase, unsupported, vector
 
 
-def given_entries(source: AcadosPhase) -> np.ndarray:
+def given_entries(source: SourcePhase) -> np.ndarray:
     """A boolean for each state. A hard bound whose sides are equal gives it."""
     given, group = np.zeros(source.padded_nx, dtype=bool), read_group(source, "bx_0")
     given[source.nx :] = True
@@ -25,7 +25,7 @@ def given_entries(source: AcadosPhase) -> np.ndarray:
     return given
 
 
-def initial_rows(source: AcadosPhase) -> Group | None:
+def initial_rows(source: SourcePhase) -> Group | None:
     """The bounds of stage 0, without those that the call's `x0` stands for.
 
     A soft equality changes from call to call like `x0`, so its value is the parameter "x0".
@@ -48,7 +48,7 @@ def initial_rows(source: AcadosPhase) -> Group | None:
     return group._replace(function=lambda x, u, p: x[entries] - p["x0"][entries] * (follows * 1.0))
 
 
-def typical_state(source: AcadosPhase) -> np.ndarray:
+def typical_state(source: SourcePhase) -> np.ndarray:
     """The state nearest to zero within the bounds of the phase's first stage."""
     state, group = np.zeros(source.nx), read_group(source, "bx_0" if source.is_first else "bx")
     if group is not None:
@@ -56,7 +56,7 @@ def typical_state(source: AcadosPhase) -> np.ndarray:
     return state
 
 
-def _soft_rows(source: AcadosPhase, group: Group) -> np.ndarray:
+def _soft_rows(source: SourcePhase, group: Group) -> np.ndarray:
     owners = getattr(source.constraints, "idxs_rev_0", None)
     if is_empty(owners):
         return np.zeros(group.lower.size, dtype=bool)

@@ -16,7 +16,7 @@ from jax_diffmpc.acados.importing.discretisation import (
     read_method,
 )
 from jax_diffmpc.acados.importing.fields import check_phase, check_problem
-from jax_diffmpc.acados.importing.source import AcadosPhase, at_the_end, unsupported
+from jax_diffmpc.acados.importing.source import SourcePhase, at_the_end, unsupported
 from jax_diffmpc.acados.loading import import_acados
 from jax_diffmpc.problems.nlp import NLP
 from jax_diffmpc.problems.ocp import OCP
@@ -84,7 +84,7 @@ def _starts_by_phase(z_start: Any, count: int) -> list[Any]:
 
 def _read_phase(
     acados_ocp: Any, horizons: list[int], index: int, z_start: Any
-) -> tuple[AcadosPhase, Any]:
+) -> tuple[SourcePhase, Any]:
     """The phase's source, and its `Method` if it has any stages."""
     total, start = sum(horizons), sum(horizons[:index])
     stages = slice(start, start + horizons[index])
@@ -96,7 +96,7 @@ def _read_phase(
     parts = own("model"), own("cost"), own("constraints")
     check_phase(*parts)
     method = read_method(acados_ocp, index, stages, total) if total else None
-    source = AcadosPhase(
+    source = SourcePhase(
         *parts,
         scaling=cost_scaling(acados_ocp.solver_options, total)[start : stages.stop + 1],
         is_first=index == 0,
@@ -109,7 +109,7 @@ def _read_phase(
     return source, method
 
 
-def _state_nlp(source: AcadosPhase) -> NLP:
+def _state_nlp(source: SourcePhase) -> NLP:
     _share_p(source)
     constraints, penalties = nlp_constraint_arguments(source)
     objective = terminal_cost(source, penalties)
@@ -118,7 +118,7 @@ def _state_nlp(source: AcadosPhase) -> NLP:
     )
 
 
-def _state_phase(source: AcadosPhase, method: Method) -> tuple[OCP, Any]:
+def _state_phase(source: SourcePhase, method: Method) -> tuple[OCP, Any]:
     """The phase, and the map of its last state if its dynamics leave that to the transition."""
     changes_nx = _changes_nx(source, method)
     if changes_nx and source.nu:
@@ -153,7 +153,7 @@ def _state_phase(source: AcadosPhase, method: Method) -> tuple[OCP, Any]:
     return ocp, last_map
 
 
-def _changes_nx(source: AcadosPhase, method: Method) -> bool:
+def _changes_nx(source: SourcePhase, method: Method) -> bool:
     if method.integrator_type != "DISCRETE":
         return False
     if source.expression("model.disc_dyn_expr").numel() == source.nx:
@@ -169,12 +169,12 @@ def _keep_state(x: ca.SX, u: ca.SX, p: Any) -> ca.SX:
     return x
 
 
-def _share_p(source: AcadosPhase) -> None:
+def _share_p(source: SourcePhase) -> None:
     if "p" in source.params:
         source.params["p"] = source.params["p"].value
 
 
-def _transition(last_map: Any, following: AcadosPhase) -> Any:
+def _transition(last_map: Any, following: SourcePhase) -> Any:
     if (padding := following.padded_nx - following.nx) == 0:
         return last_map
     return lambda x, p: ca.vertcat(last_map(x, p) if last_map else x, ca.SX.zeros(padding))

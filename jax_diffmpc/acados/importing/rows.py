@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_diffmpc.acados.conventions import is_empty
 from jax_diffmpc.acados.importing.source import (
-    AcadosPhase,
+    SourcePhase,
     StageFunction,
     sized,
     unsupported,
@@ -39,7 +39,7 @@ def group_names(suffix: str) -> list[str]:
     }[suffix]
 
 
-def read_group(source: AcadosPhase, name: str) -> Group | None:
+def read_group(source: SourcePhase, name: str) -> Group | None:
     constraints, variables = source.constraints, None
     kind, _, ending = name.partition("_")
     suffix = f"_{ending}" if ending else ""
@@ -70,7 +70,7 @@ def lower_bound(values: np.ndarray) -> np.ndarray:
     return np.where(values <= -(infinity() or _OLD_INFINITY), -np.inf, values)
 
 
-def read_indices(source: AcadosPhase, name: str, limit: int) -> np.ndarray:
+def read_indices(source: SourcePhase, name: str, limit: int) -> np.ndarray:
     indices = vector(source.constraints, name).astype(int)
     if ((indices < 0) | (indices >= limit)).any():
         raise ValueError(f"constraints.{name} must lie in range({limit}), but is {indices}.")
@@ -83,7 +83,7 @@ def _box(kind: str, variables: list[int]) -> StageFunction:
     return lambda x, u, p: (u if kind == "bu" else x)[variables, 0]
 
 
-def _nonlinear(source: AcadosPhase, kind: str, suffix: str) -> StageFunction:
+def _nonlinear(source: SourcePhase, kind: str, suffix: str) -> StageFunction:
     stated = getattr(source.constraints, f"constr_type{suffix}")
     if has_initial_constraints() and not is_empty(getattr(source.model, f"con_phi_expr{suffix}")):
         stated = "BGP"  # as acados will set it

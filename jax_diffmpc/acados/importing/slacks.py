@@ -13,7 +13,7 @@ import numpy as np
 from jax_diffmpc.acados.conventions import is_empty
 from jax_diffmpc.acados.importing.rows import Group, group_names, lower_bound, read_indices
 from jax_diffmpc.acados.importing.source import (
-    AcadosPhase,
+    SourcePhase,
     StageFunction,
     sized,
     unsupported,
@@ -38,7 +38,7 @@ class _SlackWeights(NamedTuple):
 
 
 def soften(
-    source: AcadosPhase, suffix: str, groups: list[Group]
+    source: SourcePhase, suffix: str, groups: list[Group]
 ) -> tuple[list[Group], Penalty | None]:
     """`groups`, which are all those of a stage, with their slacks."""
     by_row = not is_empty(getattr(source.constraints, f"idxs_rev{suffix}", None))
@@ -105,7 +105,7 @@ def _largest_violation(
 
 
 def _owners_by_field(
-    source: AcadosPhase, suffix: str, groups: list[Group]
+    source: SourcePhase, suffix: str, groups: list[Group]
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Each row's slack or -1, and the floors, where fields such as `idxsbx` list the soft rows."""
     sizes = {group.name: group.lower.size for group in groups}
@@ -121,7 +121,7 @@ def _owners_by_field(
 
 
 def _owners_by_row(
-    source: AcadosPhase, suffix: str, groups: list[Group]
+    source: SourcePhase, suffix: str, groups: list[Group]
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The same, where `idxs_rev` has an entry for each row."""
     sizes = [group.lower.size for group in groups]
@@ -129,7 +129,7 @@ def _owners_by_row(
     return np.split(owners, np.cumsum(sizes))[:-1], _floor(source, suffix, owners.max() + 1)
 
 
-def _floor(source: AcadosPhase, ending: str, count: int) -> np.ndarray:
+def _floor(source: SourcePhase, ending: str, count: int) -> np.ndarray:
     def read(name: str) -> np.ndarray:
         if is_empty(getattr(source.constraints, name, None)):
             return np.zeros(count)
@@ -139,7 +139,7 @@ def _floor(source: AcadosPhase, ending: str, count: int) -> np.ndarray:
 
 
 def _read_slacks(
-    source: AcadosPhase,
+    source: SourcePhase,
     suffix: str,
     floor: np.ndarray,
     groups: list[Group],
@@ -159,7 +159,7 @@ def _read_slacks(
     return _SlackWeights(floor, linear, quadratic)
 
 
-def _weights(source: AcadosPhase, suffix: str, count: int) -> np.ndarray:
+def _weights(source: SourcePhase, suffix: str, count: int) -> np.ndarray:
     names, cost = ("zl", "Zl", "zu", "Zu"), source.cost
     if suffix == "_0" and not has_initial_constraints():
         # 0.2.2 takes the first of the path's weights, although stage 0 lacks the soft state bounds.

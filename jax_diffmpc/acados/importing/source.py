@@ -49,7 +49,7 @@ def parameter_column(p: Any) -> ca.SX:
 
 
 @dataclass(eq=False)
-class AcadosPhase:
+class SourcePhase:
     """acados's objects for the phase, and the `params` and `stage_data` that are found in them."""
 
     model: Any
