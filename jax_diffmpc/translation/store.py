@@ -39,6 +39,7 @@ class Store:
         self.prepared: dict[Origin, SymbolicArray] = {}  # what JAX computes before a solve
         self.guard = Guard()
         self._results: dict[Hashable, tuple[list[Origin], object]] = {}
+        self._digests: dict[int, bytes] = {}  # by the id of the constant that last had each
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
@@ -105,11 +106,18 @@ class Store:
         key: object = source
         if isinstance(source, np.ndarray):
             source = np.ascontiguousarray(source, np.float64).ravel()
-            key = hashlib.sha256(source.data).digest()
+            key = self._digest(id(x), source, rows)
         if (key, rows) not in self.arrays:
             copied = source.copy() if isinstance(source, np.ndarray) else source
             self.arrays[key, rows] = WholeArray(rows, x.size // rows, copied)
         return self.arrays[key, rows]
+
+    def _digest(self, identity: int, values: np.ndarray, rows: int) -> bytes:
+        """Comparing is quicker than hashing again. An id proves nothing: arrays can change."""
+        known = self.arrays.get((self._digests.get(identity), rows))
+        if known is None or not np.array_equal(np.asarray(known.source), values):
+            self._digests[identity] = hashlib.sha256(values.data).digest()
+        return self._digests[identity]
 
 
 CURRENT: contextvars.ContextVar[Store | None] = contextvars.ContextVar("store", default=None)
