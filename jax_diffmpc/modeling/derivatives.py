@@ -75,7 +75,6 @@ class Derivatives:
     def __init__(self, model: Model) -> None:
         self._model = model
         self.lagrangians = lagrangians(model)
-        self._stages = [_SegmentTapes(model, stage) for stage in self.lagrangians]
 
     def description(self) -> ProblemDescription:
         model = self._model
@@ -87,7 +86,8 @@ class Derivatives:
             bits[:, : movable.shape[1]] = _APPLIES + _MOVABLE * movable
             bits[:, : segment.soft.size] += _SOFT * segment.soft - _APPLIES * ~segment.applies
             flags[: segment.row_count, first : first + segment.count] = bits.T
-        segments, traits = zip(*(stage.describe() for stage in self._stages), strict=True)
+        described = (_SegmentTapes(model, stage).describe() for stage in self.lagrangians)
+        segments, traits = zip(*described, strict=True)
         return ProblemDescription(
             model.stages,
             model.stride,
@@ -115,7 +115,6 @@ class _SegmentTapes:
 
     def __init__(self, model: Model, stage: Lagrangian) -> None:
         self._model, self._segment, self._stage = model, stage.segment, stage
-        self.inputs, self.parameters = stage.inputs, stage.parameters
 
     def describe(self) -> tuple[SegmentDescription, Traits]:
         segment, stage = self._segment, self._stage
@@ -135,7 +134,7 @@ class _SegmentTapes:
             bends=stage.arguments.numel(),
             bounds=self._bounds(),
             values=self._values(),
-            limits=record({**self.parameters, "applies": self.inputs["applies"]}, limits),
+            limits=record({**stage.parameters, "applies": stage.inputs["applies"]}, limits),
             roots=list(map(self._describe_root, segment.roots)),
             **matrices.fields(),
         )
@@ -174,7 +173,7 @@ class _SegmentTapes:
         if self._segment.bends:
             outputs |= {"bend_arguments": stage.arguments, "bend_prices": stage.prices}
             outputs["bend_densities"] = stage.knots
-        return record(self.inputs, outputs)
+        return record(stage.inputs, outputs)
 
     def _describe_root(self, root: Root) -> RootDescription:
         stage, unknowns = self._stage, root.unknowns
@@ -188,11 +187,11 @@ class _SegmentTapes:
         }
         starts = []
         if root.has_start:
-            starts.append(record(self.inputs, {"root_offset": offset}))
+            starts.append(record(stage.inputs, {"root_offset": offset}))
         else:
             signs = outputs["root_sides"]
             outputs["root_sides"] = signs * ca.substitute(signs, unknowns, 0 * unknowns)
             outputs |= {"root_slope": ca.jacobian(homotopy, root.fraction), "root_offset": offset}
-        newton = record({**self.inputs, "root_fraction": root.fraction}, outputs)
+        newton = record({**stage.inputs, "root_fraction": root.fraction}, outputs)
         inner = list(map(self._describe_root, root.inner))
         return RootDescription(unknowns.numel(), newton, starts, inner)

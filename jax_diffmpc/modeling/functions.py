@@ -90,17 +90,14 @@ class Scope:
         chosen = ca.vertcat(*self.free.values(), unknowns_of(self.roots.since(0)))
         return np.array([chosen.numel() > 0 and uses(e, chosen) for e in column.nonzeros()], bool)
 
-    @property
-    def symbols(self) -> dict[Leaf, ca.SX]:
-        return {
-            leaf: array.values if leaf in self._used else ca.SX(0, 1)
-            for leaf, array in self._arrays.items()
-        }
+    def symbols_of(self, leaf: Leaf) -> ca.SX:
+        """Empty for a large leaf whose entries no function has used one by one."""
+        return self._arrays[leaf].values if leaf in self._used else ca.SX(0, 1)
 
     def parameters(self, first_stage: int = 0) -> list[Parameter]:
         return [
-            Parameter(leaf, ca.SX(0, 1) if leaf.free else symbols, first_stage)
-            for leaf, symbols in self.symbols.items()
+            Parameter(leaf, ca.SX(0, 1) if leaf.free else self.symbols_of(leaf), first_stage)
+            for leaf in self.leaves
         ]
 
     def _all_symbols(self, expression: ca.SX) -> list[ca.SX]:
@@ -111,7 +108,7 @@ class Scope:
                 self._used.add(leaf)
         prepared = (array.values for array in self.store.prepared.values())
         whole = (array.symbol for array in self.store.arrays.values())
-        return [*self.symbols.values(), *prepared, *whole, AXES]
+        return [*map(self.symbols_of, self.leaves), *prepared, *whole, AXES]
 
     def array(self, fn: Callable[..., Any], name: str, *vectors: ca.SX) -> SymbolicArray:
         """`fn(*vectors, p)`."""

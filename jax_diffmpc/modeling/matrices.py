@@ -41,9 +41,12 @@ class Matrices:
         if residual is None:
             self._gauss_newton = ca.sparsify(ca.triu(ca.jacobian(stage.gradient, z)))
         else:
-            residual, rest = stage.at_zero(residual, ca.SX(0) if rest is None else rest)
+            (residual,) = stage.at_zero(residual)
             slopes = ca.jacobian(residual, z)
-            approximation = slopes.T @ weight @ slopes + ca.jacobian(ca.gradient(rest, z), z)
+            approximation = slopes.T @ weight @ slopes
+            if rest is not None:
+                (rest,) = stage.at_zero(rest)
+                approximation += ca.jacobian(ca.gradient(rest, z), z)
             self._gauss_newton = ca.sparsify(ca.triu(approximation))
         chosen = ca.vertcat(z, stage.iterate["roots"])
         cost_is_exact = residual is None or (ca.is_linear(residual, z) and not uses(weight, chosen))

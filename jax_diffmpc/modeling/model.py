@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from jax_diffmpc.modeling.derived import Parameter
-from jax_diffmpc.modeling.segment import Cost, Rows, Segment, dependence, uses
+from jax_diffmpc.modeling.segment import Cost, Rows, Segment, dependence
 from jax_diffmpc.terms.parameters import Leaf, Parameters
 
 
@@ -162,14 +162,13 @@ def _without_given_rows(segment: Segment, layout: StatedLayout) -> Segment:
     """Switches off, at stage 0, the hard rows that the solver cannot move: the state is given."""
     if segment.next_state.numel() == 0:
         return segment  # an NLP, where nothing is given
-    free = segment.x[np.flatnonzero(layout.is_free).tolist(), 0]
+    # A given state is not bounded, even by a Free parameter.
+    of_stated = layout.is_free & (np.arange(layout.is_free.size) >= layout.carried)
 
     def trimmed(rows: Rows) -> Rows:
-        # A given state is not bounded, even by a Free parameter.
-        is_bound = rows.field == "x_bounds"
-        chosen = free[layout.carried :, 0] if is_bound else ca.vertcat(segment.u, free)
-        applies, values = rows.applies.copy(), segment.with_sources(rows.value).nonzeros()
-        applies[0] &= np.array([uses(value, chosen) for value in values], dtype=bool)
+        is_free = of_stated if rows.field == "x_bounds" else layout.is_free
+        applies = rows.applies.copy()
+        applies[0] &= segment.can_move(rows.value, is_free)
         return replace(rows, applies=applies)
 
     return replace(segment, rows=tuple(r if r.soft else trimmed(r) for r in segment.rows))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from jax_diffmpc.translation import Root, columns_of, through
+from jax_diffmpc.translation import Root, columns_of, flattened, through
 
 # Always zero. A comparison or a floor of a sum with it is known to hide no kink or jump.
 MARKED_ZERO = ca.SX.sym("zero")
@@ -151,6 +151,15 @@ class Segment:
         weight = ca.substitute(self.cost.weight, symbols, values)
         return replace(result, cost=result.cost._replace(weight=weight))
 
+    def measured_from_starts(self) -> "Segment":
+        """For solvers that start a root's unknowns at zero: each is the distance from its start."""
+        segment = self
+        # Last first, as a start may use earlier roots.
+        for index in reversed(range(len(flattened(self.roots)))):
+            if (root := flattened(segment.roots)[index]).has_start:
+                segment = segment.substituted(root.unknowns, root.offset + root.unknowns)
+        return segment
+
     def with_sources(self, column: ca.SX) -> ca.SX:
         """A column that contains all that this one depends on, even by way of a root."""
 
@@ -158,6 +167,11 @@ class Segment:
             return ca.repmat(ca.sum1(residual + root.offset), root.unknowns.numel())
 
         return through(self.roots, [column], sources)[0]
+
+    def can_move(self, column: ca.SX, is_free: np.ndarray) -> np.ndarray:
+        """Which entries depend on a control, or on one of the states that `is_free` marks."""
+        chosen = ca.vertcat(self.u, self.x[np.flatnonzero(is_free).tolist(), 0])
+        return np.array([uses(e, chosen) for e in self.with_sources(column).nonzeros()], bool)
 
     def stacked(self, column: Callable[[Rows], ca.SX]) -> ca.SX:
         """One column over the rows of all bounds and constraints."""
@@ -177,7 +191,7 @@ def split_like(stacked: ca.SX, columns: Sequence[ca.SX]) -> list[ca.SX]:
 
 
 def dependence(expression: ca.SX, symbols: ca.SX) -> np.ndarray:
-    """Which entries of `expression` vary smoothly with which `symbols`, as a matrix of bools."""
+    """`uses` for each entry of `expression` and each of `symbols`, as a matrix of bools."""
     pattern = np.zeros((expression.numel(), symbols.numel()), dtype=bool)
     if pattern.size:
         rows, columns = ca.jacobian_sparsity(expression, symbols).get_triplet()
@@ -187,9 +201,4 @@ def dependence(expression: ca.SX, symbols: ca.SX) -> np.ndarray:
 
 def uses(expression: ca.SX, symbols: ca.SX) -> bool:
     """Whether any of `symbols` occurs in `expression`, even if only in a comparison."""
-    # Quick for a million symbols, as none becomes a Python object.
-    return _count_free(expression, symbols) < _count_free(expression, ca.SX(0, 1))
-
-
-def _count_free(expression: ca.SX, symbols: ca.SX) -> int:
-    return len(ca.Function("uses", [symbols], [expression], {"allow_free": True}).get_free())
+    return ca.depends_on(expression, symbols)

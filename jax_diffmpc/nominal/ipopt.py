@@ -50,6 +50,7 @@ class _SegmentTables:
     """
 
     def __init__(self, model: Model, segment: Segment, first: int) -> None:
+        segment = segment.measured_from_starts()
         self.segment, self.columns = segment, slice(first, first + segment.count)
         self.nu, self.nx = segment.u.numel(), segment.x.numel()
         self._soft = soft = np.flatnonzero(segment.soft).tolist()
@@ -68,9 +69,6 @@ class _SegmentTables:
         constraints = ca.vertcat(*(root.residual for root in roots), rows, upper_sides)
         parameters = [model.shared_symbols, model.stage_symbols]
         outputs = [cost, segment.next_state, constraints]
-        # The variables start at zero, so a root's is its distance from its own start.
-        for root in (root for root in reversed(roots) if root.has_start):
-            outputs = ca.substitute(outputs, [root.unknowns], [root.offset + root.unknowns])
         self.function = ca.Function("stage", [variables, *parameters], outputs).map(segment.count)
         bounds = [segment.stacked(lambda r: r.lower), segment.stacked(lambda r: r.upper)]
         self._bounds = ca.Function("bounds", parameters, [ca.densify(b) for b in bounds]).map(
@@ -89,9 +87,8 @@ class _SegmentTables:
         slacks = slice(self.height - 2 * len(soft), self.height)
         low[slacks], high[slacks] = 0, np.where(in_use, np.inf, 0).reshape(-1, count)
         if self.columns.start == 0:
-            low[self.nu + self._given, 0] = high[self.nu + self._given, 0] = instance.x0[
-                self._given
-            ]
+            given = self.nu + self._given
+            low[given, 0] = high[given, 0] = instance.x0[self._given]
 
         zero, hard = np.zeros((self._roots, count)), ~self.segment.soft[:, None]
         least = np.vstack([zero, lower, np.full((len(soft), count), -np.inf)])

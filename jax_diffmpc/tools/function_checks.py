@@ -79,12 +79,12 @@ def stopped_leaves(scope: Scope, function: StatedFunction) -> list[Leaf]:
     """The parameters that reach a `stop_gradient`."""
     with CASADI_LOCK:
         stopped = stopped_symbols(function.expression)
-        return [
-            leaf
-            for leaf, symbols in scope.symbols.items()
-            if (stopped and any(s.element_hash() in stopped for s in symbols.nonzeros()))
-            or any(leaf in origin.stopped for origin in scope.store.in_model())
-        ]
+        in_jax = {leaf for origin in scope.store.in_model() for leaf in origin.stopped}
+
+        def in_casadi(leaf: Leaf) -> bool:
+            return any(s.element_hash() in stopped for s in scope.symbols_of(leaf).nonzeros())
+
+        return [leaf for leaf in scope.leaves if leaf in in_jax or (stopped and in_casadi(leaf))]
 
 
 def _gravity(check: FunctionCheck) -> int:
@@ -127,16 +127,16 @@ class _Held:
         self.values = {
             leaf: np.broadcast_to(leaf.default if value is None else value, leaf.default.shape)
             for leaf, value in given.items()
-            if leaf in feeding or scope.symbols[leaf].numel() < leaf.size
+            if leaf in feeding or scope.symbols_of(leaf).numel() < leaf.size
         }
         self.others = [leaf for leaf in scope.leaves if leaf not in self.values]
         derived = derived_parameters(scope.store, value_of=self.values.__getitem__)
         self.arrays = [p for p in derived if p.whole]
         self.scalars = [(p.symbols, p.leaf, p.leaf.default) for p in derived if not p.whole]
         self.scalars += [
-            (scope.symbols[leaf], leaf, value)
+            (scope.symbols_of(leaf), leaf, value)
             for leaf, value in self.values.items()
-            if scope.symbols[leaf].numel()
+            if scope.symbols_of(leaf).numel()
         ]
 
 
@@ -244,7 +244,7 @@ class _Translated:
     ) -> None:
         self._fixed = [_at(stages, leaf, value) for _, leaf, value in held.scalars]
         with CASADI_LOCK:
-            point = ca.vertcat(*function.vectors, *map(scope.symbols.get, held.others))
+            point = ca.vertcat(*function.vectors, *map(scope.symbols_of, held.others))
             seed = ca.SX.sym("seed", point.numel())
             slope = ca.jtimes(function.expression, point, seed)
             outputs = ca.vertcat(function.expression, slope, ca.jtimes(slope, point, seed))

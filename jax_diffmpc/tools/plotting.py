@@ -143,7 +143,7 @@ def _bounds(phase: OCP, bounds: Any, size: int, given: list[np.ndarray]) -> np.n
         with CASADI_LOCK:
             bound = scope.coefficient(side, "a bound", size)
             by_leaf = dict(zip(scope.leaves, given, strict=False))  # the model may add leaves
-            known = [(scope.symbols[leaf], value) for leaf, value in by_leaf.items()]
+            known = [(scope.symbols_of(leaf), value) for leaf, value in by_leaf.items()]
             known += [(x.values, _computed(o, by_leaf)) for o, x in scope.store.prepared.items()]
             used = [(symbols, value) for symbols, value in known if ca.depends_on(bound, symbols)]
             p = ca.vertcat(ca.SX(0, 1), *(symbol for symbol, _ in used))

@@ -3,7 +3,6 @@
 import re
 from typing import Any
 
-import casadi as ca
 import jax
 import numpy as np
 
@@ -11,7 +10,6 @@ from jax_diffmpc.acados.exporting.formulation import Formulation, differs_by_sta
 from jax_diffmpc.acados.exporting.layout import Block, row_name
 from jax_diffmpc.acados.exporting.stages import check_exportable
 from jax_diffmpc.acados.loading import has_initial_constraints, import_acados
-from jax_diffmpc.modeling.segment import uses
 from jax_diffmpc.problems.ocp import OCP
 from jax_diffmpc.problems.problem import statement_of, unrolled
 from jax_diffmpc.solving.arguments import as_array, as_parameter
@@ -122,9 +120,8 @@ def _check_steady(formulation: Formulation) -> None:
 
 def _check_block(formulation: Formulation, block: Block) -> None:
     running, free_x0 = formulation.segment(0), formulation.stages.free_x0
-    values = running.with_sources(running.stacked(lambda rows: rows.value))
-    chosen = ca.vertcat(running.u, running.x[np.flatnonzero(free_x0).tolist(), 0])
-    for row in block.rows:
+    values = running.stacked(lambda rows: rows.value)[block.rows, 0]
+    for row, can_move in zip(block.rows, running.can_move(values, free_x0), strict=True):
         name = row_name(running, row)
         if name.startswith("initial_constraints"):
             raise NotImplementedError(
@@ -133,7 +130,7 @@ def _check_block(formulation: Formulation, block: Block) -> None:
                 "dm.acados.stage_values(ocp, params)."
             )
         # A hard row on the given state alone cannot change a solution, only deny that one exists.
-        inert = block.stages[0] == 0 and not running.soft[row] and not uses(values[row], chosen)
+        inert = block.stages[0] == 0 and not running.soft[row] and not can_move
         numbers = [formulation.numbers[stage] for stage in block.stages[int(inert) :]]
         if _varies([(n.lower[row], n.upper[row], n.l1[row], n.l2[row]) for n in numbers]).any():
             raise differs_by_stage(name)

@@ -162,9 +162,7 @@ def _as_collocation(ocp: OCP, running: Segment) -> ImplicitForm | None:
 
 def _as_one_step(running: Segment) -> tuple[Segment, ImplicitForm]:
     """acados starts z at zero, so z is each root's distance from its own start."""
-    for index in reversed(range(len(flattened(running.roots)))):
-        if (root := flattened(running.roots)[index]).has_start:
-            running = running.substituted(root.unknowns, root.offset + root.unknowns)
+    running = running.measured_from_starts()
     roots, xdot = flattened(running.roots), ca.SX.sym("xdot", running.x.numel())
     equations = ca.vertcat(
         xdot + running.x - running.next_state, *(root.residual for root in roots)
