@@ -41,7 +41,7 @@ class Preparation:
         ports = [index for index in sorted(given) if index not in self._unused]
         for index, origin in self._origins.items():
             if any(self._index[leaf] in given for leaf in leaves_of(origin)):
-                ports += [index] * (len(_forms()) if origin.work else 1)
+                ports += [index] * (len(_forms()) if origin.computation else 1)
         return ports
 
     def __call__(self, given: Arrays) -> Given:
@@ -59,7 +59,11 @@ class Preparation:
         def arrays(port: int) -> list[jax.Array]:
             if (origin := self._origins.get(port)) is None:
                 return [given[port]]
-            return computed[origin] if origin.work else [given[self._index[leaves_of(origin)[0]]]]
+            return (
+                computed[origin]
+                if origin.computation
+                else [given[self._index[leaves_of(origin)[0]]]]
+            )
 
         ports = dict.fromkeys(self.ports_for(given))
         return with_buffers((port, array) for port in ports for array in arrays(port))

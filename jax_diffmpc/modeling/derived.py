@@ -65,7 +65,7 @@ def derived_parameters(
 
     def derived(origin: Origin, symbols: ca.SX, whole: WholeArray | None = None) -> Parameter:
         name, value = ", ".join(leaf.name for leaf in leaves_of(origin)), defaults[origin]
-        name = f"A value that the model computes from {name}" if origin.work else name
+        name = f"A value that the model computes from {name}" if origin.computation else name
         leaf = Leaf(name, value.shape[origin.per_stage :], origin.per_stage, value)
         return Parameter(leaf, symbols, first_stage, origin, whole)
 
@@ -107,7 +107,7 @@ def recipes(origins: Iterable[Origin]) -> list[Recipe]:
     """One for each set of leaves, so that a value's derivative is zero where it can be."""
     groups: dict[object, dict[Origin, None]] = {}
     for origin in origins:
-        if origin.work:
+        if origin.computation:
             groups.setdefault(origin.leaves, {})[origin] = None
     return [Recipe(tuple(group)) for group in groups.values()]
 
@@ -116,7 +116,7 @@ def values_of(
     origins: Sequence[Origin], value_of: Callable[[Leaf], np.ndarray]
 ) -> Mapping[Origin, np.ndarray]:
     """In float64, and as numbers even under `jit`."""
-    found = {origin: value_of(*leaves_of(origin)) for origin in origins if not origin.work}
+    found = {origin: value_of(*leaves_of(origin)) for origin in origins if not origin.computation}
     for recipe in recipes(origins):
         values = [np.asarray(value_of(leaf), np.float64) for leaf in recipe.leaves]
         known = _COMPILED.setdefault(recipe.origins[0], {})

@@ -53,7 +53,7 @@ class Deferred(SymbolicArray):
 
     @property
     def is_prepared(self) -> bool:
-        return self.origin is not None and self.origin.work is not None
+        return self.origin is not None and self.origin.computation is not None
 
 
 # Symbolic integers and booleans are stored as floats; only the jaxpr knows their types.

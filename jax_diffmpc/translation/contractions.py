@@ -18,7 +18,7 @@ from jax_diffmpc.translation.arrays import (
     take,
 )
 from jax_diffmpc.translation.budget import PRODUCT
-from jax_diffmpc.translation.interpreter import Operation, rule
+from jax_diffmpc.translation.interpreter import JaxOperation, rule
 from jax_diffmpc.translation.movement import padded
 from jax_diffmpc.translation.reductions import extremum
 from jax_diffmpc.translation.store import LARGE, whole
@@ -35,7 +35,11 @@ def _grouped(x: Value, batch: Sequence[int], contracted: Sequence[int]) -> np.nd
 
 
 def _whole_products(
-    op: Operation, weights: Value, axes: Sequence[Sequence[int]], other: Value, vectors: np.ndarray
+    op: JaxOperation,
+    weights: Value,
+    axes: Sequence[Sequence[int]],
+    other: Value,
+    vectors: np.ndarray,
 ) -> list[ca.SX] | None:
     """For each batch entry, a large matrix times each vector, with a column for each."""
     batch, contracted = axes
@@ -60,7 +64,7 @@ def _whole_products(
 
 
 @rule("dot_general")
-def _dot_general(op: Operation, a: Value, b: Value) -> Value:
+def _dot_general(op: JaxOperation, a: Value, b: Value) -> Value:
     (a_contracted, b_contracted), (a_batch, b_batch) = op["dimension_numbers"]
     lefts, rights = _grouped(a, a_batch, a_contracted), _grouped(b, b_batch, b_contracted)
     products = None
@@ -99,7 +103,7 @@ def _patches(
 
 
 @rule("conv_general_dilated")
-def _convolution(op: Operation, x: Value, kernel: Value) -> Value:
+def _convolution(op: JaxOperation, x: Value, kernel: Value) -> Value:
     x_axes, kernel_axes, out_axes = op["dimension_numbers"]
     weights = positions(kernel).transpose(kernel_axes)  # (out, in, *window)
     op.context.budget.spend(2 * math.prod(op.shape) * weights[0].size, PRODUCT)
@@ -133,7 +137,7 @@ _PADDING = {"reduce_window_sum": 0.0, "reduce_window_max": -np.inf, "reduce_wind
 
 
 @rule(*_PADDING)
-def _reduce_window(op: Operation, x: Value) -> Value:
+def _reduce_window(op: JaxOperation, x: Value) -> Value:
     name = op.eqn.primitive.name
     op.context.budget.spend(math.prod(op.shape) * math.prod(op["window_dimensions"]))
     pool, _ = join([x, np.array(_PADDING[name])])

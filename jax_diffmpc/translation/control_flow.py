@@ -8,7 +8,7 @@ from jax_diffmpc.translation.arrays import SymbolicArray, Value, column, stack
 from jax_diffmpc.translation.elementwise import select
 from jax_diffmpc.translation.equinox import checked
 from jax_diffmpc.translation.errors import Unsupported
-from jax_diffmpc.translation.interpreter import Operation, rule, run
+from jax_diffmpc.translation.interpreter import JaxOperation, rule, run
 from jax_diffmpc.translation.remedies import Cause
 from jax_diffmpc.translation.replacements import replacement
 from jax_diffmpc.translation.store import slice_of
@@ -17,24 +17,24 @@ _MOST_ITERATIONS = 10_000
 
 
 @rule("jit", "remat2", "closed_call", "eval_jaxpr", constants=True)
-def _call(op: Operation, *args: Value) -> Value | list[Value]:
+def _call(op: JaxOperation, *args: Value) -> Value | list[Value]:
     jaxpr = op.eqn.params.get("jaxpr") or op["call_jaxpr"]
     return replacement(op, jaxpr, args) or run(jaxpr, args, op.context)
 
 
 @rule("debug_print", constants=True)
-def _debug_print(op: Operation, *args: Value) -> list[Value]:
+def _debug_print(op: JaxOperation, *args: Value) -> list[Value]:
     return []
 
 
 @rule("platform_index", constants=True)
-def _platform_index(op: Operation) -> Value:
+def _platform_index(op: JaxOperation) -> Value:
     matches = (i for i, names in enumerate(op["platforms"]) if names is None or "cpu" in names)
     return np.array(next(matches), op.dtype)
 
 
 @rule("cond", constants=True)
-def _cond(op: Operation, which: Value, *args: Value) -> list[Value]:
+def _cond(op: JaxOperation, which: Value, *args: Value) -> list[Value]:
     if (passed := checked(op, which, args)) is not None:
         return passed
     if isinstance(which, np.ndarray):
@@ -51,7 +51,7 @@ def _cond(op: Operation, which: Value, *args: Value) -> list[Value]:
     ]
 
 
-def _scan_operands(op: Operation, args: Sequence[Value]) -> list[list[Value]]:
+def _scan_operands(op: JaxOperation, args: Sequence[Value]) -> list[list[Value]]:
     """The constants, the carry and the scanned arrays."""
     if "ft_in" in op.eqn.params:  # Newer versions of JAX give a tree in place of two counts.
         return [list(group) for group in op["ft_in"].update(args).unpack()]
@@ -60,7 +60,7 @@ def _scan_operands(op: Operation, args: Sequence[Value]) -> list[list[Value]]:
 
 
 @rule("scan", constants=True)
-def _scan(op: Operation, *args: Value) -> list[Value]:
+def _scan(op: JaxOperation, *args: Value) -> list[Value]:
     consts, carry, xs = _scan_operands(op, args)
     if op["length"] == 0:
         return carry + [np.zeros(out.shape, out.dtype) for out in op.outputs[len(carry) :]]
@@ -75,7 +75,7 @@ def _scan(op: Operation, *args: Value) -> list[Value]:
 
 
 @rule("while", constants=True)
-def _while(op: Operation, *args: Value) -> list[Value]:
+def _while(op: JaxOperation, *args: Value) -> list[Value]:
     first, second = op["cond_nconsts"], op["cond_nconsts"] + op["body_nconsts"]
     carry = list(args[second:])
     for _ in range(_MOST_ITERATIONS):

@@ -13,7 +13,7 @@ from jax.extend.core import JaxprEqn
 
 from jax_diffmpc.translation.arrays import SymbolicArray, Value
 from jax_diffmpc.translation.expansion import follow_rule, is_real
-from jax_diffmpc.translation.interpreter import Context, Operation, jax_function, rule, run
+from jax_diffmpc.translation.interpreter import Context, JaxOperation, jax_function, rule, run
 from jax_diffmpc.translation.maths import Ties, without_slope
 from jax_diffmpc.translation.provenance import in_jax, provenance_of
 from jax_diffmpc.translation.replacements import replacement
@@ -25,7 +25,7 @@ _FAITHFUL_BODIES = frozenset(
 
 
 @rule("stop_gradient")
-def _stop_gradient(op: Operation, x: SymbolicArray) -> Value:
+def _stop_gradient(op: JaxOperation, x: SymbolicArray) -> Value:
     """JAX's own uses guard against overflow, and no true derivative depends on them."""
     author = _stopped_by_jax(op.eqn)
     if author == "sinc":  # But in newer versions this one does, which is y - stop_gradient(y).
@@ -53,7 +53,7 @@ def _stopped_by_jax(eqn: JaxprEqn) -> str | None:
 
 
 @rule("custom_jvp_call", "custom_vjp_call", constants=True)
-def _custom_derivative(op: Operation, *args: Value) -> Value | list[Value]:
+def _custom_derivative(op: JaxOperation, *args: Value) -> Value | list[Value]:
     """JAX's own rules are true. A user's may not be, and the solver needs true derivatives."""
     jaxpr = op["call_jaxpr"]
     name = jax_function(jaxpr)
@@ -70,7 +70,7 @@ def _custom_derivative(op: Operation, *args: Value) -> Value | list[Value]:
     return body(args, op.context)
 
 
-def _has_rule_of_jax(op: Operation, name: str) -> bool:
+def _has_rule_of_jax(op: JaxOperation, name: str) -> bool:
     """False where a user has given a public function of JAX a rule, as in `custom_jvp(round)`."""
     jvp = op.eqn.params.get("jvp_jaxpr_fun")
     source = op["call_jaxpr"].jaxpr.debug_info.func_filename
@@ -78,7 +78,7 @@ def _has_rule_of_jax(op: Operation, name: str) -> bool:
 
 
 @rule("call_hi_primitive", constants=True)
-def _high_level(op: Operation, *args: Value) -> list[Value]:
+def _high_level(op: JaxOperation, *args: Value) -> list[Value]:
     """Newer versions of JAX keep some functions whole until they are lowered."""
     expand = functools.partial(op.eqn.primitive.to_lojax, **op.eqn.params)
     body = functools.partial(run, jax.make_jaxpr(expand)(*(x.aval for x in op.eqn.invars)))

@@ -12,7 +12,7 @@ from jax_diffmpc.translation import maths
 from jax_diffmpc.translation.arrays import SymbolicArray, Value, broadcast, column
 from jax_diffmpc.translation.budget import CALL
 from jax_diffmpc.translation.errors import Unsupported
-from jax_diffmpc.translation.interpreter import Operation, rule
+from jax_diffmpc.translation.interpreter import JaxOperation, rule
 from jax_diffmpc.translation.maths import Elementwise, Ties
 
 _PLAIN: dict[str, Elementwise] = {
@@ -83,19 +83,19 @@ _LOGICAL: dict[str, Elementwise] = {
 }
 
 
-def apply(op: Operation, fn: Elementwise, *args: Value) -> SymbolicArray:
+def apply(op: JaxOperation, fn: Elementwise, *args: Value) -> SymbolicArray:
     """`fn` of the operands' columns, broadcast to the shape of the result."""
     op.context.budget.spend(math.prod(op.shape) + CALL)
     return SymbolicArray(fn(*(column(broadcast(arg, op.shape)) for arg in args)), op.shape)
 
 
 @rule(*_PLAIN)
-def _plain(op: Operation, *args: Value) -> Value:
+def _plain(op: JaxOperation, *args: Value) -> Value:
     return apply(op, _PLAIN[op.eqn.primitive.name], *args)
 
 
 @rule(*_LOGICAL)
-def _logical(op: Operation, *args: Value) -> Value:
+def _logical(op: JaxOperation, *args: Value) -> Value:
     name = op.eqn.primitive.name
     if op.dtype != bool:
         raise Unsupported(
@@ -105,30 +105,30 @@ def _logical(op: Operation, *args: Value) -> Value:
 
 
 @rule("eq")
-def _eq(op: Operation, a: Value, b: Value) -> Value:
+def _eq(op: JaxOperation, a: Value, b: Value) -> Value:
     return apply(op, maths.is_number, a) if a is b else apply(op, operator.eq, a, b)
 
 
 @rule("ne")
-def _ne(op: Operation, a: Value, b: Value) -> Value:
+def _ne(op: JaxOperation, a: Value, b: Value) -> Value:
     if a is b:
         return apply(op, lambda x: ca.logic_not(maths.is_number(x)), a)
     return apply(op, operator.ne, a, b)
 
 
 @rule("abs")
-def _abs(op: Operation, x: Value) -> Value:
+def _abs(op: JaxOperation, x: Value) -> Value:
     return apply(op, functools.partial(maths.absolute, ties=op.context.ties), x)
 
 
 @rule("max", "min")
-def _extremum(op: Operation, a: Value, b: Value) -> Value:
+def _extremum(op: JaxOperation, a: Value, b: Value) -> Value:
     fn = maths.maximum if op.eqn.primitive.name == "max" else maths.minimum
     return apply(op, functools.partial(fn, ties=op.context.ties), a, b)
 
 
 @rule("clamp")
-def _clamp(op: Operation, *args: Value) -> Value:
+def _clamp(op: JaxOperation, *args: Value) -> Value:
     def clamp(lower: ca.SX, x: ca.SX, upper: ca.SX) -> ca.SX:
         # Unlike `jnp.clip`, `lax.clamp` has slope 0 at its bounds.
         return maths.minimum(maths.maximum(x, lower, Ties.ONE_SIDED), upper, Ties.ONE_SIDED)
@@ -137,19 +137,19 @@ def _clamp(op: Operation, *args: Value) -> Value:
 
 
 @rule("div")
-def _div(op: Operation, a: Value, b: Value) -> Value:
+def _div(op: JaxOperation, a: Value, b: Value) -> Value:
     if op.dtype.kind in "iu":
         return apply(op, lambda a, b: maths.truncate(a / b), a, b)
     return apply(op, operator.truediv, a, b)
 
 
 @rule("integer_pow")
-def _integer_pow(op: Operation, x: Value) -> Value:
+def _integer_pow(op: JaxOperation, x: Value) -> Value:
     return apply(op, lambda x: x ** op["y"], x)
 
 
 @rule("round")
-def _round(op: Operation, x: Value) -> Value:
+def _round(op: JaxOperation, x: Value) -> Value:
     to_even = op["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
     return apply(op, lambda x: maths.nearest(x, to_even), x)
 
@@ -162,12 +162,12 @@ def select(which: ca.SX, *cases: ca.SX) -> ca.SX:
 
 
 @rule("select_n")
-def _select_n(op: Operation, which: Value, *cases: Value) -> Value:
+def _select_n(op: JaxOperation, which: Value, *cases: Value) -> Value:
     return apply(op, select, which, *cases)
 
 
 @rule("convert_element_type")
-def _convert(op: Operation, x: Value) -> Value:
+def _convert(op: JaxOperation, x: Value) -> Value:
     # Rounding to a narrower float is left out: the solver could not converge on the steps.
     if jax.dtypes.issubdtype(op.dtype, np.floating):
         return x

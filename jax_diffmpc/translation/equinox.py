@@ -12,23 +12,23 @@ import numpy as np
 from jax_diffmpc.translation.arrays import SymbolicArray, Value, column
 from jax_diffmpc.translation.constants import evaluate
 from jax_diffmpc.translation.errors import Unsupported, no_rule
-from jax_diffmpc.translation.interpreter import Operation, rule, run
+from jax_diffmpc.translation.interpreter import JaxOperation, rule, run
 
 
 @rule("nonbatchable", "nondifferentiable_backward", "nontraceable", constants=True)
-def _guard(op: Operation, x: Value) -> Value:
+def _guard(op: JaxOperation, x: Value) -> Value:
     """These only object to transformations, and JAX has applied all of those by now."""
     return x
 
 
 @rule("select_if_vmap", constants=True)
-def _select_if_vmap(op: Operation, pred: Value, x: Value, y: Value) -> Value:
+def _select_if_vmap(op: JaxOperation, pred: Value, x: Value, y: Value) -> Value:
     """`vmap` would have replaced it with a `select`."""
     return x
 
 
 @rule("unvmap_all", "unvmap_any", "unvmap_max", constants=True)
-def _unvmap(op: Operation, x: Value) -> Value:
+def _unvmap(op: JaxOperation, x: Value) -> Value:
     """Reduces every axis. Among booleans, `all` is the least and `any` the greatest."""
     least = op.eqn.primitive.name == "unvmap_all"
     if isinstance(x, np.ndarray):
@@ -39,7 +39,7 @@ def _unvmap(op: Operation, x: Value) -> Value:
 
 
 @rule("maybe_set", "vprim", constants=True)
-def _expand(op: Operation, *args: Value) -> list[Value]:
+def _expand(op: JaxOperation, *args: Value) -> list[Value]:
     """A write to a loop's buffer, or one under `vmap`. It is implemented in jax.numpy."""
     primitive, parameters = op.eqn.primitive, op.eqn.params
     inner = parameters
@@ -55,7 +55,7 @@ def _expand(op: Operation, *args: Value) -> list[Value]:
     return run(jax.make_jaxpr(implementation)(*(x.aval for x in op.eqn.invars)), args, op.context)
 
 
-def checked(op: Operation, which: Value, args: Sequence[Value]) -> list[Value] | None:
+def checked(op: JaxOperation, which: Value, args: Sequence[Value]) -> list[Value] | None:
     """The results of a `cond` that `error_if` made, or None for any other."""
     passes, *others = op["branches"]
     messages = _messages(others[0]) if len(others) == 1 else None

@@ -38,9 +38,8 @@ class Unsupported(Exception):
         self.remedy = remedy
         self.cause = cause
         self.trail = current_trail()
-        self.provenance: Provenance | None = (
-            None  # For a failure in tracing, which has no equation.
-        )
+        # For a failure in tracing, which has no equation.
+        self.provenance: Provenance | None = None
 
     def explain(self, name: str) -> TranslationError:
         provenance = self.provenance or provenance_of(self.trail)

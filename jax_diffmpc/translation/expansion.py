@@ -28,7 +28,7 @@ from jax_diffmpc.translation.arrays import (
     varying,
 )
 from jax_diffmpc.translation.errors import Unsupported
-from jax_diffmpc.translation.interpreter import Context, Operation, run
+from jax_diffmpc.translation.interpreter import Context, JaxOperation, run
 from jax_diffmpc.translation.maths import Ties, is_finite, without_slope
 from jax_diffmpc.translation.order import zero_in_value
 
@@ -36,7 +36,7 @@ from jax_diffmpc.translation.order import zero_in_value
 Body = Callable[[Sequence[Value], Context], list[Value]]
 
 
-def follow_rule(op: Operation, body: Body, args: Sequence[Value]) -> list[Value]:
+def follow_rule(op: JaxOperation, body: Body, args: Sequence[Value]) -> list[Value]:
     """The values of `body`, with the derivatives that JAX gives the equation."""
     context, atoms = op.context, op.eqn.invars
     moving = [i for i, x in enumerate(args) if _is_symbolic(x) and is_real(atoms[i].aval)]
@@ -70,7 +70,7 @@ def follow_rule(op: Operation, body: Body, args: Sequence[Value]) -> list[Value]
 
 
 def _expand(
-    op: Operation, body: Body, centre: list[Value], steps: dict[int, ca.SX], context: Context
+    op: JaxOperation, body: Body, centre: list[Value], steps: dict[int, ca.SX], context: Context
 ) -> list[Value]:
     """The results at `centre` plus `steps`, which are by operand and zero in value."""
     real = [k for k, out in enumerate(op.outputs) if is_real(out)]
@@ -103,7 +103,7 @@ def _expand(
     return results
 
 
-def _trace_jvp(op: Operation, moving: list[int], real: list[int]) -> Any:
+def _trace_jvp(op: JaxOperation, moving: list[int], real: list[int]) -> Any:
     """The jaxpr from the operands and the tangents of the `moving` to those of the `real`."""
     avals = [atom.aval for atom in op.eqn.invars]
 

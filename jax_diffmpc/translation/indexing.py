@@ -28,7 +28,7 @@ from jax_diffmpc.translation.arrays import (
 )
 from jax_diffmpc.translation.budget import READ, WRITE
 from jax_diffmpc.translation.errors import Unsupported
-from jax_diffmpc.translation.interpreter import Operation, rule
+from jax_diffmpc.translation.interpreter import JaxOperation, rule
 from jax_diffmpc.translation.store import MOST_CHOICES, whole
 
 
@@ -124,7 +124,7 @@ def _one_window(operand: Shape, starts: Sequence[Value], shape: Shape) -> _Windo
     return _windows(operand, vector, shape, window_axes=axes, indexed=axes)
 
 
-def _read(op: Operation, x: Value, windows: _Windows, fill: np.ndarray | None) -> Value:
+def _read(op: JaxOperation, x: Value, windows: _Windows, fill: np.ndarray | None) -> Value:
     """Windows that reach outside are moved inside, or replaced if there is a `fill`."""
     if isinstance(windows.starts, np.ndarray):
         where, valid = windows.constant_targets(clip=fill is None)
@@ -177,7 +177,7 @@ def _write(x: Value, updates: Value, windows: _Windows, combine: Combine, clip: 
 
 
 @rule("gather", constants=True)
-def _gather(op: Operation, x: Value, starts: Value) -> Value:
+def _gather(op: JaxOperation, x: Value, starts: Value) -> Value:
     numbers = op["dimension_numbers"]
     windows = _windows(
         x.shape,
@@ -194,7 +194,7 @@ def _gather(op: Operation, x: Value, starts: Value) -> Value:
 
 
 @rule("dynamic_slice", constants=True)
-def _dynamic_slice(op: Operation, x: Value, *starts: Value) -> Value:
+def _dynamic_slice(op: JaxOperation, x: Value, *starts: Value) -> Value:
     return _read(op, x, _one_window(x.shape, starts, op.shape), None)
 
 
@@ -209,7 +209,7 @@ _COMBINE: dict[str, Combine] = {
 
 
 @rule(*_COMBINE)
-def _scatter(op: Operation, x: Value, starts: Value, updates: Value) -> Value:
+def _scatter(op: JaxOperation, x: Value, starts: Value, updates: Value) -> Value:
     name, numbers = op.eqn.primitive.name, op["dimension_numbers"]
     update = op["update_jaxpr"]
     if name == "scatter" and update is not None and update.outvars[0] is not update.invars[1]:
@@ -230,7 +230,7 @@ def _scatter(op: Operation, x: Value, starts: Value, updates: Value) -> Value:
 
 
 @rule("dynamic_update_slice")
-def _dynamic_update_slice(op: Operation, x: Value, update: Value, *starts: Value) -> Value:
+def _dynamic_update_slice(op: JaxOperation, x: Value, update: Value, *starts: Value) -> Value:
     windows = _one_window(x.shape, starts, update.shape)
     op.context.budget.spend(windows.choices() * update.size, WRITE)
     return _write(x, update, windows, _COMBINE["scatter"], clip=True)

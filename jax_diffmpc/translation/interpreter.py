@@ -42,7 +42,7 @@ class Context:
 
 
 @dataclass(frozen=True)
-class Operation:
+class JaxOperation:
     """What a rule is told about the equation that it translates."""
 
     eqn: JaxprEqn
@@ -105,7 +105,7 @@ def run(jaxpr: Any, args: Sequence[Value], context: Context) -> list[Value]:
         if key not in done:
             with visiting(eqn):
                 context.budget.spend(EQUATION)
-                done[key] = _apply_or_defer(Operation(eqn, context), operands)
+                done[key] = _apply_or_defer(JaxOperation(eqn, context), operands)
         env.update(zip(eqn.outvars, done[key], strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
@@ -140,7 +140,7 @@ def _live_equations(jaxpr: Any) -> list[JaxprEqn]:
     return live[::-1]
 
 
-def _apply_or_defer(op: Operation, args: list[Value]) -> list[Value]:
+def _apply_or_defer(op: JaxOperation, args: list[Value]) -> list[Value]:
     store, eqn = CURRENT.get(), op.eqn
     if store is None or eqn.effects or op.context.in_parameters or not has_origin(args):
         return _apply(op, args)
@@ -154,7 +154,7 @@ def _apply_or_defer(op: Operation, args: list[Value]) -> list[Value]:
                 op.context.assertions.if_finished() as checks,
             ):
                 context = replace(op.context, in_parameters=True, budget=budget, assertions=checks)
-                results = _apply(Operation(eqn, context), args)
+                results = _apply(JaxOperation(eqn, context), args)
             return [
                 y if isinstance(y, np.ndarray) else SymbolicArray(y.values, y.shape, origin)
                 for y, origin in zip(results, origins, strict=True)
@@ -167,7 +167,7 @@ def _apply_or_defer(op: Operation, args: list[Value]) -> list[Value]:
     ]
 
 
-def _apply(op: Operation, args: list[Value]) -> list[Value]:
+def _apply(op: JaxOperation, args: list[Value]) -> list[Value]:
     name = op.eqn.primitive.name
     refuse_impure(name)
     if name not in _TAKE_CONSTANTS and op.eqn.effects:

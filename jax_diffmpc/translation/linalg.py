@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_diffmpc.translation.arrays import Value, from_matrices, lanes, matrix, positions
 from jax_diffmpc.translation.budget import FACTORS, filled
-from jax_diffmpc.translation.interpreter import Operation, rule
+from jax_diffmpc.translation.interpreter import JaxOperation, rule
 from jax_diffmpc.translation.reductions import first_largest
 
 # The expansion by minors has n * 2**n terms.
@@ -58,14 +58,14 @@ def _factor_lu(a: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
 
 
 @rule("lu")
-def _lu(op: Operation, a: Value) -> list[Value]:
+def _lu(op: JaxOperation, a: Value) -> list[Value]:
     op.context.budget.spend(_elimination(a), FACTORS)
     results = zip(*map(_factor_lu, _matrices(a)), strict=True)
     return [from_matrices(parts, out.shape) for parts, out in zip(results, op.outputs, strict=True)]
 
 
 @rule("lu_pivots_to_permutation")
-def _pivots_to_permutation(op: Operation, pivots: Value) -> Value:
+def _pivots_to_permutation(op: JaxOperation, pivots: Value) -> Value:
     results = []
     for swaps in ca.vertsplit(lanes(pivots, [pivots.ndim - 1])):
         order = ca.SX(ca.DM(np.arange(op.shape[-1])))
@@ -87,7 +87,7 @@ def _factor_cholesky(a: ca.SX) -> ca.SX:
 
 
 @rule("cholesky")
-def _cholesky(op: Operation, a: Value) -> Value:
+def _cholesky(op: JaxOperation, a: Value) -> Value:
     op.context.budget.spend(_elimination(a) // 6, FACTORS)
     return from_matrices([_factor_cholesky(m) for m in _matrices(a)], op.shape)
 
@@ -102,7 +102,7 @@ def _substitute(a: ca.SX, b: ca.SX, lower: bool, unit_diagonal: bool) -> ca.SX:
 
 
 @rule("triangular_solve")
-def _triangular_solve(op: Operation, a: Value, b: Value) -> Value:
+def _triangular_solve(op: JaxOperation, a: Value, b: Value) -> Value:
     left = op["left_side"]
     transpose = bool(op["transpose_a"]) == left  # x a = b is a' x' = b'.
     lower = op["lower"] != transpose

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from jax_diffmpc.translation.arrays import SymbolicArray, Value, joined, unjoined
 from jax_diffmpc.translation.expansion import as_linear_map, is_real
-from jax_diffmpc.translation.interpreter import Operation, jax_function, rule, run
+from jax_diffmpc.translation.interpreter import JaxOperation, jax_function, rule, run
 from jax_diffmpc.translation.maths import without_slope
 from jax_diffmpc.translation.order import zero_in_value
 
 
 @rule("custom_linear_solve", constants=True)
-def _linear_solve(op: Operation, *args: Value) -> list[Value]:
+def _linear_solve(op: JaxOperation, *args: Value) -> list[Value]:
     lengths, jaxprs, context = op["const_lengths"], op["jaxprs"], op.context
     start = lengths.matvec + lengths.vecmat
     matrix, factors = args[: lengths.matvec], args[start : start + lengths.solve]

@@ -36,16 +36,16 @@ def refuse_nan_results(closed: Any) -> None:
     def tainted(atom: Any) -> bool:
         return _has_nan(atom.val, atom.aval) if isinstance(atom, Literal) else atom in first_use
 
-    def origin(atom: Any) -> Trail:
+    def trail_of(atom: Any) -> Trail:
         return () if isinstance(atom, Literal) else first_use[atom]
 
     for eqn in jaxpr.eqns:
         if eqn.primitive.name in _SPREAD_NAN and (sources := list(filter(tainted, eqn.invars))):
-            first_use[eqn.outvars[0]] = origin(sources[0]) or (eqn,)
+            first_use[eqn.outvars[0]] = trail_of(sources[0]) or (eqn,)
     for atom in filter(tainted, jaxpr.outvars):
         problem = Unsupported(
             "a constant NaN",
             f"`float` and `math` functions turn a CasADi symbol into NaN. {USE_CASADI}",
         )
-        problem.trail = origin(atom)
+        problem.trail = trail_of(atom)
         raise problem

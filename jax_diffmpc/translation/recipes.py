@@ -9,7 +9,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class Work:
+class Computation:
     """`fn` takes the operands' values, and returns a list."""
 
     fn: Callable[..., Sequence[Any]]
@@ -22,11 +22,11 @@ class Work:
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """The result `index` of some work, or without any the only leaf itself."""
+    """The result `index` of a computation, or without one the only leaf itself."""
 
     leaves: frozenset[Hashable]
     per_stage: bool
-    work: Work | None = None
+    computation: Computation | None = None
     index: int = 0
     stopped: frozenset[Hashable] = frozenset()  # the leaves that pass through a stop_gradient
 
@@ -37,29 +37,35 @@ def results_of(
     count: int,
     stops: bool,
 ) -> list[Origin]:
-    work = Work(fn, tuple(operands))
-    leaves = frozenset().union(*(origin.leaves for origin in work.origins))
-    per_stage = any(origin.per_stage for origin in work.origins)
-    stopped = leaves if stops else frozenset().union(*(origin.stopped for origin in work.origins))
-    return [Origin(leaves, per_stage, work, index, stopped) for index in range(count)]
+    computation = Computation(fn, tuple(operands))
+    leaves = frozenset().union(*(origin.leaves for origin in computation.origins))
+    per_stage = any(origin.per_stage for origin in computation.origins)
+    stopped = (
+        leaves if stops else frozenset().union(*(origin.stopped for origin in computation.origins))
+    )
+    return [Origin(leaves, per_stage, computation, index, stopped) for index in range(count)]
 
 
 def compute(origins: Sequence[Origin], leaves: Mapping[Any, Any]) -> list[Any]:
     """Their values for one stage. The types are those of the trace, so x64 must be on."""
-    done: dict[Work, Sequence[Any]] = {}
+    done: dict[Computation, Sequence[Any]] = {}
 
     def value(operand: Origin | np.ndarray) -> Any:
         if not isinstance(operand, Origin):
             return operand
-        if operand.work is None:
+        if operand.computation is None:
             return leaves[next(iter(operand.leaves))]
-        return done[operand.work][operand.index]
+        return done[operand.computation][operand.index]
 
-    pending = [origin.work for origin in origins if origin.work]
+    pending = [origin.computation for origin in origins if origin.computation]
     while pending:  # an unrolled loop is too deep for recursion
-        work = pending[-1]
-        if missing := [o.work for o in work.origins if o.work and o.work not in done]:
+        computation = pending[-1]
+        if missing := [
+            o.computation
+            for o in computation.origins
+            if o.computation and o.computation not in done
+        ]:
             pending += missing
         elif pending.pop() not in done:
-            done[work] = work.fn(*map(value, work.operands))
+            done[computation] = computation.fn(*map(value, computation.operands))
     return [value(origin) for origin in origins]

@@ -12,7 +12,7 @@ from jax_diffmpc.translation import maths
 from jax_diffmpc.translation.arrays import SymbolicArray, Value, from_lanes, lanes
 from jax_diffmpc.translation.budget import SORT
 from jax_diffmpc.translation.errors import Unsupported
-from jax_diffmpc.translation.interpreter import Operation, rule
+from jax_diffmpc.translation.interpreter import JaxOperation, rule
 
 
 def extremum(rows: ca.SX, largest: bool) -> ca.SX:
@@ -49,7 +49,7 @@ _ACCUMULATE: dict[str, Callable[[ca.SX, ca.SX], ca.SX]] = {
 
 
 @rule(*_REDUCE)
-def _reduce(op: Operation, x: Value) -> Value:
+def _reduce(op: JaxOperation, x: Value) -> Value:
     name = op.eqn.primitive.name
     if name in ("reduce_and", "reduce_or") and op.dtype != bool:
         raise Unsupported(f"a bitwise `{name}` of traced integers", "Use booleans.")
@@ -58,7 +58,7 @@ def _reduce(op: Operation, x: Value) -> Value:
 
 
 @rule(*_ACCUMULATE)
-def _accumulate(op: Operation, x: Value) -> Value:
+def _accumulate(op: JaxOperation, x: Value) -> Value:
     op.context.budget.spend(x.size)
     step = -1 if op["reverse"] else 1
     entries = ca.horzsplit(lanes(x, [op["axis"]]))[::step]
@@ -76,7 +76,7 @@ def first_largest(rows: ca.SX) -> ca.SX:
 
 
 @rule("argmax", "argmin")
-def _arg_extremum(op: Operation, x: Value) -> Value:
+def _arg_extremum(op: JaxOperation, x: Value) -> Value:
     rows = lanes(x, op["axes"])
     return SymbolicArray(
         first_largest(rows if op.eqn.primitive.name == "argmax" else -rows), op.shape
@@ -104,7 +104,7 @@ def _ordered(ranks: ca.SX, operands: Sequence[ca.SX], count: int) -> list[ca.SX]
 
 
 @rule("sort")
-def _sort(op: Operation, *args: Value) -> list[Value]:
+def _sort(op: JaxOperation, *args: Value) -> list[Value]:
     axis = op["dimension"]
     op.context.budget.spend((3 + 2 * len(args)) * args[0].size * op.shape[axis], SORT)
     operands = [lanes(arg, [axis]) for arg in args]
@@ -113,7 +113,7 @@ def _sort(op: Operation, *args: Value) -> list[Value]:
 
 
 @rule("top_k")
-def _top_k(op: Operation, x: Value) -> list[Value]:
+def _top_k(op: JaxOperation, x: Value) -> list[Value]:
     axis = op.eqn.params.get("axis", -1) % x.ndim
     op.context.budget.spend(x.size * (2 * x.shape[axis] + 5 * op["k"]), SORT)
     rows, indices = lanes(x, [axis]), lanes(np.indices(x.shape)[axis], [axis])

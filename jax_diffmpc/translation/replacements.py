@@ -20,7 +20,7 @@ import numpy as np
 from jax_diffmpc.jax_versions import inner_jaxprs
 from jax_diffmpc.translation.arrays import Shape, SymbolicArray, Value, column, positions, take
 from jax_diffmpc.translation.errors import Unsupported
-from jax_diffmpc.translation.interpreter import Context, Operation, jax_function, run
+from jax_diffmpc.translation.interpreter import Context, JaxOperation, jax_function, run
 from jax_diffmpc.translation.linalg import determinant
 from jax_diffmpc.translation.maths import erfc
 from jax_diffmpc.translation.store import MOST_CHOICES, whole
@@ -112,7 +112,7 @@ class _Match(NamedTuple):
 _MATCHES: weakref.WeakKeyDictionary[Any, _Match | None] = weakref.WeakKeyDictionary()
 
 
-def replacement(op: Operation, jaxpr: Any, args: Sequence[Value]) -> SymbolicArray | None:
+def replacement(op: JaxOperation, jaxpr: Any, args: Sequence[Value]) -> SymbolicArray | None:
     """The result of a call, or None if its jaxpr is to be run."""
     name = jax_function(jaxpr)
     if name not in _FORMS or not any(isinstance(arg, SymbolicArray) for arg in args):

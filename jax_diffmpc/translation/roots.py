@@ -8,14 +8,14 @@ import casadi as ca
 
 from jax_diffmpc.translation.arrays import SymbolicArray, Value, column, stack
 from jax_diffmpc.translation.errors import Unsupported
-from jax_diffmpc.translation.interpreter import Operation, rule, run
+from jax_diffmpc.translation.interpreter import JaxOperation, rule, run
 from jax_diffmpc.translation.maths import Ties
 from jax_diffmpc.translation.store import slice_of
 from jax_diffmpc.translation.unknowns import ROOTS
 
 
 @rule("root")
-def _root(op: Operation, *args: Value) -> Value:
+def _root(op: JaxOperation, *args: Value) -> Value:
     roots, context = ROOTS.get(), replace(op.context, ties=Ties.JAX)
     # On parameters alone, this leaves it to JAX, which finds it once for all stages.
     if roots is None or context.in_parameters:

@@ -51,7 +51,7 @@ class Store:
 
     def origins(
         self,
-        name: Hashable,
+        work: Hashable,
         fn: Callable[..., Sequence[Any]],
         args: Sequence[Value],
         count: int = 1,
@@ -59,7 +59,7 @@ class Store:
     ) -> list[Origin]:
         """Those of the results of `fn`, whose arguments must pass `has_origin`."""
         operands: list[Any] = [x if isinstance(x, np.ndarray) else x.origin for x in args]
-        key = (name, *(x if isinstance(x, Origin) else _identify(x) for x in operands))
+        key = (work, *(x if isinstance(x, Origin) else _identify(x) for x in operands))
         if key not in self._results:
             self._results[key] = results_of(fn, operands, count, stops), args
         return self._results[key][0]
