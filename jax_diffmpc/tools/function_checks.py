@@ -17,6 +17,7 @@ from jax_diffmpc.problems.nlp import NLP
 from jax_diffmpc.problems.phases import MultiPhaseOCP
 from jax_diffmpc.problems.problem import statement_of
 from jax_diffmpc.terms.parameters import Leaf
+from jax_diffmpc.tools.directions import trial_directions
 from jax_diffmpc.translation import stopped_symbols
 
 # Where a function is sampled along a direction, in steps.
@@ -152,7 +153,8 @@ def _findings(
     point = np.hstack([np.zeros((len(stages), 0)), *arguments.values()])
     if not (point.size and function.expression.numel()):
         return
-    owners, seeds = zip(*_directions(arguments, count), strict=True)
+    rng = np.random.default_rng(0)
+    owners, seeds = zip(*trial_directions(arguments, count, rng), strict=True)
     model = _Translated(scope, held, function, stages)
     original = _run_in_jax(scope, held, function, stages, point, np.stack(seeds))
     stopped = {leaf.name for leaf in stopped_leaves(scope, function)}
@@ -221,19 +223,6 @@ def _findings(
             curvature,
             bend,
         )
-
-
-def _directions(arguments: dict[str, np.ndarray], count: int) -> Iterator[tuple[str, np.ndarray]]:
-    """Steps with a row a stage, each of which moves one argument in proportion to its size."""
-    rng = np.random.default_rng(0)
-    total, first = sum(value.shape[1] for value in arguments.values()), 0
-    for name, value in arguments.items():
-        width = value.shape[1]
-        size = np.abs(np.nan_to_num(value, posinf=0, neginf=0))
-        size = np.where(size < (1 if name in ("x", "u", "du", "z") else 1e-9), 1, size)
-        for vector in np.eye(width) if width <= count else rng.uniform(-1, 1, (count, width)):
-            yield name, np.pad(size * vector, ((0, 0), (first, total - first - width)))
-        first += width
 
 
 class _Translated:

@@ -1,6 +1,6 @@
 """`check_gradients`: a solver's derivatives against central differences, and its functions'."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from jax_diffmpc.problems.problem import statement_of
 from jax_diffmpc.solving.arguments import read_inputs
 from jax_diffmpc.solving.solver import MPC, NLPSolver
 from jax_diffmpc.terms.parameters import Leaf
+from jax_diffmpc.tools.directions import trial_directions
 from jax_diffmpc.tools.function_checks import FunctionCheck, check_functions, stopped_leaves
 from jax_diffmpc.validation import check_count, check_positive, describe
 
@@ -147,7 +148,8 @@ def check_gradients(
             return GradientReport({}, solution.message, functions)
 
         rng = np.random.default_rng(0)
-        owners, vectors = zip(*_directions(inputs, directions, rng), strict=True)
+        flat = {name: value.ravel() for name, value in inputs.items()}
+        owners, vectors = zip(*trial_directions(flat, directions, rng), strict=True)
         seeds = np.array(vectors)
         points = np.asarray(point) + step * np.concatenate([0 * seeds[:1], seeds, -seeds])
         nearby = _solve_tightly(mpc, lambda m, at: solve(m, unravel(at), solution), points)
@@ -230,21 +232,6 @@ def _outputs(solution: Any) -> dict[str, jax.Array]:
     named = {jax.tree_util.keystr(path)[1:]: jnp.ravel(y) for path, y in leaves if y.size}
     real = {name: y for name, y in named.items() if jnp.issubdtype(y.dtype, jnp.floating)}
     return {name: y for name, y in real.items() if name != "residual" and "._" not in name}
-
-
-def _directions(
-    inputs: dict[str, np.ndarray], count: int, rng: np.random.Generator
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Vectors over all the inputs' entries, each of which moves one input."""
-    total, first = sum(value.size for value in inputs.values()), 0
-    for name, value in inputs.items():
-        size = np.abs(np.nan_to_num(value.ravel(), posinf=0, neginf=0))
-        # A parameter may be small by its units, but a state is small by being near a set point.
-        size = np.where(size < (1 if name in ("x0", "u0", "u_previous") else 1e-9), 1, size)
-        few = value.size <= count
-        for vector in np.eye(value.size) if few else rng.uniform(-1, 1, (count, value.size)):
-            yield name, np.pad(size * vector, (first, total - first - value.size))
-        first += value.size
 
 
 def _solve_tightly(mpc: Any, solve: Callable[..., Any], points: np.ndarray) -> Any:
