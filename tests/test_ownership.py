@@ -292,3 +292,9 @@ def test_what_has_no_version_is_refused():
         call(X0, key=np.int64(1), ports=np.zeros(2, np.int32))
     with pytest.raises(pickle.UnpicklingError, match="another version of jax_diffmpc"):
         pickle.loads(b"cjax_diffmpc.ocp\n_restate\n(cjax_diffmpc.ocp\nOCP\nC\x00tR.")
+
+
+def test_the_first_releases_terms_find_their_classes():
+    found = pickle.loads(b"cjax_diffmpc.problems.integrators\n_Collocation\n.")
+    assert isinstance(dm.collocation(lambda x, u, p: u, 0.1), found)
+    assert pickle.loads(b"cjax_diffmpc.acados.solver\nSolver\n.") is dm.acados.Solver

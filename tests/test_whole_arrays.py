@@ -25,6 +25,7 @@ import jax_diffmpc as dm
 from jax_diffmpc.modeling.functions import unrolling
 from jax_diffmpc.problems.problem import statement_of
 from jax_diffmpc.solving.solver import solve_function
+from jax_diffmpc.translation import Store
 
 RANDOM = np.random.default_rng(0)
 GRID = np.cumsum(RANDOM.uniform(0.5, 1.5, 40)) / 10 - 2
@@ -318,3 +319,12 @@ def test_a_spline_has_no_kinks(grids):
     table = dm.Table(grids, MAP if len(grids) == 2 else VALUES)
     solver = dm.NLPSolver(dm.NLP(n=len(grids), objective=lambda z, p: table(z) + 50 * z @ z))
     assert solve_function(solver).rounded is solve_function(solver).as_written
+
+
+def test_a_constant_table_is_kept_once_for_each_of_its_contents():
+    store, table = Store(unrolls=False), VALUES.copy()
+    first = store.whole(table, table.size)
+    assert store.whole(table, table.size) is store.whole(table.copy(), table.size) is first
+    table[3] += 1
+    assert_identical(store.whole(table, table.size).source, table)
+    assert_identical(first.source, VALUES)
