@@ -31,9 +31,9 @@ def node_rule(node: ca.MX, owner: str) -> NodeRule:
             return [ca.SX(result) for result in alone.call(operands)]
         except RuntimeError as error:
             if operation == ca.OP_INVERSE:
-                result = solve(operands[0], ca.SX.eye(node.size1()))
+                result = _solve(operands[0], ca.SX.eye(node.size1()))
             elif operation == ca.OP_SOLVE and operands[1].is_square():
-                result = solve(operands[1].T if node.info()["tr"] else operands[1], operands[0])
+                result = _solve(operands[1].T if node.info()["tr"] else operands[1], operands[0])
             else:
                 raise NotInlinable(
                     f"the MX operation `{_NAMES.get(operation, operation)}` in {owner!r}, which "
@@ -45,7 +45,7 @@ def node_rule(node: ca.MX, owner: str) -> NodeRule:
     return rule
 
 
-def solve(a: ca.SX, b: ca.SX) -> ca.SX:
+def _solve(a: ca.SX, b: ca.SX) -> ca.SX:
     """`a \\ b` for any regular matrix."""
     a, b = ca.densify(a), ca.densify(b)
     a.array_shape, b.array_shape = a.shape, b.shape

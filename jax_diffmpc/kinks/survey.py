@@ -77,11 +77,9 @@ def survey(graph: Graph, switch: Switch, mask: int) -> Finding:
     # The knots that were tried may lie where a table is straight.
     last = _last_corners(graph, total.corners)
     has_double_knots = switch.grid and not (np.diff(switch.grid.values) > 0).all()
-    return (
-        Finding(Smoothness.ROUGH)
-        if last is None or has_double_knots
-        else Finding(Smoothness.KINK, last)
-    )
+    if last is None or has_double_knots:
+        return Finding(Smoothness.ROUGH)
+    return Finding(Smoothness.KINK, last)
 
 
 def _last_corners(graph: Graph, corners: set[int]) -> set[int] | None:
@@ -163,9 +161,8 @@ class _Walk:
                     heapq.heappush(pending, reader)
         if lasting & self._absorbed:
             return Finding(Smoothness.ROUGH, self._corners)
-        return Finding(
-            Smoothness.KINK if lasting else Smoothness.SMOOTH, self._corners - self._absorbed
-        )
+        smoothness = Smoothness.KINK if lasting else Smoothness.SMOOTH
+        return Finding(smoothness, self._corners - self._absorbed)
 
     def _read(self, node: int) -> _Reading:
         graph, readings = self._graph, self._readings

@@ -24,6 +24,7 @@ from jax_diffmpc.translation import (
     SymbolicArray,
     columns_of,
     refuse_stopped_variables,
+    to_matrix,
     translate,
     unknowns_of,
 )
@@ -171,12 +172,12 @@ class Scope:
         return {**(p or {}), **self._stage_data.map(convert)}
 
     def _in_casadi(self, leaf: Leaf) -> ca.SX:
-        shaped = _shaped(self._arrays[leaf].values, leaf.shape)
+        shaped = to_matrix(self._arrays[leaf])
         shaped.parameter = ca.SX(shaped), self._arrays[leaf]  # for to_casadi
         return shaped
 
     def _call_jax(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
-        arguments = [SymbolicArray(vector, (vector.numel(),)) for vector in vectors]
+        arguments = map(_column, vectors)
         p = self.p(self._arrays.get)
         result = translate(fn, *arguments, p, name=name, variables=[*vectors, *self.free.values()])
         if isinstance(result, list | tuple) and all(isinstance(r, SymbolicArray) for r in result):
@@ -200,7 +201,7 @@ class Scope:
         return None
 
     def _call_casadi(self, fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> SymbolicArray:
-        arguments, known = [_shaped(v, (v.numel(),)) for v in vectors], len(self.roots)
+        arguments, known = [to_matrix(_column(v)) for v in vectors], len(self.roots)
         try:
             result = call_model(fn, name, *arguments, self.p(self._in_casadi))
         except Exception as error:
@@ -240,16 +241,6 @@ def is_vector(shape: tuple[int, ...]) -> bool:
 
 def _column(values: ca.SX) -> SymbolicArray:
     return SymbolicArray(values, (values.numel(),))
-
-
-def _shaped(values: ca.SX, shape: tuple[int, ...]) -> ca.SX:
-    """A row-major column as the SX that a CasADi model sees."""
-    if len(shape) < 2:
-        shaped = ca.SX(values)
-    else:
-        shaped = ca.reshape(values, int(np.prod(shape[1:])), shape[0]).T
-    shaped.array_shape = shape  # lets to_casadi tell a scalar from a vector of one entry
-    return shaped
 
 
 def _from_casadi(result: Any, name: str) -> SymbolicArray:

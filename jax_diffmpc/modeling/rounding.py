@@ -15,9 +15,8 @@ def rounding_bound(expression: ca.SX, argument: ca.SX) -> ca.SX:
     bound that is not finite says nothing, and becomes zero.
     """
     bounds = {symbol.element_hash(): ca.fabs(symbol) for symbol in ca.vertsplit(argument)}
-    axes: dict[
-        int, set[int]
-    ] = {}  # of the nodes inside a whole array's product, which are no numbers
+    # Of the nodes inside a whole array's product, which are no numbers.
+    axes: dict[int, set[int]] = {}
     for node, operands in operations(expression):
         if (axis := axis_of(node)) is not None:
             axes[node.element_hash()] = {axis} - {0}  # a look-up is exact

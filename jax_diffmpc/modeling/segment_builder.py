@@ -1,6 +1,5 @@
 """Turns the costs, dynamics and constraints that a user states into segments."""
 
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from jax_diffmpc.modeling.segment import Cost, Rows, Segment, split_like, total_
 from jax_diffmpc.terms.costs_and_constraints import Constraint, Integral, LeastSquares, Soft
 from jax_diffmpc.terms.integrators import Integrator, Ode, Step
 from jax_diffmpc.terms.parameters import Leaf
-from jax_diffmpc.validation import check_callable, describe
+from jax_diffmpc.validation import check_callable, describe, is_integer
 
 
 class SegmentBuilder:
@@ -190,8 +189,7 @@ class SegmentBuilder:
     def _stage_numbers(self, name: str, stages: Sequence[Any]) -> list[int]:
         stages = [stage.item() if hasattr(stage, "item") else stage for stage in stages]
         for stage in stages:
-            is_integer = isinstance(stage, numbers.Integral) and not isinstance(stage, bool)
-            if not is_integer or not 0 <= stage < self._count:
+            if not is_integer(stage) or not 0 <= stage < self._count:
                 raise ValueError(
                     f"{name}'s stages must be integers from 0 to {self._count - 1}, but got "
                     f"{stage!r}. The last state is constrained by `terminal_constraints`."

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_diffmpc.translation import array_shape
 from jax_diffmpc.validation import describe
 
 _MOST_AXES = 3
@@ -23,9 +24,7 @@ def is_concrete(tree: Any) -> bool:
 
 def shape_of(array: Any) -> tuple[int, ...]:
     """As `to_casadi` sees it, if it is CasADi's."""
-    if not isinstance(array, ca.SX | ca.DM):
-        return np.shape(array)
-    return tuple(getattr(array, "array_shape", array.shape[: 1 if array.size2() == 1 else 2]))
+    return array_shape(array) if isinstance(array, ca.SX | ca.DM) else np.shape(array)
 
 
 def as_array(name: str, value: Any) -> Any:

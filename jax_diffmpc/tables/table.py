@@ -1,6 +1,5 @@
 """`Table`: an interpolant for JAX arrays and CasADi symbols alike."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 
 from jax_diffmpc.tables import arguments, fitting, splines
 from jax_diffmpc.translation import to_casadi
-from jax_diffmpc.validation import describe
+from jax_diffmpc.validation import describe, is_integer
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -27,8 +26,7 @@ class Table:
     """
 
     def __init__(self, grid: Any, values: Any, *, degree: int = 3) -> None:
-        is_integer = isinstance(degree, numbers.Integral) and not isinstance(degree, bool)
-        if not is_integer or degree not in (1, 3):
+        if not is_integer(degree) or degree not in (1, 3):
             raise ValueError(f"A Table's degree must be 1 or 3, but got {describe(degree)}.")
         axes, values = arguments.as_axes(grid), arguments.as_array("values", values)
         arguments.check_values(axes, values)

@@ -20,7 +20,7 @@ from jax_diffmpc.translation import (  # noqa: F401
     roots,
 )
 from jax_diffmpc.translation.arrays import Deferred, SymbolicArray
-from jax_diffmpc.translation.casadi_calls import to_casadi
+from jax_diffmpc.translation.casadi_calls import array_shape, to_casadi, to_matrix
 from jax_diffmpc.translation.errors import TranslationError
 from jax_diffmpc.translation.maths import TIE_MARK
 from jax_diffmpc.translation.order import has_limited_order, one_order_more
@@ -52,6 +52,7 @@ __all__ = [
     "SymbolicArray",
     "TranslationError",
     "WholeArray",
+    "array_shape",
     "axis_of",
     "columns_of",
     "compute",
@@ -62,6 +63,7 @@ __all__ = [
     "stopped_symbols",
     "through",
     "to_casadi",
+    "to_matrix",
     "translate",
     "unknowns_of",
 ]

@@ -47,9 +47,15 @@ def to_casadi(fn: Callable[..., Any]) -> Callable[..., Any]:
             zero += store.guard_for(
                 [x for x in jax.tree.leaves(arguments) if isinstance(x, Deferred)]
             )
-        return jax.tree.map(lambda y: _to_matrix(SymbolicArray(y.values + zero, y.shape)), results)
+        return jax.tree.map(lambda y: to_matrix(SymbolicArray(y.values + zero, y.shape)), results)
 
     return on_casadi
+
+
+def array_shape(matrix: ca.SX | ca.DM) -> Shape:
+    """That of the array which a CasADi matrix stands for."""
+    plain = (matrix.size1(),) if matrix.size2() == 1 else matrix.shape
+    return tuple(getattr(matrix, "array_shape", plain))
 
 
 def _to_array(leaf: Any, name: str) -> Any:
@@ -65,8 +71,7 @@ def _to_array(leaf: Any, name: str) -> Any:
         )
     if not isinstance(leaf, ca.SX | ca.DM):
         return leaf
-    shape: Shape = (leaf.size1(),) if leaf.size2() == 1 else leaf.shape
-    shape = tuple(getattr(leaf, "array_shape", shape))
+    shape = array_shape(leaf)
     if math.prod(shape) != leaf.numel():
         raise TranslationError(
             f"An argument of to_casadi({name}) has shape {leaf.shape} but array_shape {shape}."
@@ -80,7 +85,8 @@ def _to_array(leaf: Any, name: str) -> Any:
     return from_matrices([leaf], shape)
 
 
-def _to_matrix(array: SymbolicArray) -> ca.SX:
+def to_matrix(array: SymbolicArray) -> ca.SX:
+    """The SX that CasADi code sees. It keeps the shape, to tell a scalar from a vector of one."""
     rows, columns = math.prod(array.shape[:1]), math.prod(array.shape[1:])
     result = ca.reshape(array.values, columns, rows).T if array.size else ca.SX(rows, columns)
     result.array_shape = array.shape
