@@ -258,3 +258,11 @@ def test_casadi_code_still_sees_the_parameters_of_a_table(change, factor):
     solver = at_point(fn, ENTRIES, language="casadi")
     assert bool(statement_of(solver.nlp).model.arrays) == (factor == 1)
     assert_near(solver().cost, factor * np.interp(0.31, GRID, ENTRIES))
+
+
+def test_a_constant_keeps_the_values_that_it_had_when_stated():
+    scales, params = np.ones(10_000), {"w": np.ones(10_000)}
+    nlp = dm.NLP(n=1, params=params, objective=lambda z, p: (z[0] - jnp.mean(p["w"] * scales)) ** 2)
+    solver = dm.NLPSolver(nlp)
+    scales *= 2
+    assert_near(solver(params).z, np.ones(1), 1e-8)

@@ -39,6 +39,7 @@ class Store:
         self.prepared: dict[Origin, SymbolicArray] = {}  # what JAX computes before a solve
         self.guard = Guard()
         self._results: dict[Hashable, tuple[list[Origin], object]] = {}
+        self._copies: dict[Hashable, np.ndarray] = {}
         self._digests: dict[int, bytes] = {}  # by the id of the constant that last had each
 
     @contextlib.contextmanager
@@ -61,8 +62,15 @@ class Store:
         operands: list[Any] = [x if isinstance(x, np.ndarray) else x.origin for x in args]
         key = (work, *(x if isinstance(x, Origin) else _identify(x) for x in operands))
         if key not in self._results:
-            self._results[key] = results_of(fn, operands, count, stops), args
+            kept = [x if isinstance(x, Origin) else self._copy_of(x) for x in operands]
+            self._results[key] = results_of(fn, kept, count, stops), args
         return self._results[key][0]
+
+    def _copy_of(self, constant: np.ndarray) -> np.ndarray:
+        """Recipes run at each call, by when the user may have written to the array."""
+        if (key := (constant.dtype, _identify(constant))) not in self._copies:
+            self._copies[key] = constant.copy()
+        return self._copies[key]
 
     def in_model(self) -> list[Origin]:
         """Those of all that JAX has to hand to the solver."""
