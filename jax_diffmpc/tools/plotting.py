@@ -9,6 +9,7 @@ import numpy as np
 
 from jax_diffmpc.calls.engine import CASADI_LOCK
 from jax_diffmpc.modeling.derived import leaves_of
+from jax_diffmpc.modeling.segment import uses
 from jax_diffmpc.problems.ocp import OCP
 from jax_diffmpc.problems.phases import MultiPhaseOCP
 from jax_diffmpc.problems.problem import statement_of
@@ -51,9 +52,8 @@ def plot(solution: Solution, ocp: OCP | MultiPhaseOCP, params: Any = None) -> "F
         given = [_by_stage(leaf, next(values), phase, success.shape) for leaf in _leaves(phase)]
         x_bounds = _bounds(phase, phase.x_bounds, phase.nx, given)
         u_bounds = _bounds(phase, phase.u_bounds, phase.nu, given)
-        x_bounds[:, 0, ~statement_of(phase).phases[0].free_x0] = (
-            np.nan
-        )  # a given state is not bounded
+        is_given = ~statement_of(phase).phases[0].free_x0
+        x_bounds[:, 0, is_given] = np.nan  # a given state is not bounded
         u_bounds[:, -1] = u_bounds[:, -2]
         u = np.concatenate([u, u[:, -1:]], axis=1)  # holds the last control for its stage
         for name, paths, bounds in ("x", x, x_bounds), ("u", u, u_bounds):
@@ -145,7 +145,7 @@ def _bounds(phase: OCP, bounds: Any, size: int, given: list[np.ndarray]) -> np.n
             by_leaf = dict(zip(scope.leaves, given, strict=False))  # the model may add leaves
             known = [(scope.symbols_of(leaf), value) for leaf, value in by_leaf.items()]
             known += [(x.values, _computed(o, by_leaf)) for o, x in scope.store.prepared.items()]
-            used = [(symbols, value) for symbols, value in known if ca.depends_on(bound, symbols)]
+            used = [(symbols, value) for symbols, value in known if uses(bound, symbols)]
             p = ca.vertcat(ca.SX(0, 1), *(symbol for symbol, _ in used))
             function = ca.Function("bound", [p], [bound])
             count = max((len(value) for _, value in used), default=1)
