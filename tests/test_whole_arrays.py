@@ -286,7 +286,7 @@ def test_whole_products_in_a_casadi_model(ocp):
         )
 
     mixed = with_residual(lambda x, u, p: dm.to_casadi(network)(p, x, u))
-    assert mixed._model.arrays
+    assert statement_of(mixed).model.arrays
     losses = [loss_of(dm.MPC(problem), states(3)) for problem in (mixed, ocp)]
     assert_near(*(with_both_slopes(loss, layers(91, 3)) for loss in losses))
     assert_near(dm.MPC(with_residual(inside_a_function))(X0).u, dm.MPC(ocp)(X0).u)
