@@ -49,6 +49,16 @@ def test_the_time_does_not_collapse_from_a_cold_start(lower):
     assert_near(solution.free["T"], speeds + 2 * np.sqrt(3 + speeds**2 / 2), 1e-3)
 
 
+@pytest.mark.parametrize("start", [0.2, 10.0])
+def test_a_time_that_is_too_short_is_not_taken_for_infeasibility(start):
+    """For a mass that has to overshoot, the miss is least at the time when it first stops."""
+    starts = np.random.default_rng(0).uniform(-3, 3, (40, 2))
+    solution = jax.vmap(dm.MPC(pushed_mass(start=start)))(starts)
+    assert_solved(solution)
+    x, v = starts.T * np.sign(starts[:, 0] + starts[:, 1] * np.abs(starts[:, 1]) / 2)
+    np.testing.assert_allclose(solution.free["T"], v + 2 * np.sqrt(x + v**2 / 2), rtol=0.03)
+
+
 @pytest.mark.parametrize("has_guess", [False, True])
 def test_a_crane_whose_stages_have_free_lengths(has_guess):
     """Stages with the same force can trade time, so the minimum is a flat valley."""
@@ -69,9 +79,10 @@ def test_a_crane_whose_stages_have_free_lengths(has_guess):
     x0 = np.array([2.0, 0, 2, 0])
     guess = (np.linspace(x0, 0, 8), np.tile([0.1, 0.5], (7, 1))) if has_guess else None
     starts = x0 + 1e-9 * np.arange(4)[:, None] * np.array([1, -1, 2, 1])
-    solution = jax.vmap(functools.partial(dm.MPC(ocp), guess=guess))(starts)
+    others = np.linspace(0.25, 1.75, 0 if has_guess else 16)[:, None] * x0
+    solution = jax.vmap(functools.partial(dm.MPC(ocp), guess=guess))(np.r_[starts, others])
     assert_solved(solution)
-    assert_near(solution.cost, np.full(4, 2.990951))  # acados's
+    assert_near(solution.cost[:4], np.full(4, 2.990951))  # acados's
 
 
 def test_an_estimator_is_the_kalman_smoother(qp_solver):

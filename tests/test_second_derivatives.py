@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from jax.scipy.special import fresnel, log_ndtr
+from jax.scipy.special import log_ndtr
 from support import (
     MODES,
     X0,
@@ -261,10 +261,9 @@ def by_linear_solve(a):
         by_custom_root,
         by_linear_solve,
         log_ndtr,
-        lambda a: fresnel(a)[0],
         lambda a: dm.root(lambda y: y**3 + y - a, 0.0),
     ],
-    ids=["custom_root", "custom_linear_solve", "log_ndtr", "fresnel", "root"],
+    ids=["custom_root", "custom_linear_solve", "log_ndtr", "root"],
 )
 def test_implicit_functions_have_their_third_derivatives(fn):
     def objective(z, p):

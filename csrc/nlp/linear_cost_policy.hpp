@@ -11,8 +11,11 @@ namespace diffmpc {
 
 class LinearCostPolicy {
  public:
-  LinearCostPolicy(Nlp& nlp, const Options& options, HessianPolicy& hessian)
-      : nlp_(nlp), options_(options), hessian_(hessian) {}
+  LinearCostPolicy(Nlp& nlp, const Options& options, HessianPolicy& hessian, Arena& arena)
+      : nlp_(nlp),
+        options_(options),
+        hessian_(hessian),
+        is_time_(arena.take<double>(nlp.problem.dims.nz())) {}
 
   // All go by the latest linearisation.
   bool applies() const { return kind().exists; }
@@ -34,7 +37,36 @@ class LinearCostPolicy {
     return kRestoringPenalty;
   }
 
+  // Multiplies the times of a cold start. Returns whether it has any.
+  bool lengthen_times(Iterate& start, double factor) {
+    replace_excluded_zeros(nlp_, start.z);
+    move_within_bounds(nlp_, start.z);
+    if (!nlp_.evaluate(start) || !nlp_.linearise(start, false) || !kind().may_collapse)
+      return false;
+    const Dimensions& dims = nlp_.problem.dims;
+    std::copy_n(kind().is_time, dims.nz(), is_time_);
+    for (int j = 0; j < dims.nz(); ++j) {
+      for (int k = 0; is_time_[j] > 0 && k < dims.stages; ++k) start.z.at(j, k) *= factor;
+    }
+    move_within_bounds(nlp_, start.z);
+    return true;
+  }
+
+  // Whether a step takes too much off one of those times, summed over the stages.
+  bool shortens_too_fast(const Iterate& at, const Direction& step) const {
+    const Dimensions& dims = nlp_.problem.dims;
+    auto total = [&](Table table, int j) {
+      return sum_stages(dims.stages, [&](int k) { return load(table.row(j) + k); });
+    };
+    for (int j = 0; j < dims.nz(); ++j) {
+      if (is_time_[j] > 0 && total(step.z, j) < -kFastestShortening * total(at.z, j)) return true;
+    }
+    return false;
+  }
+
  private:
+  // A time that falls by no more than this share a step stays within reach of the feasible ones.
+  static constexpr double kFastestShortening = 0.25;
   // It keeps the first steps well short of the variables' sizes.
   static constexpr double kStartDamping = 10;
   // A penalty beside which the cost hardly counts, and damping to match.
@@ -49,6 +81,7 @@ class LinearCostPolicy {
   Nlp& nlp_;
   const Options& options_;
   HessianPolicy& hessian_;
+  double* is_time_;
 };
 
 }  // namespace diffmpc

@@ -12,6 +12,9 @@ constexpr double kPerturbation = 1e-2, kTinyPerturbation = 1e-12;
 // The iterations that a perturbed solution gets to show that there is a better point.
 constexpr int kTrialIterations = 20;
 
+// Multiples of the cold start's times.
+constexpr double kLongerTimes[] = {10, 100};
+
 // How a doubtful solution is put to the test.
 struct Test {
   Perturbation perturbation(int pattern) const {
@@ -130,6 +133,13 @@ Task<bool> Multistart::solve_cold(int limit) {
   const bool is_plain = nlp_.problem.linear_quadratic && !nlp_.problem.has_kinks;
   if (!solved && !is_plain) solved = co_await solve_beside_cold_start(limit);
   const bool has_second = !is_plain && !options_.rti && status_ != Status::kNotSmooth;
+  // A time that is too short is a local minimum of the violations. From above, none is in the way.
+  for (const double factor : kLongerTimes) {
+    if (solved || !has_second || status_ != Status::kInfeasible || sqp.iterations >= limit) break;
+    iterates.start_cold();
+    if (!sqp.lengthen_times(factor)) break;
+    solved = co_await attempt(kShortening, limit);
+  }
   // Held at x0, a stiff model may ignite at every stage, and no QP can resolve that growth.
   if (!solved && has_second && iterates.present.roots.size() > 0 && sqp.iterations < limit) {
     iterates.start_cold();

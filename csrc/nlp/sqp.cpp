@@ -24,6 +24,8 @@ constexpr int kTauLevels = 2;
 constexpr double kTauDecrease = 10, kRoughlySolved = 0.3, kLightDamping = 1;
 // Line searches that may fail in a row, each with more damping, and moves away from a saddle.
 constexpr int kMaxFailedSearches = 5, kMaxEscapes = 2;
+// A step that shortens a time too fast is damped so often. After that, the constraints demand it.
+constexpr int kMaxShorteningRetries = 6;
 // In units: the defects of an iterate that is on the dynamics, and the violations of a nearly
 // feasible one.
 constexpr double kOnDynamics = 1e-6, kNearlyFeasible = 1e-4;
@@ -39,7 +41,7 @@ Sqp::Sqp(Nlp& nlp, Backend& backend, const Options& options, Arena& arena)
       step_(nlp.problem, arena),
       corrected_step_(nlp.problem, arena),
       hessian_(nlp, options.hessian),
-      linear_cost_(nlp, options, hessian_),
+      linear_cost_(nlp, options, hessian_, arena),
       elastic_(nlp, iterates, arena),
       watchdog_(nlp.problem, arena),
       filter_(nlp, iterates.units),
@@ -76,12 +78,13 @@ Task<Status> Sqp::run(Strategy strategy, int limit) {
 }
 
 bool Sqp::begin(Strategy strategy) {
+  strategy_ = strategy;
   const bool interior = strategy == Strategy::kInterior;
   Iterate& start = iterates.present;
   elastic_.reset();
   subproblem_.reset();
   hessian_.reset(interior);
-  found_tie = has_taken_step = false;
+  found_tie = has_taken_step = has_renewed_units_ = false;
   regularity.reset();
   objective_changed();
   failed_searches_ = escapes_ = tau_reductions_ = 0;
@@ -220,9 +223,13 @@ Task<Sqp::Verdict> Sqp::find_step() {
   hessian_.begin_step();
   if (!hessian_.linearise(at)) co_return Status::kNotFinite;
   ill_conditioned_ = is_ill_conditioned();
-  while (true) {
+  for (int retries = strategy_ == Strategy::kShortening ? kMaxShorteningRetries : 0;;) {
     const QpStatus status = co_await subproblem_.solve(hessian_.damping, ill_conditioned_, step_);
-    if (status == QpStatus::kSolved) co_return std::nullopt;
+    if (status == QpStatus::kSolved) {
+      const bool again = retries-- > 0 && linear_cost_.shortens_too_fast(at, step_);
+      if (again && hessian_.damp_more(at)) continue;
+      co_return std::nullopt;
+    }
     const bool undamped_only = watchdog_.is_active() && status != QpStatus::kInfeasible;
     if (undamped_only && hessian_.fall_back_to_gauss_newton(at)) continue;
     if (watchdog_.has_strayed()) co_return Status::kStalled;
@@ -338,7 +345,7 @@ void Sqp::review_step() {
   if (step.length < kBlockedByFilter) filter_.forget();
   hessian_.end_step(step, watchdog_.is_active());
 
-  if (!watchdog_.is_active() && iterates.has_outgrown_units()) {
+  if (!watchdog_.is_active() && needs_new_units()) {
     iterates.choose_units();
     iterates.refresh();
     return objective_changed();
@@ -358,6 +365,15 @@ void Sqp::review_step() {
   }
 }
 
+// With a linear cost, the units come from how the states respond at the start. While a time is
+// short they hardly do, and their defects would seem negligible for the rest of the solve.
+bool Sqp::needs_new_units() {
+  const bool has_settled = !has_renewed_units_ && linear_cost_.applies() && !elastic_.is_on() &&
+                           progress_.stagnates() && is_nearly_feasible();
+  has_renewed_units_ |= has_settled;
+  return has_settled || iterates.has_outgrown_units();
+}
+
 void Sqp::objective_changed() {
   filter_.reset();
   progress_.reset();
@@ -367,10 +383,16 @@ void Sqp::objective_changed() {
 void Sqp::write_log_line() {
   const Iterate& at = iterates.present;
   const std::uint64_t factorisations = nlp_.system.factorisations;
-  log.write({double(iterations), at.cost + at.penalty, iterates.error.absolute,
-             iterates.error.infeasibility, iterates.last_step.length, hessian_.damping,
-             double(hessian_.is_exact()), elastic_.penalty,
-             double(factorisations - std::exchange(logged_factorisations_, factorisations))});
+  log.write(LogLine{.number = double(iterations),
+                    .cost = at.cost + at.penalty,
+                    .residual = iterates.error.absolute,
+                    .infeasibility = iterates.error.infeasibility,
+                    .step = iterates.last_step.length,
+                    .damping = hessian_.damping,
+                    .exact = double(hessian_.is_exact()),
+                    .penalty = elastic_.penalty,
+                    .factorisations = double(
+                        factorisations - std::exchange(logged_factorisations_, factorisations))});
 }
 
 }  // namespace diffmpc

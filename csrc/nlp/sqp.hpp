@@ -18,15 +18,21 @@ namespace diffmpc {
 class Sqp {
  public:
   enum class Strategy {
-    kDirect,    // full steps first, and the problem's own tau throughout
-    kInterior,  // a line search throughout, and a tau that starts large and falls
-    kLocal,     // a line search throughout, and the problem's own tau
+    kDirect,      // full steps first, and the problem's own tau throughout
+    kInterior,    // a line search throughout, and a tau that starts large and falls
+    kLocal,       // a line search throughout, and the problem's own tau
+    kShortening,  // the same, after lengthen_times(), with damping that lets them fall only slowly
   };
 
   Sqp(Nlp& nlp, Backend& backend, const Options& options, Arena& arena);
 
   // From `iterates.present`, until `iterations` reaches `limit` at most.
   Task<Status> run(Strategy strategy, int limit);
+
+  // See LinearCostPolicy.
+  bool lengthen_times(double factor) {
+    return linear_cost_.lengthen_times(iterates.present, factor);
+  }
 
   // At the present iterate.
   double objective() const { return filter_.objective(iterates.present, iterates.smoothing()); }
@@ -60,6 +66,7 @@ class Sqp {
   Task<bool> search_line();
   bool is_acceptable(double length);
   void review_step();
+  bool needs_new_units();
   void objective_changed();
   void write_log_line();
 
@@ -75,6 +82,8 @@ class Sqp {
   ProjectedSearch projected_search_;
   Progress progress_;
   NonsmoothStall stall_;
+  bool has_renewed_units_ = false;
+  Strategy strategy_ = Strategy::kDirect;
   int failed_searches_ = 0, escapes_ = 0, tau_reductions_ = 0;
   bool known_minimum_ = false;    // the last QP's pivots show it, if the iterate has converged
   bool ill_conditioned_ = false;  // in this iteration, rows may be nearly dependent

@@ -30,7 +30,7 @@ void read_diagonal(const Problem& problem, Table hessian, double* out) {
 
 Metric::Metric(const Matrices& matrices, const Limits& limits, Arena& arena)
     : matrices_(matrices), limits_(limits), problem_(matrices.problem) {
-  for (double** array : {&values, &sizes_, &found_, &own_, &inherited_, &limit_}) {
+  for (double** array : {&values, &sizes_, &found_, &own_, &inherited_, &limit_, &is_time_}) {
     *array = arena.take<double>(problem_.dims.nz());
   }
   row_reach_ = arena.take<double>(problem_.dims.rows);
@@ -124,12 +124,15 @@ bool Metric::complete(Extents extents, Table rows) {
     sizes_[j] = values[j] > 0 ? std::sqrt(cost_scale / values[j]) : size;
   }
   for (int j = 0; j < nz; ++j) {
+    is_time_[j] = 0;
     if (values[j] > 0) continue;
     values[j] = cost_scale / (sizes_[j] * sizes_[j]);
     if (extents.gradient[j] == 0 || !problem_.is_chosen_first(j)) continue;
     linear_cost.exists = true;
-    linear_cost.may_collapse |= j >= problem_.dims.nu || is_idle(j);
+    is_time_[j] = j >= problem_.dims.nu || is_idle(j);
+    linear_cost.may_collapse |= is_time_[j] > 0;
   }
+  linear_cost.is_time = is_time_;
   return true;
 }
 

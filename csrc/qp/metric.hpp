@@ -47,6 +47,7 @@ void read_diagonal(const Problem& problem, Table hessian, double* out);
 struct LinearCost {
   bool exists = false;        // a control or free state is flat, and the cost has a slope in it
   bool may_collapse = false;  // and it may be a time, whose benefit the linearisation does not show
+  const double* is_time = nullptr;  // if so, 1 for each such variable and 0 for the rest
 };
 
 class Metric {
@@ -82,6 +83,7 @@ class Metric {
   double *sizes_, *found_, *own_, *inherited_;
   double* limit_;      // how far each variable can plausibly move, or infinity if nothing says
   double* row_reach_;  // likewise for the rows of a segment, or 0
+  double* is_time_;
 };
 
 }  // namespace diffmpc
