@@ -49,7 +49,7 @@ def check_perturbed(engine: Engine, buffers: Sequence[Buffer]) -> None:
 
 
 def _moved_inputs(engine: Engine, tangents: Given) -> Given:
-    moved = [(s, t) for s, t in tangents if field_of(engine, s).is_input and type(t) is not ad.Zero]
+    moved = [(b, t) for b, t in tangents if field_of(engine, b).is_input and type(t) is not ad.Zero]
     check_perturbed(engine, [buffer for buffer, _ in moved])
     return moved
 
@@ -72,7 +72,7 @@ def _differentiate_solve(
         (buffer, x) for buffer, x in call.grouped(operands)[0] if field_of(engine, buffer).is_input
     ]
     primals = inputs + [(buffer, found[buffer]) for buffer in kept]
-    wanted = [s for s in call.results if seeds and (field_of(engine, s).is_output or s == link)]
+    wanted = [b for b in call.results if seeds and (field_of(engine, b).is_output or b == link)]
     changes = dict(
         zip(wanted, native_call(engine, Mode.FORWARD, primals, wanted, seeds), strict=True)
     )
@@ -122,7 +122,7 @@ def _transpose(
     cotangents: Sequence[Any], *operands: Any, engine: Engine, call: NativeCall
 ) -> list[Any]:
     pairs = zip(call.results, cotangents, strict=True)
-    given, link = _split_link(engine, [(s, c) for s, c in pairs if type(c) is not ad.Zero])
+    given, link = _split_link(engine, [(b, c) for b, c in pairs if type(c) is not ad.Zero])
     if not given:
         return [None] * len(operands)
     if link:
@@ -131,7 +131,7 @@ def _transpose(
     primals, seeds, directions = call.grouped(operands)
     primals = _split_link(engine, primals)[0]
     in_seeds = any(ad.is_undefined_primal(seed) for _, seed in seeds)
-    linear = [(s, x) for s, x in (seeds if in_seeds else directions) if ad.is_undefined_primal(x)]
+    linear = [(b, x) for b, x in (seeds if in_seeds else directions) if ad.is_undefined_primal(x)]
     wanted, wanted_link = _split_link(engine, linear)
     # A second derivative is symmetric in its two tangents, so either can be the direction.
     if in_seeds:
@@ -169,7 +169,7 @@ def _spanning(primals: Given, others: Given, batch: Sequence[int]) -> Given:
     if batch_shape(value for _, value in primals + others) == tuple(batch):
         return primals
     least = min(primals, key=lambda primal: primal[0].size)[0]
-    return [(s, jnp.broadcast_to(x, (*batch, s.size)) if s == least else x) for s, x in primals]
+    return [(b, jnp.broadcast_to(x, (*batch, b.size)) if b == least else x) for b, x in primals]
 
 
 def _zero_tangent(output: jax.Array) -> ad.Zero:
