@@ -7,7 +7,8 @@ import jax
 
 from benchmarks import problems
 from benchmarks.harness import report
-from benchmarks.harness.ours import Ours, counters
+from benchmarks.harness.counters import counters
+from benchmarks.harness.ours import Ours
 from benchmarks.harness.timing import race
 from jax_diffmpc.native import core
 

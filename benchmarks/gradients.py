@@ -9,7 +9,8 @@ from jax.flatten_util import ravel_pytree
 
 from benchmarks import problems
 from benchmarks.harness import report
-from benchmarks.harness.ours import Ours, counters
+from benchmarks.harness.counters import counters
+from benchmarks.harness.ours import Ours
 from benchmarks.harness.timing import race
 from benchmarks.problems import Benchmark
 from jax_diffmpc.native import Mode

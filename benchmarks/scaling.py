@@ -9,7 +9,8 @@ import numpy as np
 import jax_diffmpc as dm
 from benchmarks import problems
 from benchmarks.harness import report
-from benchmarks.harness.ours import Ours, counters
+from benchmarks.harness.counters import counters
+from benchmarks.harness.ours import Ours
 from benchmarks.problems import Benchmark
 from jax_diffmpc.native import Mode
 

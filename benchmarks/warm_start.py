@@ -11,7 +11,7 @@ from benchmarks import problems
 from benchmarks.classics import CLASSICS
 from benchmarks.harness import report
 from benchmarks.harness.closed_loop import DISTURBANCE, visited_states
-from benchmarks.harness.ours import counters
+from benchmarks.harness.counters import counters
 from benchmarks.harness.outcome import check_solved
 from benchmarks.problems import Benchmark
 

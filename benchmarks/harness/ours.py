@@ -1,4 +1,7 @@
-"""Our solver on a benchmark, called as a user would call it."""
+"""Our solver on a benchmark, called as a user would call it.
+
+`benchmarks.commit` runs this on earlier commits too, so it uses nothing but the public interface.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,9 +15,6 @@ import jax_diffmpc as dm
 from benchmarks.harness.outcome import Outcome, check_close, check_solved
 from benchmarks.harness.timing import Timer, race, wall_time
 from benchmarks.problems import Benchmark
-from jax_diffmpc.calls.engine import Request
-from jax_diffmpc.native import Mode
-from jax_diffmpc.solving.solver import solve_function
 
 _STEP = 1e-6  # of central differences
 
@@ -127,13 +127,3 @@ class Ours:
             (moved(_STEP) - moved(-_STEP)) / (2 * _STEP),
             1e-3,
         )
-
-
-def counters(mpc: dm.MPC, mode: Mode = Mode.SOLVE) -> Any:
-    """The native kernel, for its `calls`, `factorisations` and `scratch_bytes()`.
-
-    In the two derivative modes it is the one that differentiates in all the parameters.
-    """
-    engine = solve_function(mpc).as_written
-    seeded = frozenset(() if mode == Mode.SOLVE else range(len(engine.ports)))
-    return engine.kernel(Request(mode, seeded))

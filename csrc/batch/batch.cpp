@@ -23,6 +23,14 @@ bool may_ask(Mode mode, Field field, bool seed) {
   return seed && (mode == Mode::kForward ? is_output(field) : is_input(field));
 }
 
+// `code` is as in Call::ports.
+bool has_part(Mode mode, Field field, std::int32_t code, bool is_result) {
+  const bool is_direction = code >= Call::kDirection;
+  if (field == Field::kSmoothing && (code < 0 || is_direction)) return false;
+  if (is_direction) return !is_result && mode != Mode::kSolve && is_input(field);
+  return (is_result ? may_ask : may_give)(mode, field, code < 0);
+}
+
 void check_part(const Problem& problem, const Port& port, Type type, std::int64_t size) {
   const Field field = port.field;
   if (field == Field::kState || field == Field::kLog) {
@@ -78,62 +86,30 @@ std::int64_t state_size(const Problem& problem) {
 Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, const Call& call) {
   require(call.ports.size() == call.operands.size() + call.results.size() && !call.results.empty(),
           "A call needs a port for each array, and at least one result.");
-  const auto first = call.results[0].shape;
-  require(!first.empty(), "An array has no axes.");
-  shape_.assign(first.begin(), first.end() - 1);
-  for (const Array& operand : call.operands) {
-    require(operand.shape.size() == first.size(), "The arrays of a call differ in rank.");
-    for (std::size_t axis = 0; mode == Mode::kReverse && axis < shape_.size(); ++axis) {
-      if (shape_[axis] == 1) shape_[axis] = operand.shape[axis];
-    }
-  }
-  lists_problems_.assign(shape_.size(), mode == Mode::kSolve);
+  find_shape(mode, call);
 
   // An input may come as float64 in 32-bit words, and then again rounded, which is passed over.
   std::vector<char> is_given(ports.size());
   for (std::size_t index = 0; index < call.ports.size(); ++index) {
     const std::int32_t code = call.ports[index];
-    const bool result = index >= call.operands.size();
-    const bool direction = code >= Call::kDirection, seed = code < 0 || direction;
-    const Array& array = result ? call.results[index - call.operands.size()] : call.operands[index];
     const std::size_t number = code < 0 ? -1 - code : code % Call::kDirection;
     require(number < ports.size(), "A call names a port out of range.");
     const Port& port = ports[number];
-    const bool is_array = port.field == Field::kArray;
-    const bool has_part = direction ? !result && mode != Mode::kSolve && is_input(port.field)
-                                    : (result ? may_ask : may_give)(mode, port.field, seed);
-    require(port.field == Field::kLink || (has_part && !(seed && port.field == Field::kSmoothing)),
+    const bool is_result = index >= call.operands.size();
+    require(port.field == Field::kLink || has_part(mode, port.field, code, is_result),
             "A port has no part in this call.");
-    require(array.shape.size() == first.size(), "The arrays of a call differ in rank.");
-    const bool in_words =
-        !seed && is_input(port.field) && array.type == Type::kUInt32 && array.shape.back() % 2 == 0;
-    const Type type = in_words ? Type::kFloat64 : array.type;
-    const std::int64_t size = array.shape.back() / (in_words ? 2 : 1);
-    check_part(problem, port, type, size);
-    if (!seed && is_input(port.field) && std::exchange(is_given[number], true)) continue;
-
-    Stream stream{&port, type, size, static_cast<char*>(array.data),
-                  std::vector<std::int64_t>(shape_.size())};
-    std::int64_t stride = stream.size * (type == Type::kFloat64 ? 8 : 4);
-    for (int axis = int(shape_.size()) - 1; axis >= 0; --axis) {
-      const std::int64_t length = array.shape[axis];
-      require(length == shape_[axis] || (length == 1 && (!result || is_array)),
-              "The batch axes do not match.");
-      if (length == 1) continue;
-      stream.strides[axis] = stride;
-      stride *= length;
-      if (!result && !seed) lists_problems_[axis] = true;
-    }
-    if (result && (is_array || port.field == Field::kLink)) std::fill_n(stream.data, stride, 0);
-    if (port.field == Field::kLink) continue;
-    if (result) {
-      (is_array ? array_results : results).push_back(std::move(stream));
-    } else if (is_array) {
-      if (stream.type == Type::kFloat32) widen(stream, stride / 4);
-      (direction ? array_directions : seed ? array_seeds : arrays).push_back(std::move(stream));
-    } else {
-      (direction ? directions : seed ? seeds : operands).push_back(std::move(stream));
-    }
+    const Role role = is_result                  ? Role::kResult
+                      : code >= Call::kDirection ? Role::kDirection
+                      : code < 0                 ? Role::kSeed
+                                                 : Role::kPrimal;
+    const Array& array =
+        is_result ? call.results[index - call.operands.size()] : call.operands[index];
+    const bool gives_input = role == Role::kPrimal && is_input(port.field);
+    const bool in_words = gives_input && array.type == Type::kUInt32 && array.shape.back() % 2 == 0;
+    const Stream stream{&port, in_words ? Type::kFloat64 : array.type,
+                        array.shape.back() / (in_words ? 2 : 1), static_cast<char*>(array.data)};
+    check_part(problem, port, stream.type, stream.size);
+    if (!gives_input || !std::exchange(is_given[number], true)) add(stream, array.shape, role);
   }
   for (std::size_t axis = 0; axis < shape_.size(); ++axis) {
     (lists_problems_[axis] ? problems : rhs_count) *= shape_[axis];
@@ -146,6 +122,49 @@ Batch::Batch(const Problem& problem, const std::vector<Port>& ports, Mode mode, 
                            std::ranges::count(stream.strides, 0) == std::ssize(shape_);
     stream.is_known_finite = is_shared && are_finite(values_of(stream, 0));
   }
+}
+
+// In reverse mode a result may be summed along an axis, which the operands then show.
+void Batch::find_shape(Mode mode, const Call& call) {
+  const auto first = call.results[0].shape;
+  require(!first.empty(), "An array has no axes.");
+  for (const std::vector<Array>* group : {&call.operands, &call.results}) {
+    for (const Array& array : *group) {
+      require(array.shape.size() == first.size(), "The arrays of a call differ in rank.");
+    }
+  }
+  shape_.assign(first.begin(), first.end() - 1);
+  for (const Array& operand : call.operands) {
+    for (std::size_t axis = 0; mode == Mode::kReverse && axis < shape_.size(); ++axis) {
+      if (shape_[axis] == 1) shape_[axis] = operand.shape[axis];
+    }
+  }
+  lists_problems_.assign(shape_.size(), mode == Mode::kSolve);
+}
+
+// Gives the stream its strides, and puts it in its list.
+void Batch::add(Stream stream, std::span<const std::int64_t> shape, Role role) {
+  const bool is_array = stream.port->field == Field::kArray;
+  const bool is_link = stream.port->field == Field::kLink, is_result = role == Role::kResult;
+  stream.strides.resize(shape_.size());
+  std::int64_t bytes = stream.size * (stream.type == Type::kFloat64 ? 8 : 4);
+  for (int axis = int(shape_.size()) - 1; axis >= 0; --axis) {
+    require(shape[axis] == shape_[axis] || (shape[axis] == 1 && (!is_result || is_array)),
+            "The batch axes do not match.");
+    if (shape[axis] == 1) continue;
+    stream.strides[axis] = bytes;
+    bytes *= shape[axis];
+    if (role == Role::kPrimal) lists_problems_[axis] = true;
+  }
+  if (is_result && (is_array || is_link)) std::fill_n(stream.data, bytes, 0);
+  if (is_link) return;
+  if (is_array && !is_result && stream.type == Type::kFloat32) widen(stream, bytes / 4);
+  std::vector<Stream>& list = is_result ? (is_array ? array_results : results)
+                              : role == Role::kDirection
+                                  ? (is_array ? array_directions : directions)
+                              : role == Role::kSeed ? (is_array ? array_seeds : seeds)
+                                                    : (is_array ? arrays : operands);
+  list.push_back(std::move(stream));
 }
 
 void Batch::widen(Stream& stream, std::int64_t count) {
@@ -188,9 +207,9 @@ bool Batch::repeats(const std::vector<Stream>& streams, std::int64_t problem,
 
 void Batch::record_failure(std::int64_t problem, Status status) {
   ++failures;
-  const std::int64_t mine = problem * 16 + int(status);
-  for (std::int64_t first = first_failure; mine < first;) {
-    if (first_failure.compare_exchange_weak(first, mine)) break;
+  const std::int64_t mine = problem * int(Status::kCount) + int(status);
+  for (std::int64_t first = first_failure_; mine < first;) {
+    if (first_failure_.compare_exchange_weak(first, mine)) break;
   }
 }
 

@@ -57,6 +57,9 @@ class Batch {
   static void fill(const Stream& stream, char* part, double value);
 
   void record_failure(std::int64_t problem, Status status);
+  std::pair<std::int64_t, Status> first_failure() const {
+    return {first_failure_ / int(Status::kCount), Status(first_failure_ % int(Status::kCount))};
+  }
 
   std::vector<Stream> operands, seeds, directions, results;
   // Those of the field kArray. The last starts at zero, and the others are in float64.
@@ -65,14 +68,18 @@ class Batch {
 
   // Shared by the threads.
   std::atomic<std::int64_t> failures = 0;
-  std::atomic<std::int64_t> first_failure = INT64_MAX;  // its index * 16 + its status
 
  private:
+  enum class Role { kPrimal, kSeed, kDirection, kResult };
+
+  void find_shape(Mode mode, const Call& call);
+  void add(Stream stream, std::span<const std::int64_t> shape, Role role);
   void widen(Stream& stream, std::int64_t count);
 
   std::vector<std::vector<double>> widened_;
   std::vector<std::int64_t> shape_;
   std::vector<bool> lists_problems_;
+  std::atomic<std::int64_t> first_failure_ = INT64_MAX;  // one number, so that it is atomic
 };
 
 }  // namespace diffmpc

@@ -69,13 +69,13 @@ void check_sweeps(const Kernel& kernel, const Batch& batch) {
 
 void throw_if_failed(const Batch& batch, const std::vector<std::string>& messages) {
   if (batch.failures == 0 || messages.empty()) return;
-  const std::int64_t first = batch.first_failure;
+  const auto [first, status] = batch.first_failure();
   const std::string which =
       batch.problems == 1
           ? "The solve failed"
           : std::to_string(batch.failures) + " of " + std::to_string(batch.problems) +
-                " solves failed, the first at index " + std::to_string(first / 16) + ",";
-  throw SolveFailed(which + " with " + messages[first % 16]);
+                " solves failed, the first at index " + std::to_string(first) + ",";
+  throw SolveFailed(which + " with " + messages[int(status)]);
 }
 
 }  // namespace

@@ -84,6 +84,7 @@ class Engine:
         self.kernels: dict[Request, Kernel] = {}
         self.compiled: dict[Any, Any] = {}  # the primitive's calls outside jit
         solver = self.kernel()
+        self._name = solver.digest[:8]
         self.state_size = solver.state_size
         try:
             solver.scratch_bytes()
@@ -122,7 +123,7 @@ class Engine:
     __call__ = kernel
 
     def __repr__(self) -> str:
-        return self.kernel().digest[:8]
+        return self._name
 
 
 _REMEDY = "Shorten the horizon, use fewer states, or use fewer threads."
