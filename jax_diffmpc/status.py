@@ -32,7 +32,8 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "The constraints cannot all be met near the last iterate. Make those on the state Soft, "
-        "lengthen the horizon, or check that no lower bound lies above its upper bound."
+        "lengthen the horizon, or check that no lower bound lies above its upper bound, and that "
+        "the rate bounds can reach the controls' bounds from u_previous."
     ),
     Status.NOT_FINITE: (
         "An input, or the model or its derivatives at the start, is NaN or infinite. The solver's "

@@ -189,3 +189,17 @@ def test_problems_and_solvers_are_immutable(mpc):
     for target, name in [(mpc, "tol"), (mpc.ocp, "horizon")]:
         with pytest.raises(AttributeError, match=name):
             setattr(target, name, 1)
+
+
+@pytest.mark.parametrize("language", ["jax", "casadi"])
+def test_a_function_with_the_wrong_arguments_is_named(language):
+    with pytest.raises(TypeError, match=r"terminal_cost must have arguments like \(x, p\)"):
+        dm.OCP(
+            horizon=2,
+            nx=1,
+            nu=1,
+            dynamics=lambda x, u, p: x + u,
+            stage_cost=lambda x, u, p: u[0] ** 2,
+            terminal_cost=lambda x, u, p: x[0] ** 2,
+            language=language,
+        )

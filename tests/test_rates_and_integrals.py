@@ -121,3 +121,22 @@ def test_an_integral_needs_an_integrator():
         integrator(stage_cost=running)
     with pytest.raises(TypeError, match="terminal_cost is an Integral"):
         integrator(terminal_cost=running)
+
+
+def test_a_previous_control_out_of_reach_is_infeasible_though_the_model_has_kinks():
+    def ode(x, u, p):
+        push = (5 - 0.1 * x[1]) * ca.fmax(u, 0) + 5 * ca.fmin(u, 0)
+        return ca.vertcat(20 - x[1], push - 0.001 * x[1] ** 2)
+
+    ocp = integrator(
+        horizon=25,
+        dynamics=dm.rk4(ode, 0.2),
+        stage_cost=lambda x, u, p: 0.1 * x[0] ** 2 + (x[1] - 20) ** 2 + (u**2 + ca.fabs(u)) / 2,
+        terminal_cost=None,
+        u_bounds=(-1, 1),
+        rate_bounds=(-0.15, 0.15),
+    )
+    mpc, starts = dm.MPC(ocp), np.random.default_rng(0).uniform([-5, 14], [5, 26], (16, 2))
+    statuses = jax.vmap(lambda x0: mpc(x0, u_previous=np.array([1.5])).status)(starts)
+    assert dm.Status.NOT_SMOOTH not in statuses.tolist()
+    assert (statuses == dm.Status.INFEASIBLE).mean() > 0.8

@@ -217,6 +217,16 @@ def test_each_problems_gradient_is_capped():
     assert_near(found, (expected[:, :2], expected[:, 2].sum()))
 
 
+def test_the_cap_counts_the_first_control_that_a_solution_shows():
+    def gradient(mpc):
+        return jax.grad(lambda u0: 100 * mpc(X0, u0=u0).u.sum())(np.array([-0.5]))
+
+    whole = gradient(solver())
+    assert abs(whole) > 1
+    assert_near(gradient(solver(autodiff="reverse")), whole)
+    assert_near(gradient(solver(autodiff="reverse", max_grad_norm=1.0)), np.sign(whole))
+
+
 def test_a_capped_gradient_of_zero_is_zero():
     mpc = solver(autodiff="reverse", max_grad_norm=1.0)
     assert_identical(jax.grad(lambda x0: 0 * mpc(x0).cost)(X0), np.zeros(2))

@@ -63,7 +63,8 @@ Task<Status> Sqp::run(Strategy strategy, int limit) {
     log.write(find_model_fault(nlp_, iterates.trial));
   }
   // The penalty may outgrow what the arithmetic can resolve before it reaches its limit.
-  if (status == Status::kStalled && elastic_.is_futile()) status = Status::kInfeasible;
+  const bool is_held_up = status == Status::kStalled || status == Status::kNotSmooth;
+  if (is_held_up && elastic_.is_futile()) status = Status::kInfeasible;
   if (status == Status::kStalled && stall_.is_possible() && stall_.blocks(step_)) {
     status = Status::kNotSmooth;
   }

@@ -30,14 +30,16 @@ def solve_in_reverse_mode(
     guess: Arrays,
     results: Sequence[Buffer],
     max_grad_norm: float | None,
-) -> list[jax.Array]:
-    """The cap is on the gradient in the call's own inputs, so `prepare` is inside the rule."""
+) -> tuple[list[jax.Array], Arrays]:
+    """The results, and the inputs again, for a solution that shows one of them.
+
+    The cap is on the whole gradient in the call's own inputs, so `prepare` is inside the rule.
+    """
 
     @jax.custom_vjp
-    def solve(inputs: Arrays, guess: Arrays) -> list[jax.Array]:
-        return native_call(
-            engine, Mode.SOLVE, prepare(inputs) + with_buffers(guess.items()), results
-        )
+    def solve(inputs: Arrays, guess: Arrays) -> tuple[list[jax.Array], Arrays]:
+        operands = prepare(inputs) + with_buffers(guess.items())
+        return native_call(engine, Mode.SOLVE, operands, results), inputs
 
     def forward(primals: Any, guess: Any) -> Any:
         inputs = {port: primal.value for port, primal in primals.items()}
@@ -50,10 +52,10 @@ def solve_in_reverse_mode(
         # Under jit, JAX remembers one tree structure for all uses of this rule, so which inputs
         # are perturbed travels in the shapes of empty arrays.
         marks = {port: jnp.zeros((0, int(primal.perturbed))) for port, primal in primals.items()}
-        return outputs, (inputs, [value for _, value in native], state, marks)
+        return (outputs, inputs), (inputs, [value for _, value in native], state, marks)
 
     def backward(saved: Any, cotangents: Sequence[Any]) -> Any:
-        inputs, values, state, marks = saved
+        (inputs, values, state, marks), (of_results, of_inputs) = saved, cotangents
         moved = {port: inputs[port] for port, mark in marks.items() if mark.shape[1]}
         native = with_buffers(zip(prepare.ports_for(inputs), values, strict=True))
         reached = prepare.ports_for(moved)
@@ -61,19 +63,20 @@ def solve_in_reverse_mode(
         check_perturbed(engine, wanted)
         seeds = [
             (buffer, cotangent)
-            for buffer, cotangent in zip(results, cotangents, strict=True)
+            for buffer, cotangent in zip(results, of_results, strict=True)
             if field_of(engine, buffer).is_output and type(cotangent) is not SymbolicZero
         ]
-        if not seeds or not wanted:
-            return dict.fromkeys(inputs), None
+        gradients = {p: of_inputs[p] for p in moved if type(of_inputs[p]) is not SymbolicZero}
 
         def native_inputs(moved: Arrays) -> list[jax.Array]:
             return [value for buffer, value in prepare(inputs | moved) if buffer in wanted]
 
-        primals = [*native, (state_buffer(engine), state)]
-        found = native_call(engine, Mode.REVERSE, primals, wanted, seeds)
-        (gradients,) = jax.vjp(native_inputs, moved)[1](found)
-        if max_grad_norm is not None:
+        if seeds and wanted:
+            primals = [*native, (state_buffer(engine), state)]
+            found = native_call(engine, Mode.REVERSE, primals, wanted, seeds)
+            (solved,) = jax.vjp(native_inputs, moved)[1](found)
+            gradients = solved | {port: solved[port] + shown for port, shown in gradients.items()}
+        if gradients and max_grad_norm is not None:
             gradients = _capped(gradients, max_grad_norm)
         return dict.fromkeys(inputs) | gradients, None
 

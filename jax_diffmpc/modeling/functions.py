@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -113,7 +114,8 @@ class Scope:
 
     def array(self, fn: Callable[..., Any], name: str, *vectors: ca.SX) -> SymbolicArray:
         """`fn(*vectors, p)`."""
-        with self.roots.in_use(in_casadi=self.language == "casadi"):
+        in_casadi = self.language == "casadi"
+        with self.roots.in_use(in_casadi), _naming_arguments(fn, name, vectors):
             if self.language == "jax":
                 with self.store.in_use():
                     result = self._call_jax(fn, name, vectors)
@@ -233,6 +235,22 @@ class Scope:
         values, *of_roots = split_like(stacked, columns)
         self.roots.rebuild_since(known, of_roots)
         return SymbolicArray(values, result.shape)
+
+
+@contextlib.contextmanager
+def _naming_arguments(fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> Iterator[None]:
+    """Says which function has the wrong arguments, since Python calls them all `<lambda>`."""
+    try:
+        yield
+    except TypeError:
+        try:
+            inspect.signature(fn).bind(*vectors, None)
+        except ValueError:  # it does not show its signature
+            pass
+        except TypeError as error:
+            expected = ("p", "x, p", "x, u, p")[len(vectors)]
+            raise TypeError(f"{name} must have arguments like ({expected}): {error}.") from None
+        raise
 
 
 def is_vector(shape: tuple[int, ...]) -> bool:

@@ -101,7 +101,10 @@ class SegmentBuilder:
         if bounds is None:
             bounds = (-np.inf, np.inf)
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise TypeError(f"{field} must be a pair (lower, upper), but got {describe(bounds)}.")
+            hint = " Each of the two may be a function of p." if callable(bounds) else ""
+            raise TypeError(
+                f"{field} must be a pair (lower, upper), but got {describe(bounds)}.{hint}"
+            )
         self._add_bounded(field, None, variable, bounds[0], bounds[1], None, None)
 
     def add_constraints(self, field: str, constraints: Sequence[Constraint]) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -28,6 +29,7 @@ from jax_diffmpc.modeling.results import solution_ports
 from jax_diffmpc.native import Field, Mode
 from jax_diffmpc.nominal.guess import nominal_guess
 from jax_diffmpc.problems.problem import Problem, stated_again, statement_of, unrolled
+from jax_diffmpc.solution import Solution
 from jax_diffmpc.solving.arguments import GuessPart, as_real, output_type
 from jax_diffmpc.solving.log import Log, log_buffer, read_log
 from jax_diffmpc.solving.options import Options, native_settings
@@ -72,6 +74,7 @@ class SolveFunction:
         self._guess_parts = {name: GuessPart(name, layout, index) for name, layout in parts}
         declared = enumerate(model.parameters, FIRST_PARAMETER)
         self._shapes = {index: parameter.leaf.default.shape for index, parameter in declared}
+        self._u0 = max(self._shapes) if has_u0 else -1  # the last parameter's port
         self.solve = jax.jit(self._solve)
 
     @functools.cached_property
@@ -148,7 +151,7 @@ class SolveFunction:
             operands = self._prepare(inputs) + with_buffers(guess.items())
             values = native_call(engine, Mode.SOLVE, operands, results)
         else:
-            values = solve_in_reverse_mode(
+            values, inputs = solve_in_reverse_mode(
                 engine, self._prepare, inputs, guess, results, self._max_grad_norm
             )
         found = {result.port: value for result, value in zip(results, values, strict=True)}
@@ -162,4 +165,12 @@ class SolveFunction:
             else jnp.broadcast_to(zero, port.places.shape)
             for i, port in self._outputs.items()
         ]
-        return jax.tree.unflatten(self._structure, arrays)
+        solution = jax.tree.unflatten(self._structure, arrays)
+        return _with_first_control(solution, inputs[self._u0]) if self._u0 in inputs else solution
+
+
+def _with_first_control(solution: Solution, u0: jax.Array) -> Solution:
+    """The native problem has that control as a parameter."""
+    first, *later = jax.tree.leaves(solution.u)
+    first = first.at[0].set(jnp.where(jnp.isfinite(u0), u0, 0).astype(first.dtype))
+    return replace(solution, u=(first, *later) if type(solution.u) is tuple else first)

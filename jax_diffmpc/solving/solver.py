@@ -3,11 +3,10 @@
 import functools
 import re
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jax_diffmpc.calls.call import Arrays
 from jax_diffmpc.calls.engine import check_size
@@ -112,13 +111,7 @@ class MPC(_WithProblem):
         `u_previous` is the control before stage 0, which then has rate terms too.
         """
         arguments = x0, params, guess, tau_min, u0, kink_width, u_previous
-        solution = self._run(*self._arguments(*arguments))
-        if u0 is None:
-            return solution
-        first, *later = jax.tree.leaves(solution.u)
-        given = jnp.asarray(u0, first.dtype)
-        first = first.at[0].set(jnp.where(jnp.isfinite(given), given, 0))
-        return replace(solution, u=(first, *later) if type(solution.u) is tuple else first)
+        return self._run(*self._arguments(*arguments))
 
     def log(
         self,
