@@ -316,7 +316,8 @@ def test_a_second_derivative_needs_a_direction_and_its_tapes(parts):
         ((first, (Field.X0, 2)), "both its tapes and a direction"),
         ((second,), "both its tapes and a direction"),
         ((second, (Field.SHARED, 1)), "no tapes"),
-        ((second, (Field.COST, 1)), "no part"),
+        ((second, (Field.COST, 1)), "both its tapes and a direction"),
+        ((second, (Field.STATUS, 1)), "no part"),
         ((second, (Field.SMOOTHING, 1)), "no part"),
         ((second, (Field.X0, 3)), "wrong length"),
     ]:

@@ -325,6 +325,27 @@ def test_one_factorisation_serves_a_whole_hessian():
     assert factorisations["reverse"] == 1
 
 
+def test_a_hessian_vector_product_has_one_call_of_second_order():
+    mpc = countable(pendulum())
+    gradient = jax.grad(lambda mass: jnp.sum(mpc(X0, {"mass": mass}).u ** 2))
+    product = jax.jit(lambda mass: jax.jvp(gradient, (mass,), (1.0,))[1])
+    calls, factorisations = native_work(mpc, lambda: product(1.0))
+    assert calls == {"solve": 1, "forward": 1, "reverse": 1}
+    assert factorisations["reverse"] == 1
+
+
+@every_order
+def test_a_cotangent_that_is_zero_can_still_change(outer, inner):
+    """At a perfect fit, the Hessian of a squared error is Gauss-Newton's."""
+
+    def controls(mass):
+        return swing()(X0, {"mass": mass}).u.ravel()
+
+    target, slopes = controls(1.0), jax.jacfwd(controls)(1.0)
+    found = jax.jit(outer(inner(lambda mass: jnp.sum((controls(mass) - target) ** 2))))(1.0)
+    assert_near(found, 2 * slopes @ slopes, 1e-10)
+
+
 def test_first_derivatives_build_nothing_for_second_ones():
     mpc = countable(pendulum())
 

@@ -27,7 +27,8 @@ bool may_ask(Mode mode, Field field, bool seed) {
 bool has_part(Mode mode, Field field, std::int32_t code, bool is_result) {
   const bool is_direction = code >= Call::kDirection;
   if (field == Field::kSmoothing && (code < 0 || is_direction)) return false;
-  if (is_direction) return !is_result && mode != Mode::kSolve && is_input(field);
+  if (is_direction)
+    return !is_result && mode != Mode::kSolve && (is_input(field) || may_give(mode, field, true));
   return (is_result ? may_ask : may_give)(mode, field, code < 0);
 }
 
@@ -158,6 +159,8 @@ void Batch::add(Stream stream, std::span<const std::int64_t> shape, Role role) {
   }
   if (is_result && (is_array || is_link)) std::fill_n(stream.data, bytes, 0);
   if (is_link) return;
+  if (role == Role::kDirection && is_output(stream.port->field))
+    return seed_directions.push_back(std::move(stream));
   if (is_array && !is_result && stream.type == Type::kFloat32) widen(stream, bytes / 4);
   std::vector<Stream>& list = is_result ? (is_array ? array_results : results)
                               : role == Role::kDirection

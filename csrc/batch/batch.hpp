@@ -62,6 +62,7 @@ class Batch {
   }
 
   std::vector<Stream> operands, seeds, directions, results;
+  std::vector<Stream> seed_directions;  // the changes of a cotangent along the direction
   // Those of the field kArray. The last starts at zero, and the others are in float64.
   std::vector<Stream> arrays, array_seeds, array_directions, array_results;
   std::int64_t problems = 1, rhs_count = 1;

@@ -74,7 +74,8 @@ struct Call {
   static constexpr std::int32_t kDirection = 1 << 30;
 
   // For each operand and then each result, its port p, or -1 - p for a tangent or cotangent, or
-  // kDirection + p for the direction along which a first derivative is differentiated.
+  // kDirection + p for the direction along which a first derivative is differentiated. In reverse
+  // mode, that may have the cotangent's ports too.
   std::span<const std::int32_t> ports;
   std::vector<Array> operands, results;
 };

@@ -25,10 +25,16 @@ class DerivativeLane final : public Lane {
     const double refusal = has_none && kernel_.settings.options.zero_on_failure ? 0 : kNaN;
     for (std::int64_t rhs = 0; rhs < batch.rhs_count; ++rhs) {
       bool seeded = read_seeds(batch, problem, rhs);
-      if (second_) seeded &= read_direction(batch, problem, rhs);
+      bool is_second = false;
+      if (second_) {
+        is_second = read_direction(batch, problem, rhs) && seeded;
+        // Without a second derivative, a change of the cotangent is all that is left.
+        const Outputs& change = is_second ? second_->seed_direction : first_.output_seed;
+        seeded = read_cotangent(batch, batch.seed_directions, problem, rhs, change) || is_second;
+      }
       bool accurate = false;
       if (seeded && usable) {
-        Task<bool> task = differentiate();
+        Task<bool> task = differentiate(is_second);
         accurate = co_await task;
       }
       if (accurate) {
@@ -40,8 +46,8 @@ class DerivativeLane final : public Lane {
     co_return true;
   }
 
-  Task<bool> differentiate() {
-    if (second_) return is_forward() ? second_->forward() : second_->reverse();
+  Task<bool> differentiate(bool is_second) {
+    if (is_second) return is_forward() ? second_->forward() : second_->reverse();
     return is_forward() ? first_.forward() : first_.reverse();
   }
 
@@ -59,7 +65,7 @@ class DerivativeLane final : public Lane {
     return findings.status == double(Status::kSuccess);
   }
 
-  // These four return whether any entry is not zero.
+  // These five return whether any entry is not zero.
   template <class Tables>
   bool read_tables(const Batch& batch, const std::vector<Stream>& streams, std::int64_t problem,
                    std::int64_t rhs, const Tables& tables, Field first, Field last) {
@@ -101,8 +107,12 @@ class DerivativeLane final : public Lane {
       double* const sum = sums_->of(stream, batch.locate(stream, problem, rhs));
       nlp_.evaluator.bind_array(kArraySeeds, stream.port->places[0], sum);
     }
-    return read_tables(batch, batch.seeds, problem, rhs, first_.output_seed, Field::kVariables,
-                       Field::kCost);
+    return read_cotangent(batch, batch.seeds, problem, rhs, first_.output_seed);
+  }
+
+  bool read_cotangent(const Batch& batch, const std::vector<Stream>& streams, std::int64_t problem,
+                      std::int64_t rhs, const Outputs& tables) {
+    return read_tables(batch, streams, problem, rhs, tables, Field::kVariables, Field::kCost);
   }
 
   bool read_direction(const Batch& batch, std::int64_t problem, std::int64_t rhs) {

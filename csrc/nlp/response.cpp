@@ -2,6 +2,12 @@
 
 namespace diffmpc {
 
+Outputs Outputs::take(const Problem& problem, Arena& arena) {
+  const Dimensions& dims = problem.dims;
+  return {Table(arena, dims.nz(), dims.stride), Table(arena, dims.nx, dims.stride),
+          row_table(problem, arena), row_table(problem, arena), Table(arena, 1, 1)};
+}
+
 Residuals::Residuals(const Problem& problem, Arena& arena)
     : Residuals(problem, Table(arena, problem.dims.nz(), problem.dims.stride),
                 Table(arena, problem.dims.nx, problem.dims.stride), row_table(problem, arena),
@@ -85,18 +91,27 @@ void Response::set_change(Sweep sweep, const Inputs& tangent) {
   for (const int i : nlp_.problem.given_states) change.defect.at(i, 0) = tangent.x0.data[i];
 }
 
-// The objective gains cotangent' outputs. For a multiplier, that shifts its constraint.
 void Response::set_change(const Outputs& cotangent, double cost_seed) {
-  const Limits& limits = nlp_.limits;
-  change.stationarity.assign(
-      [&](int i) { return cotangent.z[i] + cost_seed * iterate.gradient[i]; });
-  change.defect.copy(cotangent.lambda);
-  change.rows.copy(cotangent.y);
+  for (Table table : {change.stationarity, change.defect, change.rows}) table.fill(0);
   for (int s = 0; s < 2; ++s) {
     change.bound[s].fill(0);
-    if (!limits.any_soft) continue;
+    if (nlp_.limits.any_soft) slack_gradient[s].fill(0);
+  }
+  add_to_change(cotangent, cost_seed);
+}
+
+// The objective gains cotangent' outputs. For a multiplier, that shifts its constraint.
+void Response::add_to_change(const Outputs& cotangent, double cost_seed) {
+  const Limits& limits = nlp_.limits;
+  change.stationarity.assign([&](int i) {
+    return change.stationarity[i] + (cotangent.z[i] + cost_seed * iterate.gradient[i]);
+  });
+  change.defect.add(1, cotangent.lambda);
+  change.rows.add(1, cotangent.y);
+  for (int s = 0; limits.any_soft && s < 2; ++s) {
     slack_gradient[s].assign([&](int i) {
-      return cotangent.slack[i] + cost_seed * (limits.l1[i] + limits.l2[i] * iterate.slack[s][i]);
+      const Vec of_penalty = limits.l1[i] + limits.l2[i] * iterate.slack[s][i];
+      return slack_gradient[s][i] + (cotangent.slack[i] + cost_seed * of_penalty);
     });
   }
 }

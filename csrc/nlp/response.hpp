@@ -10,6 +10,8 @@ namespace diffmpc {
 
 // What a solve returns, or the tangent or cotangent of it.
 struct Outputs {
+  static Outputs take(const Problem& problem, Arena& arena);
+
   bool is_cost_alone() const {
     return is_zero(z) && is_zero(lambda) && is_zero(y) && is_zero(slack);
   }
@@ -56,6 +58,7 @@ class Response {
   void set_change(Sweep sweep, const Inputs& tangent);
   // `cost_seed` stands for the cotangent's own.
   void set_change(const Outputs& cotangent, double cost_seed);
+  void add_to_change(const Outputs& cotangent, double cost_seed);
 
   // Finds the response to them, and gives whether it is accurate.
   Task<bool> solve();

@@ -12,6 +12,7 @@ SecondOrder::Move::Move(const Problem& problem, Arena& arena)
 
 SecondOrder::SecondOrder(Nlp& nlp, Sensitivity& first, Arena& arena)
     : direction(nlp.problem.dims, arena),
+      seed_direction(Outputs::take(nlp.problem, arena)),
       nlp_(nlp),
       response_(first.response),
       input_seed_(first.input_seed),
@@ -159,7 +160,9 @@ Task<bool> SecondOrder::reverse() {
   if (!accurate) co_return false;
 
   const double cost_seed = output_seed_.cost.data[0];
-  const bool by_envelope = uses_envelope() && output_seed_.is_cost_alone();
+  const double cost_seed_change = seed_direction.cost.data[0];
+  const bool by_envelope =
+      uses_envelope() && output_seed_.is_cost_alone() && seed_direction.is_cost_alone();
   const Residuals &change = response_.change, &weights = response_.weights;
   Evaluator& evaluator = nlp_.evaluator;
   change.clear();
@@ -187,10 +190,12 @@ Task<bool> SecondOrder::reverse() {
       });
     }
     add_curvature_of_sides();
+    response_.add_to_change(seed_direction, response_.has_envelope() ? 0 : cost_seed_change);
     accurate = co_await response_.solve();
     if (!accurate) co_return false;
     response_.weigh();
   }
+  response_.weigh_cost(cost_seed_change);
   for (int s = 0; any_soft && s < 2; ++s) {
     const Table moved = along_.slack[s];
     weights.l1.add(cost_seed, moved);

@@ -32,6 +32,8 @@ class SecondOrder {
   void seed_changed() { seeded_.is_accurate.reset(); }
 
   const Inputs direction;
+  // In reverse mode the cotangent may change too. The third response takes that in.
+  const Outputs seed_direction;
 
  private:
   // A first response.

@@ -1,20 +1,11 @@
 #include "nlp/sensitivity.hpp"
 
 namespace diffmpc {
-namespace {
-
-Outputs output_tables(const Problem& problem, Arena& arena) {
-  const Dimensions& dims = problem.dims;
-  return {Table(arena, dims.nz(), dims.stride), Table(arena, dims.nx, dims.stride),
-          row_table(problem, arena), row_table(problem, arena), Table(arena, 1, 1)};
-}
-
-}  // namespace
 
 Sensitivity::Sensitivity(Nlp& nlp, const Options& options, Arena& arena)
     : response(nlp, options, arena),
       input_seed(nlp.problem.dims, arena),
-      output_seed(output_tables(nlp.problem, arena)),
+      output_seed(Outputs::take(nlp.problem, arena)),
       nlp_(nlp),
       options_(options) {
   nlp.evaluator.bind(kSharedSeed, input_seed.shared);

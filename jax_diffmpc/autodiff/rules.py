@@ -8,7 +8,7 @@ It returns a *link* too, a zero that its tangents take as an operand. In reverse
 the link's cotangent tells the solve's own cotangent which problems are masked.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -82,45 +82,95 @@ def _differentiate_solve(
     ]
 
 
+def _parts(engine: Engine, call: NativeCall) -> list[tuple[NativeCall, list[int]]]:
+    """Calls whose results add up to this one's, each with the indices of its operands.
+
+    A call that has its seeds' tangents among its directions is a second derivative and a first.
+    """
+    count = len(call.primals) + len(call.seeds)
+    of_seeds = {k: b for k, b in enumerate(call.directions, count) if field_of(engine, b).is_output}
+    of_primals = {k: b for k, b in enumerate(call.directions, count) if k not in of_seeds}
+    parts = [(replace(call, directions=tuple(of_primals.values())), [*range(count), *of_primals])]
+    if of_seeds:
+        first = replace(call, seeds=tuple(of_seeds.values()), directions=())
+        parts.append((first, [*range(len(call.primals)), *of_seeds]))
+    return parts
+
+
 def _differentiate(
     operands: Sequence[Any], tangents: Sequence[Any], *, engine: Engine, call: NativeCall
 ) -> Any:
     if call.mode == Mode.SOLVE:
         return _differentiate_solve(engine, call, operands, tangents)
-
-    def whole(group: Given) -> Given:
-        """With the zeros, which keep the batch's shape. Empty if there is nothing else."""
-        is_zero = all(type(tangent) is ad.Zero for _, tangent in group)
-        return [] if is_zero else [(buffer, ad.instantiate_zeros(t)) for buffer, t in group]
-
-    def add_term(seeds: Given, directions: Given) -> None:
-        terms.append(native_call(engine, call.mode, primals, call.results, seeds, directions))
-
+    results = bind(engine, call, *operands)
     terms: list[list[jax.Array]] = []
-    primals, seeds, directions = call.grouped(operands)
-    of_primals, of_seeds, of_directions = call.grouped(tangents)
-    if of_seeds := whole(of_seeds):
-        if call.mode == Mode.REVERSE:
-            size = size_of([seed for _, seed in seeds])
-            of_seeds = [(buffer, masked(tangent, size)) for buffer, tangent in of_seeds]
-        add_term(of_seeds, directions)
-    if of_directions := whole(of_directions):
-        add_term(seeds, of_directions)
-    results, moved = bind(engine, call, *operands), _moved_inputs(engine, of_primals)
-    if moved and directions:  # This term only carries the refusal to whatever needs it.
-        refusal = sum(refused(tangent, _NO_THIRD).sum() for _, tangent in moved)
-        terms.append([result * jnp.asarray(refusal, result.dtype) for result in results])
-    elif moved:
-        link = whole(_split_link(engine, of_primals)[1]) if call.mode == Mode.FORWARD else []
-        add_term(seeds, moved + link)
+    batch = batch_shape(map(jax.typeof, operands))
+    for part, indices in _parts(engine, call):
+        primals, seeds, directions = part.grouped([operands[k] for k in indices])
+        given = _spanning(primals, seeds + directions, batch), seeds, directions
+        changes = part.grouped([tangents[k] for k in indices])
+        terms += _terms_of_tangent(engine, part, given, changes, results)
     if not terms:
         return results, list(map(_zero_tangent, results))
     return results, [sum(later, first) for first, *later in zip(*terms, strict=True)]
 
 
+def _terms_of_tangent(
+    engine: Engine,
+    call: NativeCall,
+    operands: tuple[Given, Given, Given],
+    tangents: tuple[Given, Given, Given],
+    results: Sequence[jax.Array],
+) -> Iterator[list[jax.Array]]:
+    def whole(group: Given) -> Given:
+        """With the zeros, which keep the batch's shape. Empty if there is nothing else."""
+        is_zero = all(type(tangent) is ad.Zero for _, tangent in group)
+        return [] if is_zero else [(buffer, ad.instantiate_zeros(t)) for buffer, t in group]
+
+    def term(seeds: Given, directions: Given) -> list[jax.Array]:
+        return native_call(engine, call.mode, primals, call.results, seeds, directions)
+
+    primals, seeds, directions = operands
+    moved, of_seeds = _moved_inputs(engine, tangents[0]), whole(tangents[1])
+    if of_seeds and call.mode == Mode.REVERSE:
+        size = size_of([seed for _, seed in seeds])
+        of_seeds = [(buffer, masked(tangent, size)) for buffer, tangent in of_seeds]
+    if moved and not directions and call.mode == Mode.REVERSE:
+        yield term(seeds, moved + of_seeds)  # in one call, with one factorisation
+        return
+    if of_seeds:
+        yield term(of_seeds, directions)
+    if of_directions := whole(tangents[2]):
+        yield term(seeds, of_directions)
+    if moved and directions:  # This term only carries the refusal to whatever needs it.
+        refusal = sum(refused(tangent, _NO_THIRD).sum() for _, tangent in moved)
+        yield [result * jnp.asarray(refusal, result.dtype) for result in results]
+    elif moved:
+        yield term(seeds, moved + whole(_split_link(engine, tangents[0])[1]))
+
+
 def _transpose(
     cotangents: Sequence[Any], *operands: Any, engine: Engine, call: NativeCall
 ) -> list[Any]:
+    found: list[Any] = [None] * len(operands)
+    types = [x.aval if ad.is_undefined_primal(x) else jax.typeof(x) for x in operands]
+    for part, indices in _parts(engine, call):
+        own = [operands[k] for k in indices]
+        if any(map(ad.is_undefined_primal, own)):
+            values = _transpose_part(engine, part, cotangents, own, types)
+            for index, value in zip(indices, values, strict=True):
+                found[index] = value
+    return found
+
+
+def _transpose_part(
+    engine: Engine,
+    call: NativeCall,
+    cotangents: Sequence[Any],
+    operands: Sequence[Any],
+    types: Sequence[Any],
+) -> list[Any]:
+    """`types` are those of the whole call's operands."""
     pairs = zip(call.results, cotangents, strict=True)
     given, link = _split_link(engine, [(b, c) for b, c in pairs if type(c) is not ad.Zero])
     if not given:
@@ -142,7 +192,6 @@ def _transpose(
     else:
         mode, directions = Mode.REVERSE, given
 
-    types = [x.aval if ad.is_undefined_primal(x) else jax.typeof(x) for x in operands]
     batch = batch_shape(types)
     primals = _spanning(primals, [*seeds, *directions], batch)
 

@@ -46,7 +46,8 @@ class NativeCall:
     """The operands are `primals`, then `seeds`, the tangents or cotangents, and then `directions`.
 
     With directions, the call gives the change of its first derivative along those tangents of the
-    primals. It is linear in the seeds, and linear in the directions.
+    primals. It is linear in the seeds, and linear in the directions. In reverse mode, directions
+    with an output's port are tangents of the seeds, and add the first derivative for those.
     """
 
     mode: Mode
