@@ -242,12 +242,12 @@ def _naming_arguments(fn: Any, name: str, vectors: tuple[ca.SX, ...]) -> Iterato
     """Says which function has the wrong arguments, since Python calls them all `<lambda>`."""
     try:
         yield
-    except TypeError:
+    except TypeError as error:
         try:
             inspect.signature(fn).bind(*vectors, None)
         except ValueError:  # it does not show its signature
             pass
-        except TypeError as error:
+        except TypeError:
             expected = ("p", "x, p", "x, u, p")[len(vectors)]
             raise TypeError(f"{name} must have arguments like ({expected}): {error}.") from None
         raise
