@@ -227,6 +227,16 @@ def test_the_cap_counts_the_first_control_that_a_solution_shows():
     assert_near(gradient(solver(autodiff="reverse", max_grad_norm=1.0)), np.sign(whole))
 
 
+@every_rule
+def test_a_first_control_that_a_batch_shares_counts_once_a_problem(autodiff):
+    def loss(u0, x0):
+        return solver(autodiff=autodiff)(x0, u0=u0).u.sum()
+
+    u0, starts = np.array([-0.2]), 0.3 * states(4)
+    found = jax.grad(lambda u0: jax.vmap(loss, (None, 0))(u0, starts).sum())(u0)
+    assert_near(found, sum(jax.grad(loss)(u0, x0) for x0 in starts), 1e-10)
+
+
 def test_a_capped_gradient_of_zero_is_zero():
     mpc = solver(autodiff="reverse", max_grad_norm=1.0)
     assert_identical(jax.grad(lambda x0: 0 * mpc(x0).cost)(X0), np.zeros(2))

@@ -1,6 +1,6 @@
 """The solve as a `custom_vjp`. Its backward pass need not be linear, so it can cap a gradient."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -29,17 +29,24 @@ def solve_in_reverse_mode(
     inputs: Arrays,
     guess: Arrays,
     results: Sequence[Buffer],
+    shown: Collection[int],
     max_grad_norm: float | None,
 ) -> tuple[list[jax.Array], Arrays]:
-    """The results, and the inputs again, for a solution that shows one of them.
+    """The results, and again the inputs with the ports `shown`, which a solution repeats.
 
     The cap is on the whole gradient in the call's own inputs, so `prepare` is inside the rule.
     """
 
+    def with_shown(outputs: list[jax.Array], inputs: Arrays) -> tuple[list[jax.Array], Arrays]:
+        # The choice gives each problem of a vmap its own copy. JAX would hand the whole batch's
+        # cotangent of a shared result to every problem.
+        either = outputs[0][0] > 0
+        return outputs, {port: jnp.where(either, inputs[port], inputs[port]) for port in shown}
+
     @jax.custom_vjp
     def solve(inputs: Arrays, guess: Arrays) -> tuple[list[jax.Array], Arrays]:
         operands = prepare(inputs) + with_buffers(guess.items())
-        return native_call(engine, Mode.SOLVE, operands, results), inputs
+        return with_shown(native_call(engine, Mode.SOLVE, operands, results), inputs)
 
     def forward(primals: Any, guess: Any) -> Any:
         inputs = {port: primal.value for port, primal in primals.items()}
@@ -52,7 +59,7 @@ def solve_in_reverse_mode(
         # Under jit, JAX remembers one tree structure for all uses of this rule, so which inputs
         # are perturbed travels in the shapes of empty arrays.
         marks = {port: jnp.zeros((0, int(primal.perturbed))) for port, primal in primals.items()}
-        return (outputs, inputs), (inputs, [value for _, value in native], state, marks)
+        return with_shown(outputs, inputs), (inputs, [value for _, value in native], state, marks)
 
     def backward(saved: Any, cotangents: Sequence[Any]) -> Any:
         (inputs, values, state, marks), (of_results, of_inputs) = saved, cotangents
@@ -66,7 +73,9 @@ def solve_in_reverse_mode(
             for buffer, cotangent in zip(results, of_results, strict=True)
             if field_of(engine, buffer).is_output and type(cotangent) is not SymbolicZero
         ]
-        gradients = {p: of_inputs[p] for p in moved if type(of_inputs[p]) is not SymbolicZero}
+        gradients = {
+            p: c for p, c in of_inputs.items() if p in moved and type(c) is not SymbolicZero
+        }
 
         def native_inputs(moved: Arrays) -> list[jax.Array]:
             return [value for buffer, value in prepare(inputs | moved) if buffer in wanted]

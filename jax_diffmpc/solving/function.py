@@ -147,12 +147,13 @@ class SolveFunction:
             for index, port in self._outputs.items()
             if not port.is_zero
         ]
+        shown = {port: value for port, value in inputs.items() if port == self._u0}
         if self._autodiff == "both":
             operands = self._prepare(inputs) + with_buffers(guess.items())
             values = native_call(engine, Mode.SOLVE, operands, results)
         else:
-            values, inputs = solve_in_reverse_mode(
-                engine, self._prepare, inputs, guess, results, self._max_grad_norm
+            values, shown = solve_in_reverse_mode(
+                engine, self._prepare, inputs, guess, results, list(shown), self._max_grad_norm
             )
         found = {result.port: value for result, value in zip(results, values, strict=True)}
         for has_slopes in self._prepare.have_slopes(inputs):
@@ -166,7 +167,7 @@ class SolveFunction:
             for i, port in self._outputs.items()
         ]
         solution = jax.tree.unflatten(self._structure, arrays)
-        return _with_first_control(solution, inputs[self._u0]) if self._u0 in inputs else solution
+        return _with_first_control(solution, shown[self._u0]) if shown else solution
 
 
 def _with_first_control(solution: Solution, u0: jax.Array) -> Solution:
